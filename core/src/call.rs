@@ -1,0 +1,227 @@
+//! The protocol-neutral model of a call, shared by the channel and its connections.
+//!
+//! A connection reports a message as a head followed by [`Part`]s. Whether the parts are gathered,
+//! streamed or relayed is the channel's business.
+
+use std::time::{Duration, Instant};
+
+use crate::{Error, ErrorCode, Payload, Scheme, Tracing};
+
+/// A short text that is cheap to clone.
+pub type Name = smol_str::SmolStr;
+
+/// Names an outbound call or ping. Never 0, never reused, and exact as a JavaScript number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CallId(pub u64);
+
+/// Names an inbound call, as [`CallId`] does an outbound one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RequestId(pub u64);
+
+/// Names a registered handler. A channel counts them up from 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct HandlerId(pub u32);
+
+/// What a message carries, encoded in its scheme.
+#[derive(Clone, Debug, Default)]
+pub struct Args {
+    /// The application headers (arg2).
+    pub headers: Payload,
+    /// The body (arg3).
+    pub body: Payload,
+}
+
+impl Args {
+    pub(crate) fn len(&self) -> usize {
+        self.headers.len() + self.body.len()
+    }
+}
+
+/// Headers for routers and transports, other than the scheme and the caller's name.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TransportHeaders(pub Vec<(Name, Name)>);
+
+impl TransportHeaders {
+    /// The value of `key`.
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.iter().find(|(name, _)| *name == key).map(|(_, value)| value)
+    }
+
+    /// Adds `key`, or replaces its value.
+    pub fn set(&mut self, key: &str, value: &str) {
+        self.0.retain(|(name, _)| name != key);
+        self.0.push((key.into(), value.into()));
+    }
+
+    /// Every key with its value.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(key, value)| (key.as_str(), value.as_str()))
+    }
+}
+
+/// A call to make.
+#[derive(Clone, Debug, Default)]
+pub struct Call {
+    /// The service to call.
+    pub service: Name,
+    /// The endpoint to call (arg1).
+    pub endpoint: Name,
+    /// How the arguments are encoded.
+    pub scheme: Scheme,
+    /// The arguments.
+    pub args: Args,
+    /// Where to send it; by default the least loaded of the channel's peers.
+    pub peer: Option<Name>,
+    /// How long to wait; by default the parent's time, or the channel's `call_timeout`.
+    pub timeout: Option<Duration>,
+    /// The caller's name; by default the channel's.
+    pub caller: Option<Name>,
+    /// Further transport headers.
+    pub transport: TransportHeaders,
+    /// The request on whose behalf the call is made.
+    pub parent: Option<Parent>,
+    /// Marks the trace as sampled, if this call starts one.
+    pub sample: bool,
+}
+
+/// What a call inherits from the request that caused it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Parent {
+    /// The request, if this same channel received it. Cancelling it cancels the call.
+    pub request: Option<RequestId>,
+    /// The call ends no later than this.
+    pub deadline: Option<Instant>,
+    /// The call joins this trace.
+    pub tracing: Tracing,
+    /// The request is already cancelled, so the call fails at once.
+    pub cancelled: bool,
+}
+
+/// An inbound call, complete and routed.
+#[derive(Debug)]
+pub struct Request {
+    /// Names it to [`Channel::respond`](crate::Channel::respond).
+    pub id: RequestId,
+    /// The handler that is to answer.
+    pub handler: HandlerId,
+    /// What the caller said before the arguments.
+    pub head: RequestHead,
+    /// The endpoint called.
+    pub endpoint: Name,
+    /// The arguments.
+    pub args: Args,
+    /// The caller's address. A call to it goes back over an existing connection.
+    pub peer: Name,
+    /// When the caller stops waiting.
+    pub deadline: Instant,
+}
+
+impl Request {
+    /// What calls made on behalf of this request inherit.
+    pub fn as_parent(&self) -> Parent {
+        Parent {
+            request: Some(self.id),
+            deadline: Some(self.deadline),
+            tracing: self.head.tracing,
+            cancelled: false,
+        }
+    }
+}
+
+/// The answer of a handler that ran.
+#[derive(Clone, Debug, Default)]
+pub struct Response {
+    /// The arguments describe an application error.
+    pub failed: bool,
+    /// The arguments, in the request's scheme.
+    pub args: Args,
+    /// Transport headers.
+    pub transport: TransportHeaders,
+}
+
+/// What precedes a request's arguments.
+#[derive(Clone, Debug, Default)]
+pub struct RequestHead {
+    /// The service called.
+    pub service: Name,
+    /// How the arguments are encoded.
+    pub scheme: Scheme,
+    /// The calling service.
+    pub caller: Name,
+    /// Further transport headers.
+    pub transport: TransportHeaders,
+    /// The call's place in its trace.
+    pub tracing: Tracing,
+    /// How long the caller waits.
+    pub ttl: Duration,
+}
+
+/// What precedes a response's arguments.
+#[derive(Clone, Debug, Default)]
+pub struct ResponseHead {
+    /// The arguments describe an application error.
+    pub failed: bool,
+    /// How the arguments are encoded; empty if the peer did not say.
+    pub scheme: Scheme,
+    /// Further transport headers.
+    pub transport: TransportHeaders,
+    /// The request's trace context, or zeroes.
+    pub tracing: Tracing,
+}
+
+/// The next verified bytes of a message.
+#[derive(Debug, Default)]
+pub struct Part {
+    /// More of the endpoint's name.
+    pub endpoint: Payload,
+    /// More of the headers and of the body.
+    pub args: Args,
+    /// The message ends here.
+    pub last: bool,
+}
+
+/// What a connection has read.
+#[derive(Debug)]
+pub enum Incoming {
+    /// The handshake is done.
+    Ready {
+        /// Where the peer says that it listens.
+        listens_on: Option<crate::Address>,
+    },
+    /// A request begins. `stream` names it to the connection.
+    Request {
+        /// The connection's name for the request.
+        stream: u32,
+        /// The channel's name for the request.
+        id: RequestId,
+        /// Its head.
+        head: RequestHead,
+        /// Its first part.
+        part: Part,
+    },
+    /// A request continues.
+    RequestPart(RequestId, Part),
+    /// The caller cancelled or spoiled a request. The error is the answer that it is owed.
+    RequestEnded(RequestId, Error),
+    /// A response begins. The answer to a ping is an empty one.
+    Response(CallId, ResponseHead, Part),
+    /// A response continues.
+    ResponsePart(CallId, Part),
+    /// A call failed, and the connection has forgotten it.
+    CallFailed(CallId, Error),
+    /// The peer will decline new calls on this connection.
+    Draining,
+    /// The connection cannot be used any more. What it still has to write tells the peer why.
+    Broken(Error),
+}
+
+/// Checks a service, caller or scheme name: these are written with a one-byte length.
+pub(crate) fn check_name(what: &str, name: &str) -> Result<(), Error> {
+    match name.len() {
+        1..=255 => Ok(()),
+        len => {
+            Err(ErrorCode::BadRequest
+                .with(format_args!("{what} must have 1 to 255 bytes, not {len}")))
+        }
+    }
+}

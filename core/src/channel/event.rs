@@ -1,0 +1,65 @@
+//! What a channel tells its driver.
+
+use crate::{Address, CallId, Error, Request, RequestId, Response};
+
+/// Names a connection. Never 0 and never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId(pub u64);
+
+/// How much a log line matters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    /// Part of normal operation.
+    Debug = 1,
+    /// A peer misbehaved or vanished.
+    Warn = 3,
+    /// Local code failed.
+    Error = 4,
+}
+
+/// Something for the driver to do or to pass on.
+#[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "requests are the common case")]
+pub enum Event {
+    /// Resolve and dial this address, then call `handle_connected` or `handle_closed`.
+    Connect(ConnectionId, Address),
+    /// Stop reading this connection.
+    PauseReading(ConnectionId),
+    /// Read this connection again.
+    ResumeReading(ConnectionId),
+    /// All is written: shut down this connection's sending side, and keep reading.
+    Shutdown(ConnectionId),
+    /// Close this connection, or stop dialing it. The channel has forgotten it.
+    Close(ConnectionId),
+    /// Run a handler, then call `respond` or `fail`.
+    Request(Request),
+    /// Nobody waits for this request any more: stop its handler. An answer would be ignored.
+    Cancelled(RequestId, Error),
+    /// A call or a ping has ended. Each ends exactly once.
+    Response(CallId, Result<Response, Error>),
+    /// A printable line for the log.
+    Log(Level, String),
+    /// The drain is over and every connection is closed.
+    Closed,
+}
+
+/// How much state a channel holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Load {
+    /// Connections in any state.
+    pub connections: usize,
+    /// Addresses that have a connection.
+    pub peers: usize,
+    /// Outbound calls and pings.
+    pub calls: usize,
+    /// Inbound calls.
+    pub requests: usize,
+    /// Message ids in use.
+    pub streams: usize,
+    /// Timers set.
+    pub timers: usize,
+    /// Bytes of unfinished inbound messages.
+    pub buffered_bytes: usize,
+    /// Bytes of answers that wait to be written.
+    pub unsent_bytes: usize,
+}

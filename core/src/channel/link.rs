@@ -1,0 +1,180 @@
+//! What the channel keeps for each connection.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::{Channel, ConnectionId, Event, Level, Timer, sorted};
+use crate::tchannel::Connection;
+use crate::{Address, CallId, Config, Error, ErrorCode, Name, Payload};
+
+/// How long a closing connection waits for the peer to hang up. Closing a socket that has unread
+/// input resets it, and the peer may then lose our last frames.
+pub(super) const LINGER: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// Dialing, or in the handshake.
+    Opening,
+    Open,
+    /// Takes no new calls, and closes once all is written.
+    Flushing,
+    /// All is written; waits for the peer to hang up.
+    Lingering,
+}
+
+#[derive(Debug)]
+pub(super) struct Link {
+    /// The protocol's state machine; none while dialing.
+    pub wire: Option<Connection>,
+    pub phase: Phase,
+    /// The address under which calls find this connection.
+    pub peer: Name,
+    /// Where an accepted connection comes from; none if we dialed.
+    pub accepted_from: Option<Address>,
+    /// Calls that wait for the handshake.
+    pub waiting: BTreeSet<CallId>,
+    /// Bytes of unfinished inbound messages.
+    pub buffered: usize,
+    /// The rest of the batch that is being written.
+    pub output: Payload,
+    /// The driver has been told to write, and has not yet found the end.
+    pub writing: bool,
+    pub paused: bool,
+    /// The peer has said that it declines new calls here.
+    pub peer_draining: bool,
+    /// The peer may be waiting for something that we wrote.
+    pub owes_answers: bool,
+    pub last_heard: Instant,
+    /// When keepalive last found the peer silent, if it still is.
+    pub suspected: Option<Instant>,
+    pub timer: Option<Instant>,
+}
+
+impl Link {
+    pub fn new(now: Instant, peer: Name, accepted_from: Option<Address>) -> Box<Self> {
+        Box::new(Self {
+            wire: None,
+            phase: Phase::Opening,
+            peer,
+            owes_answers: accepted_from.is_some(),
+            accepted_from,
+            waiting: BTreeSet::new(),
+            buffered: 0,
+            output: Payload::default(),
+            writing: false,
+            paused: false,
+            peer_draining: false,
+            last_heard: now,
+            suspected: None,
+            timer: None,
+        })
+    }
+
+    pub fn takes_calls(&self) -> bool {
+        matches!(self.phase, Phase::Opening | Phase::Open) && !self.peer_draining
+    }
+
+    pub fn call_count(&self) -> usize {
+        self.waiting.len() + self.wire.as_ref().map_or(0, |wire| wire.calls().len())
+    }
+
+    /// Whether so many answers wait that the peer must read some before it is heard again.
+    ///
+    /// A long response counts as one frame against `max_unsent_bytes`, so that small calls are
+    /// still taken beside it. While calls of ours are out, responses alone never stop the reading:
+    /// two peers that call each other could otherwise both stop, and wait for ever.
+    fn is_congested(&self, config: &Config) -> bool {
+        let Some(wire) = &self.wire else { return false };
+        let backlog = wire.backlog();
+        let responses_pile_up = backlog.next_frames + backlog.control > config.max_unsent_bytes
+            || backlog.responses > config.max_connection_buffer_bytes;
+        backlog.control > config.max_unsent_bytes || (responses_pile_up && wire.calls().len() == 0)
+    }
+}
+
+impl Channel {
+    /// Tells the driver what a change to the connection's queues means for it.
+    #[inline]
+    pub(super) fn touch(&mut self, id: ConnectionId) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        let has_output = link.wire.as_ref().is_some_and(Connection::has_output);
+        if !link.writing && (has_output || link.phase == Phase::Flushing) {
+            link.writing = true;
+            self.writable.push_back(id);
+        }
+        if link.paused != link.is_congested(&self.config) {
+            link.paused = !link.paused;
+            let event = if link.paused { Event::PauseReading } else { Event::ResumeReading };
+            self.events.push_back(event(id));
+        }
+    }
+
+    pub(super) fn set_link_timer(&mut self, id: ConnectionId, due: Option<Instant>) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        if let Some(old) = std::mem::replace(&mut link.timer, due) {
+            self.timers.remove(&(old, Timer::Link(id)));
+        }
+        self.timers.extend(due.map(|due| (due, Timer::Link(id))));
+    }
+
+    pub(super) fn on_link_timer(&mut self, now: Instant, due: Instant, id: ConnectionId) {
+        let Some(link) = self.links.get(&id) else { return };
+        match link.phase {
+            Phase::Opening => {
+                let step = if link.wire.is_some() { "no handshake" } else { "no connection" };
+                let limit = self.config.handshake_timeout;
+                let why = format_args!("{step} within handshake_timeout ({limit:?})");
+                self.drop_link(now, id, Level::Warn, ErrorCode::Network.with(why));
+            }
+            Phase::Open => self.keep_alive(now, due, id),
+            Phase::Flushing | Phase::Lingering => self.close_link(id),
+        }
+    }
+
+    /// Fails all that runs on the connection, and closes it at once.
+    pub(super) fn drop_link(&mut self, now: Instant, id: ConnectionId, level: Level, cause: Error) {
+        self.fail_link(now, id, level, cause);
+        self.close_link(id);
+    }
+
+    /// Fails all that runs on the connection, which from then on takes no calls.
+    pub(super) fn fail_link(&mut self, now: Instant, id: ConnectionId, level: Level, cause: Error) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        let (peer, was) = (link.peer.clone(), link.phase);
+        link.phase = Phase::Flushing;
+        let unsent = sorted(link.waiting.iter().copied());
+        let calls = sorted(link.wire.iter().flat_map(Connection::calls));
+        let requests = sorted(link.wire.iter().flat_map(Connection::requests));
+
+        let error = cause.code().with(match (was, &link.accepted_from) {
+            (Phase::Opening, None) => format!("cannot connect to {peer}: {cause}"),
+            _ => format!("the connection with {peer} ended: {cause}"),
+        });
+        if matches!(was, Phase::Opening | Phase::Open) {
+            self.log(level, &error);
+        }
+        // A peer that drains has stopped listening, and would have declined these.
+        let refusal = match self.is_draining(&peer) {
+            true => ErrorCode::Declined.with(format_args!("{peer} is draining")),
+            false => error.clone(),
+        };
+        for call in unsent {
+            self.end_call(call, Err(refusal.clone()));
+        }
+        for call in calls {
+            self.end_call(call, Err(error.clone()));
+        }
+        for request in requests {
+            self.abort_request(now, request, error.clone(), false);
+        }
+    }
+
+    /// Forgets a connection on which nothing runs, and has the driver close it.
+    pub(super) fn close_link(&mut self, id: ConnectionId) {
+        self.set_link_timer(id, None);
+        if let Some(link) = self.links.remove(&id) {
+            self.unlist(&link.peer, id);
+            self.events.push_back(Event::Close(id));
+        }
+    }
+}

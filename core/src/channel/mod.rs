@@ -1,0 +1,188 @@
+//! Peers, calls and timers, above the connections.
+
+mod assembly;
+mod drain;
+mod event;
+mod handlers;
+mod inbound;
+mod keepalive;
+mod link;
+mod outbound;
+mod peers;
+mod sockets;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use bytes::BytesMut;
+
+use self::drain::Stage;
+pub use self::event::{ConnectionId, Event, Level, Load};
+use self::handlers::Handlers;
+pub use self::handlers::check_route;
+use self::inbound::Inbound;
+use self::link::Link;
+use self::outbound::Outbound;
+use crate::tchannel::MAX_ENDPOINT;
+use crate::text::printable;
+use crate::{CallId, Config, Error, ErrorCode, HandlerId, Map, Name, RequestId, Scheme};
+
+/// Of timers that are due together, a request's fires before those of the calls that it made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Request(RequestId),
+    Call(CallId),
+    Link(ConnectionId),
+    Drain,
+}
+
+/// A client and a server in one state machine.
+///
+/// A driver owns the sockets and the clock. It passes in what happens (`handle_*`) and what the
+/// application wants ([`call`](Self::call), [`respond`](Self::respond) and so on), and then:
+///
+/// 1. acts on every [`poll_event`](Self::poll_event);
+/// 2. once per turn of its loop, for every [`poll_writable`](Self::poll_writable) connection, writes
+///    [`poll_output`](Self::poll_output) until that is `None`, and goes back to 1;
+/// 3. arranges to call [`handle_timeout`](Self::handle_timeout) at
+///    [`poll_timeout`](Self::poll_timeout).
+///
+/// An id that the channel has forgotten is ignored by every method.
+#[derive(Debug)]
+pub struct Channel {
+    config: Config,
+    handlers: Handlers,
+    listening: Option<SocketAddr>,
+    stage: Stage,
+    links: Map<ConnectionId, Box<Link>>,
+    /// The connections that lead to each address.
+    peers: Map<Name, Vec<ConnectionId>>,
+    calls: Map<CallId, Outbound>,
+    requests: Map<RequestId, Inbound>,
+    timers: BTreeSet<(Instant, Timer)>,
+    events: VecDeque<Event>,
+    writable: VecDeque<ConnectionId>,
+    scratch: BytesMut,
+    /// Bytes of unfinished inbound messages.
+    buffered: usize,
+    /// Connections, calls and requests draw their ids from one sequence.
+    last_id: u64,
+    /// Rotates the choice among equally loaded peers.
+    turn: usize,
+}
+
+impl Channel {
+    /// A channel with no connections. Fails if an option is invalid.
+    pub fn new(mut config: Config) -> Result<Self, Error> {
+        config.validate()?;
+        let seed = config.seed;
+        Ok(Self {
+            handlers: Handlers::new(config.name.clone(), seed),
+            config,
+            listening: None,
+            stage: Stage::Open,
+            links: crate::map(seed),
+            peers: crate::map(seed),
+            calls: crate::map(seed),
+            requests: crate::map(seed),
+            timers: BTreeSet::new(),
+            events: VecDeque::new(),
+            writable: VecDeque::new(),
+            scratch: BytesMut::new(),
+            buffered: 0,
+            last_id: 0,
+            turn: seed as usize,
+        })
+    }
+
+    /// The channel's options.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Routes a scheme and an endpoint of `service` (by default the channel's own) to the returned
+    /// id. Without a route it is the fallback for the service's other endpoints, in any scheme.
+    /// Registering the same again returns the same id.
+    pub fn register(
+        &mut self,
+        service: Option<&str>,
+        route: Option<(Scheme, &str)>,
+    ) -> Result<HandlerId, Error> {
+        self.handlers.add(service.unwrap_or(&self.config.name), route)
+    }
+
+    /// Says where the driver listens, so that peers can be told.
+    pub fn handle_listening(&mut self, address: SocketAddr) {
+        self.listening = Some(address);
+    }
+
+    /// The next thing for the driver to do.
+    #[inline]
+    pub fn poll_event(&mut self) -> Option<Event> {
+        if self.events.is_empty() {
+            self.advance_drain();
+        }
+        self.events.pop_front()
+    }
+
+    /// When to call [`Self::handle_timeout`]. Calling it early is harmless, so a driver need move
+    /// its timer only to an earlier time.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.first().map(|(due, _)| *due)
+    }
+
+    /// Fires the timers that are due.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        while let Some(&(due, timer)) = self.timers.first()
+            && due <= now
+        {
+            self.timers.pop_first();
+            match timer {
+                Timer::Request(id) => self.expire_request(now, id),
+                Timer::Call(id) => self.expire_call(id),
+                Timer::Link(id) => self.on_link_timer(now, due, id),
+                Timer::Drain => self.end_drain(now),
+            }
+        }
+    }
+
+    /// How much state the channel holds.
+    pub fn load(&self) -> Load {
+        let wires = || self.links.values().filter_map(|link| link.wire.as_ref());
+        Load {
+            connections: self.links.len(),
+            peers: self.peers.len(),
+            calls: self.calls.len(),
+            requests: self.requests.len(),
+            streams: wires().map(|wire| wire.calls().len() + wire.requests().len()).sum(),
+            timers: self.timers.len(),
+            buffered_bytes: self.buffered,
+            unsent_bytes: wires().map(|wire| wire.backlog()).map(|b| b.control + b.responses).sum(),
+        }
+    }
+
+    fn next_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    fn log(&mut self, level: Level, line: impl std::fmt::Display) {
+        self.events.push_back(Event::Log(level, printable(&line.to_string()).into_owned()));
+    }
+}
+
+fn check_endpoint(endpoint: &str) -> Result<(), Error> {
+    match endpoint.len() {
+        0..=MAX_ENDPOINT => Ok(()),
+        len => Err(ErrorCode::BadRequest
+            .with(format_args!("an endpoint name has {len} bytes; {MAX_ENDPOINT} fit"))),
+    }
+}
+
+/// Ids in the order that they were made, so that nothing depends on the order of a hash map.
+fn sorted<Id: Ord>(ids: impl IntoIterator<Item = Id>) -> Vec<Id> {
+    let mut ids: Vec<_> = ids.into_iter().collect();
+    ids.sort_unstable();
+    ids
+}

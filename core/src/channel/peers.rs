@@ -1,0 +1,103 @@
+//! Chooses the peer and the connection for a call.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use super::link::Link;
+use super::{Channel, ConnectionId, Event};
+use crate::{Address, Error, ErrorCode, Name};
+
+impl Channel {
+    /// A connection to `peer`, or else to the least loaded of the channel's peers. Dials if needed.
+    #[inline]
+    pub(super) fn route(
+        &mut self,
+        now: Instant,
+        peer: Option<Name>,
+    ) -> Result<ConnectionId, Error> {
+        let peer = match peer {
+            Some(peer) => peer,
+            None => self.choose_peer()?,
+        };
+        // Most callers spell the address as we do, and then it need not be parsed.
+        if let Some(id) = self.connection_to(&peer) {
+            return Ok(id);
+        }
+        let address = Address::of_peer(&peer)?;
+        let peer = Name::from(address.to_string());
+        Ok(self.connection_to(&peer).unwrap_or_else(|| self.dial(now, peer, address)))
+    }
+
+    fn choose_peer(&mut self) -> Result<Name, Error> {
+        self.turn = self.turn.wrapping_add(1);
+        let peers = &self.config.peers;
+        let (later, first) = peers.split_at(self.turn.checked_rem(peers.len()).unwrap_or(0));
+        let load = |peer: &&Name| {
+            let calls: usize = self.links_to(peer).map(|(_, link)| link.call_count()).sum();
+            (self.is_draining(peer), calls)
+        };
+        let least_loaded = first.iter().chain(later).min_by_key(load).cloned();
+        least_loaded.ok_or_else(|| {
+            ErrorCode::NoPeer.with("the call names no peer and the channel has none")
+        })
+    }
+
+    fn links_to(&self, peer: &str) -> impl Iterator<Item = (ConnectionId, &Link)> {
+        let ids = self.peers.get(peer).into_iter().flatten();
+        ids.filter_map(|id| Some((*id, &**self.links.get(id)?)))
+    }
+
+    /// The oldest usable one, so that a newcomer that claims an address cannot take over its calls.
+    #[inline]
+    fn connection_to(&self, peer: &str) -> Option<ConnectionId> {
+        self.links_to(peer).find(|(_, link)| link.takes_calls()).map(|(id, _)| id)
+    }
+
+    pub(super) fn is_draining(&self, peer: &str) -> bool {
+        self.links_to(peer).any(|(_, link)| link.peer_draining)
+    }
+
+    fn dial(&mut self, now: Instant, peer: Name, address: Address) -> ConnectionId {
+        let id = ConnectionId(self.next_id());
+        self.links.insert(id, Link::new(now, peer.clone(), None));
+        self.peers.entry(peer).or_default().push(id);
+        self.set_link_timer(id, Some(now + self.config.handshake_timeout));
+        self.events.push_back(Event::Connect(id, address));
+        id
+    }
+
+    /// Lets calls use an accepted connection. The address that its peer claims is believed only if
+    /// the connection comes from that IP address; otherwise it goes by its socket's.
+    pub(super) fn list_accepted(&mut self, id: ConnectionId, claimed: Option<Address>) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        let Some(socket) = &link.accepted_from else { return };
+        if let Some(claimed) = claimed.filter(|claimed| claimed.host == socket.host) {
+            link.peer = claimed.to_string().into();
+        }
+        self.peers.entry(link.peer.clone()).or_default().push(id);
+    }
+
+    pub(super) fn unlist(&mut self, peer: &str, id: ConnectionId) {
+        let Some(ids) = self.peers.get_mut(peer) else { return };
+        ids.retain(|listed| *listed != id);
+        if ids.is_empty() {
+            self.peers.remove(peer);
+        }
+    }
+
+    /// Where the far end of a connection dialed from `local` can reach our listener, if it can.
+    /// npm `tchannel` hangs up on an address that is not IPv4, and listens on no other kind.
+    pub(super) fn reachable_at(&self, local: SocketAddr) -> Option<Address> {
+        let listening = self.listening?;
+        let (ours, local) = (listening.ip().to_canonical(), local.ip().to_canonical());
+        let ip = if ours.is_unspecified() && (ours.is_ipv6() || local.is_ipv4()) {
+            local
+        } else if ours.is_ipv4() == local.is_ipv4() && (local.is_loopback() || !ours.is_loopback())
+        {
+            ours
+        } else {
+            return None;
+        };
+        Some(SocketAddr::new(ip, listening.port()).into())
+    }
+}

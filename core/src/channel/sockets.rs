@@ -1,0 +1,161 @@
+//! What the driver reports of its sockets, and what it is to write to them.
+
+use std::mem;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::drain::Stage;
+use super::link::{LINGER, Link, Phase};
+use super::{Channel, ConnectionId, Event, Level};
+use crate::tchannel::{Connection, Init};
+use crate::{Address, ErrorCode, Incoming, Payload, RequestId};
+
+/// What the shared encoding buffer grows by.
+const SCRATCH_LEN: usize = 16 * 1024;
+
+impl Channel {
+    /// Takes a connection that the listener accepted.
+    pub fn handle_accepted(
+        &mut self,
+        now: Instant,
+        local: SocketAddr,
+        remote: SocketAddr,
+    ) -> ConnectionId {
+        let (id, remote) = (ConnectionId(self.next_id()), Address::from(remote));
+        if self.stage != Stage::Open {
+            self.events.push_back(Event::Close(id));
+            return id;
+        }
+        let mut link = Link::new(now, remote.to_string().into(), Some(remote));
+        let init = Init::ours(&self.config, Some(local.into()));
+        link.wire = Some(Connection::accepted(&self.config, init));
+        self.links.insert(id, link);
+        self.set_link_timer(id, Some(now + self.config.handshake_timeout));
+        id
+    }
+
+    /// Reports that the dial asked for by [`Event::Connect`] has succeeded.
+    pub fn handle_connected(&mut self, id: ConnectionId, local: SocketAddr) {
+        let init = Init::ours(&self.config, self.reachable_at(local));
+        if let Some(link) = self.links.get_mut(&id) {
+            link.wire.get_or_insert_with(|| Connection::dialed(&self.config, init));
+            self.touch(id);
+        }
+    }
+
+    /// Reports that a dial failed or a connection ended. No `cause` means that the peer hung up.
+    /// [`Event::Close`] follows.
+    pub fn handle_closed(&mut self, now: Instant, id: ConnectionId, cause: Option<&str>) {
+        let cause = ErrorCode::Network.with(cause.unwrap_or("the peer closed it"));
+        self.drop_link(now, id, Level::Debug, cause);
+    }
+
+    /// Takes the bytes of one read. Payloads in the resulting events are slices of them.
+    pub fn handle_read(&mut self, now: Instant, id: ConnectionId, bytes: Bytes) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        (link.last_heard, link.suspected) = (now, None);
+        match &mut link.wire {
+            Some(wire) if link.phase != Phase::Lingering => wire.handle_read(bytes),
+            _ => return,
+        }
+        loop {
+            let fresh = RequestId(self.last_id + 1);
+            let Some(incoming) = self.wire(id).and_then(|wire| wire.poll_incoming(fresh)) else {
+                break;
+            };
+            self.on_incoming(now, id, incoming);
+        }
+        self.touch(id);
+    }
+
+    #[inline]
+    fn on_incoming(&mut self, now: Instant, link: ConnectionId, incoming: Incoming) {
+        match incoming {
+            Incoming::Ready { listens_on } => self.on_ready(now, link, listens_on),
+            Incoming::Request { stream, id, head, part } => {
+                self.last_id = id.0;
+                self.on_request(now, link, stream, id, head, part);
+            }
+            Incoming::RequestPart(id, part) => self.on_request_part(now, id, part, 0),
+            Incoming::RequestEnded(id, error) => self.abort_request(now, id, error, true),
+            Incoming::Response(id, head, part) => self.on_response(id, head, part),
+            Incoming::ResponsePart(id, part) => self.on_response_part(id, part),
+            Incoming::CallFailed(id, error) => self.on_call_failed(id, error),
+            Incoming::Draining => {
+                self.links.entry(link).and_modify(|link| link.peer_draining = true);
+            }
+            Incoming::Broken(error) => {
+                self.links.entry(link).and_modify(|link| link.owes_answers = true);
+                self.fail_link(now, link, Level::Warn, error);
+                self.set_link_timer(link, Some(now + LINGER));
+            }
+        }
+    }
+
+    fn on_ready(&mut self, now: Instant, id: ConnectionId, listens_on: Option<Address>) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        link.phase = Phase::Open;
+        let waiting = mem::take(&mut link.waiting);
+        self.list_accepted(id, listens_on);
+        self.start_keepalive(now, id);
+        for call in waiting {
+            self.send_waiting(call);
+        }
+    }
+
+    /// Whether [`Self::poll_writable`] has a connection to name, once all events are taken.
+    pub fn wants_write(&self) -> bool {
+        !self.writable.is_empty()
+    }
+
+    /// The next connection that has something to write. It is not named again until
+    /// [`Self::poll_output`] has returned `None` for it.
+    pub fn poll_writable(&mut self) -> Option<ConnectionId> {
+        self.writable.pop_front()
+    }
+
+    /// What to write next. The driver advances it by as much as the socket takes, and asks again as
+    /// soon as the socket can take more. Asking may cause events.
+    pub fn poll_output(&mut self, now: Instant, id: ConnectionId) -> Option<&mut Payload> {
+        let link = self.links.get_mut(&id)?;
+        if link.output.is_empty() {
+            if link.paused {
+                // While we do not read, the only sign of life is that the peer does.
+                (link.last_heard, link.suspected) = (now, None);
+            }
+            if let Some(wire) = link.wire.as_mut().filter(|wire| wire.has_output()) {
+                if self.scratch.capacity() < SCRATCH_LEN / 4 {
+                    self.scratch.reserve(SCRATCH_LEN);
+                }
+                wire.poll_output(now, &mut self.scratch, &mut link.output);
+            }
+            if link.output.is_empty() {
+                link.writing = false;
+                self.on_flushed(now, id);
+            }
+            self.touch(id);
+        }
+        self.links.get_mut(&id).map(|link| &mut link.output).filter(|output| !output.is_empty())
+    }
+
+    fn on_flushed(&mut self, now: Instant, id: ConnectionId) {
+        let Some(link) = self.links.get_mut(&id).filter(|link| link.phase == Phase::Flushing)
+        else {
+            return;
+        };
+        if link.owes_answers {
+            link.phase = Phase::Lingering;
+            self.events.push_back(Event::Shutdown(id));
+            self.set_link_timer(id, Some(now + LINGER));
+        } else {
+            self.close_link(id);
+        }
+    }
+
+    #[inline]
+    pub(super) fn wire(&mut self, id: ConnectionId) -> Option<&mut Connection> {
+        self.links.get_mut(&id)?.wire.as_mut()
+    }
+}

@@ -1,0 +1,206 @@
+//! A channel's options, under the names that every language shares.
+
+use std::time::Duration;
+
+use crate::{Address, Checksum, Error, ErrorCode, Name};
+
+/// The longest time that a ttl field holds, about 49 days. Longer times are cut to it.
+pub(crate) const MAX_DURATION: Duration = Duration::from_millis(u32::MAX as u64);
+
+/// Options of a [`Channel`](crate::Channel). `docs/options.md` explains each.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The service that the channel serves, and its name as a caller.
+    pub name: Name,
+    /// Tells peers which process this is.
+    pub process_name: String,
+    /// Tells peers which front end this is.
+    pub language: &'static str,
+    /// Tells peers the version of that language.
+    pub language_version: String,
+    /// Makes span ids and hash keys unpredictable. Drivers pass a random number.
+    pub seed: u64,
+    /// Where calls that name no peer go.
+    pub peers: Vec<Name>,
+    /// The checksum of outbound calls.
+    pub checksum: Checksum,
+    /// Headers plus body of one message, in either direction.
+    pub max_message_bytes: usize,
+    /// Bytes of messages that are still arriving on one connection.
+    pub max_connection_buffer_bytes: usize,
+    /// Bytes of messages that are still arriving on all connections.
+    pub max_channel_buffer_bytes: usize,
+    /// Inbound calls in flight on one connection.
+    pub max_inbound_calls: usize,
+    /// Answers that may queue on a connection before it is no longer read.
+    pub max_unsent_bytes: usize,
+    /// For a call with neither a timeout nor a parent.
+    pub call_timeout: Duration,
+    /// For dialing and the handshake together.
+    pub handshake_timeout: Duration,
+    /// Silence after which a peer is pinged. Zero turns keepalive off.
+    pub keepalive_interval: Duration,
+    /// Further silence after which the peer counts as dead.
+    pub keepalive_timeout: Duration,
+    /// How long closing waits for running calls.
+    pub drain_timeout: Duration,
+}
+
+impl Config {
+    /// The defaults for a channel called `name`.
+    pub fn new(name: &str) -> Self {
+        const MIB: usize = 1 << 20;
+        Self {
+            name: name.into(),
+            process_name: name.into(),
+            language: "rust",
+            language_version: env!("CARGO_PKG_RUST_VERSION").into(),
+            seed: 0,
+            peers: Vec::new(),
+            checksum: Checksum::Crc32c,
+            max_message_bytes: 64 * MIB,
+            max_connection_buffer_bytes: 128 * MIB,
+            max_channel_buffer_bytes: 1024 * MIB,
+            max_inbound_calls: 10_000,
+            max_unsent_bytes: 4 * MIB,
+            call_timeout: Duration::from_secs(30),
+            handshake_timeout: Duration::from_secs(5),
+            keepalive_interval: Duration::from_secs(30),
+            keepalive_timeout: Duration::from_secs(30),
+            drain_timeout: Duration::from_secs(30),
+        }
+    }
+
+    /// Sets a numeric option by its name, in snake or camel case. A time is counted in `unit`s.
+    pub fn set_number(&mut self, name: &str, value: f64, unit: Duration) -> Result<(), Error> {
+        if let Some((_, count)) = self.counts().into_iter().find(|(key, _)| same(key, name)) {
+            if !(value >= 1.0 && value.fract() == 0.0) {
+                return Err(invalid(format!("{name} must be a whole number above 0, not {value}")));
+            }
+            *count = value as usize;
+        } else if let Some((_, time, _)) = self.times().into_iter().find(|t| same(t.0, name)) {
+            *time = duration_from(name, value, unit)?;
+        } else {
+            return Err(self.misnamed(name, "text"));
+        }
+        Ok(())
+    }
+
+    /// Sets a text option by its name, in snake or camel case.
+    pub fn set_text(&mut self, name: &str, value: &str) -> Result<(), Error> {
+        if same("process_name", name) {
+            self.process_name = value.into();
+        } else if same("checksum", name) {
+            self.checksum = value.parse()?;
+        } else {
+            return Err(self.misnamed(name, "a number"));
+        }
+        Ok(())
+    }
+
+    /// Refuses values that cannot work, and brings the others into their canonical form.
+    pub fn validate(&mut self) -> Result<(), Error> {
+        crate::call::check_name("the channel's name", &self.name)?;
+        if !(1..=1024).contains(&self.process_name.len()) {
+            return Err(invalid("process_name must have 1 to 1024 bytes".into()));
+        }
+        if let Some((name, _)) = self.counts().into_iter().find(|(_, count)| **count == 0) {
+            return Err(invalid(format!("{name} must be above 0")));
+        }
+        for (name, time, may_be_zero) in self.times() {
+            if time.is_zero() && !may_be_zero {
+                return Err(invalid(format!("{name} must be above 0")));
+            }
+            *time = MAX_DURATION.min(*time);
+        }
+        for peer in &mut self.peers {
+            *peer = Address::of_peer(peer)?.to_string().into();
+        }
+        Ok(())
+    }
+
+    fn counts(&mut self) -> [(&'static str, &mut usize); 5] {
+        [
+            ("max_message_bytes", &mut self.max_message_bytes),
+            ("max_connection_buffer_bytes", &mut self.max_connection_buffer_bytes),
+            ("max_channel_buffer_bytes", &mut self.max_channel_buffer_bytes),
+            ("max_inbound_calls", &mut self.max_inbound_calls),
+            ("max_unsent_bytes", &mut self.max_unsent_bytes),
+        ]
+    }
+
+    /// Each time, and whether it may be zero.
+    fn times(&mut self) -> [(&'static str, &mut Duration, bool); 5] {
+        [
+            ("call_timeout", &mut self.call_timeout, false),
+            ("handshake_timeout", &mut self.handshake_timeout, false),
+            ("keepalive_interval", &mut self.keepalive_interval, true),
+            ("keepalive_timeout", &mut self.keepalive_timeout, false),
+            ("drain_timeout", &mut self.drain_timeout, true),
+        ]
+    }
+
+    fn misnamed(&mut self, name: &str, takes: &str) -> Error {
+        let mut known = vec!["process_name", "checksum"];
+        known.extend(self.counts().map(|count| count.0));
+        known.extend(self.times().map(|time| time.0));
+        invalid(match known.iter().any(|key| same(key, name)) {
+            true => format!("the option {name} takes {takes}"),
+            false => format!("unknown option {name:?}; the options are {}", known.join(", ")),
+        })
+    }
+}
+
+/// Turns `value` `unit`s into a duration, or says that the option `name` holds no valid time.
+pub fn duration_from(name: &str, value: f64, unit: Duration) -> Result<Duration, Error> {
+    if value.is_nan() || value < 0.0 {
+        return Err(invalid(format!("{name} must be a time of 0 or more, not {value}")));
+    }
+    Ok(Duration::from_secs_f64((value * unit.as_secs_f64()).min(MAX_DURATION.as_secs_f64())))
+}
+
+fn same(snake_case: &str, name: &str) -> bool {
+    snake_case == name || snake_case.replace('_', "").eq_ignore_ascii_case(name)
+}
+
+fn invalid(message: String) -> Error {
+    ErrorCode::BadRequest.with(message)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MS: Duration = Duration::from_millis(1);
+
+    #[test]
+    fn options_are_set_in_either_case() {
+        let mut config = Config::new("a");
+        config.set_number("maxMessageBytes", 7.0, MS).unwrap();
+        config.set_number("drain_timeout", 1500.0, MS).unwrap();
+        config.set_number("call_timeout", f64::INFINITY, MS).unwrap();
+        config.set_text("checksum", "crc32").unwrap();
+        assert_eq!(config.max_message_bytes, 7);
+        assert_eq!(config.drain_timeout, 1500 * MS);
+        assert_eq!(config.call_timeout.as_secs(), MAX_DURATION.as_secs());
+        assert_eq!(config.checksum, Checksum::Crc32);
+    }
+
+    #[test]
+    fn a_bad_option_is_named() {
+        let mut config = Config::new("a");
+        for (result, cause) in [
+            (config.set_number("max_size", 1.0, MS), "unknown option \"max_size\""),
+            (config.set_number("max_inbound_calls", 0.5, MS), "max_inbound_calls must be a whole"),
+            (config.set_number("call_timeout", f64::NAN, MS), "call_timeout must be a time"),
+            (config.set_number("checksum", 1.0, MS), "checksum takes text"),
+            (config.set_text("call_timeout", "1"), "call_timeout takes a number"),
+            (config.set_text("checksum", "md5"), "unknown checksum \"md5\""),
+            (Config::new("").validate(), "the channel's name"),
+        ] {
+            let error = result.unwrap_err();
+            assert!(error.message().contains(cause), "{error}");
+        }
+    }
+}

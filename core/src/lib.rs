@@ -1,0 +1,45 @@
+//! The engine of tchannel-rs. Its two main types are [`Channel`], which holds peers, calls and
+//! timers, and [`tchannel::Connection`], which speaks the protocol on one byte stream.
+//!
+//! Both are deterministic state machines: bytes, the time and commands go in; bytes to write, the
+//! next deadline and [`Event`]s come out. Nothing here opens a socket, reads a clock or starts a
+//! thread.
+//!
+//! This crate serves the front ends of this repository and changes with them. Rust programs use
+//! `tchannel-rs`; a program with an event loop of its own uses the engine level of `libtchannel`.
+
+#![forbid(unsafe_code)]
+
+mod address;
+mod call;
+mod channel;
+mod config;
+mod error;
+mod payload;
+pub mod scheme;
+pub mod tchannel;
+pub mod text;
+mod trace;
+
+pub use address::Address;
+pub use call::{
+    Args, Call, CallId, HandlerId, Incoming, Name, Parent, Part, Request, RequestHead, RequestId,
+    Response, ResponseHead, TransportHeaders,
+};
+pub use channel::{Channel, ConnectionId, Event, Level, Load, check_route};
+pub use config::{Config, duration_from};
+pub use error::{Error, ErrorCode};
+pub use payload::Payload;
+pub use scheme::Scheme;
+pub use tchannel::Checksum;
+pub use trace::Tracing;
+
+/// The version of every package built from this repository.
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// Peers choose some of our keys, so maps are keyed with [`Config::seed`].
+type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+
+fn map<K, V>(seed: u64) -> Map<K, V> {
+    Map::with_hasher(foldhash::fast::FixedState::with_seed(seed))
+}

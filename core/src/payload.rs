@@ -1,0 +1,215 @@
+//! Byte strings made of slices of other buffers.
+
+use std::collections::VecDeque;
+use std::io::IoSlice;
+use std::{fmt, iter, mem};
+
+use bytes::{Buf, Bytes, BytesMut};
+
+/// Bytes held as a sequence of shared slices, so that they are split and appended without a copy.
+#[derive(Clone, Default)]
+pub struct Payload {
+    /// Empty only if the whole payload is.
+    first: Bytes,
+    rest: Option<Box<Rest>>,
+}
+
+#[derive(Clone, Default)]
+struct Rest {
+    slices: VecDeque<Bytes>,
+    len: usize,
+}
+
+impl Payload {
+    /// The number of bytes.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.first.len() + self.rest.as_ref().map_or(0, |rest| rest.len)
+    }
+
+    /// Whether there are no bytes.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.first.is_empty()
+    }
+
+    /// The slices, in order. Only an empty payload has an empty one.
+    #[inline]
+    pub fn slices(&self) -> impl Iterator<Item = &Bytes> {
+        iter::once(&self.first).chain(self.rest.iter().flat_map(|rest| &rest.slices))
+    }
+
+    /// Appends `slice`.
+    pub fn push(&mut self, slice: Bytes) {
+        if self.first.is_empty() {
+            self.first = slice;
+        } else if !slice.is_empty() {
+            let rest = self.rest.get_or_insert_default();
+            rest.len += slice.len();
+            rest.slices.push_back(slice);
+        }
+    }
+
+    /// Removes and returns the first `count` bytes, which must exist.
+    #[inline]
+    pub fn split_to(&mut self, count: usize) -> Self {
+        if count < self.first.len() {
+            return self.first.split_to(count).into();
+        }
+        if count == self.len() {
+            return mem::take(self);
+        }
+        assert!(count < self.len(), "split past the end of a payload");
+        let mut front = Self::default();
+        while front.len() + self.first.len() <= count {
+            front.push(self.pop());
+        }
+        front.push(self.first.split_to(count - front.len()));
+        front
+    }
+
+    /// The bytes in one piece. Copies only if there are several slices.
+    pub fn into_bytes(self) -> Bytes {
+        if self.rest.is_none() {
+            return self.first;
+        }
+        let mut joined = Vec::with_capacity(self.len());
+        self.slices().for_each(|slice| joined.extend_from_slice(slice));
+        joined.into()
+    }
+
+    #[inline]
+    fn pop(&mut self) -> Bytes {
+        let mut next = Bytes::new();
+        if let Some(rest) = &mut self.rest {
+            next = rest.slices.pop_front().unwrap_or_default();
+            rest.len -= next.len();
+            if rest.slices.is_empty() {
+                self.rest = None;
+            }
+        }
+        mem::replace(&mut self.first, next)
+    }
+
+    #[cold]
+    fn advance_across_slices(&mut self, mut count: usize) {
+        assert!(count <= self.len(), "advance past the end of a payload");
+        while count > 0 && count >= self.first.len() {
+            count -= self.pop().len();
+        }
+        self.first.advance(count);
+    }
+}
+
+impl Buf for Payload {
+    #[inline]
+    fn remaining(&self) -> usize {
+        self.len()
+    }
+
+    #[inline]
+    fn chunk(&self) -> &[u8] {
+        &self.first
+    }
+
+    #[inline]
+    fn advance(&mut self, count: usize) {
+        if count < self.first.len() {
+            self.first.advance(count);
+        } else {
+            self.advance_across_slices(count);
+        }
+    }
+
+    fn chunks_vectored<'a>(&'a self, into: &mut [IoSlice<'a>]) -> usize {
+        let slices = self.slices().filter(|slice| !slice.is_empty());
+        into.iter_mut().zip(slices).map(|(slot, slice)| *slot = IoSlice::new(slice)).count()
+    }
+}
+
+impl<T: Into<Bytes>> From<T> for Payload {
+    #[inline]
+    fn from(bytes: T) -> Self {
+        Self { first: bytes.into(), rest: None }
+    }
+}
+
+impl fmt::Debug for Payload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.len() {
+            0..=256 => self.clone().into_bytes().fmt(f),
+            len => write!(f, "<{len} bytes>"),
+        }
+    }
+}
+
+/// Collects the pieces of something that is still arriving.
+///
+/// A slice keeps its whole read buffer alive. Short pieces are therefore copied out, or a peer
+/// could hold a buffer with every byte that it sends.
+#[derive(Debug, Default)]
+pub(crate) struct Gather {
+    whole: Payload,
+    copied: BytesMut,
+}
+
+impl Gather {
+    const COPY_BELOW: usize = 16 * 1024;
+
+    pub fn len(&self) -> usize {
+        self.whole.len() + self.copied.len()
+    }
+
+    pub fn push(&mut self, mut payload: Payload) {
+        while !payload.is_empty() {
+            let slice = payload.pop();
+            if slice.len() < Self::COPY_BELOW {
+                self.copied.extend_from_slice(&slice);
+            } else {
+                self.whole.push(mem::take(&mut self.copied).freeze());
+                self.whole.push(slice);
+            }
+        }
+    }
+
+    pub fn finish(mut self) -> Payload {
+        self.whole.push(self.copied.freeze());
+        self.whole
+    }
+}
+
+/// Builds one vectored write: encoded fields go to a scratch buffer and payloads by reference.
+#[derive(Debug)]
+pub(crate) struct Batch<'a> {
+    pub scratch: &'a mut BytesMut,
+    pub output: &'a mut Payload,
+}
+
+impl Batch<'_> {
+    /// Below this size a slice costs more as an entry of `writev` than as a copy.
+    const INLINE_BELOW: usize = 1024;
+
+    pub fn len(&self) -> usize {
+        self.output.len() + self.scratch.len()
+    }
+
+    #[inline]
+    pub fn put(&mut self, mut payload: Payload) {
+        while !payload.is_empty() {
+            let slice = payload.pop();
+            if slice.len() < Self::INLINE_BELOW {
+                self.scratch.extend_from_slice(&slice);
+            } else {
+                self.seal();
+                self.output.push(slice);
+            }
+        }
+    }
+
+    /// Moves what was encoded so far to the output.
+    pub fn seal(&mut self) {
+        if !self.scratch.is_empty() {
+            self.output.push(self.scratch.split().freeze());
+        }
+    }
+}

@@ -1,0 +1,280 @@
+//! One TChannel connection: its state, and what it sends. `receiving` handles what arrives.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+
+use super::deframer::Deframer;
+use super::fragmenter::{Fragmenter, Head};
+use super::frame::{Control, NO_ID};
+use super::init::Abilities;
+use super::sender::{Backlog, Sender, Sent, Ticket};
+use super::{Checksum, Init, Reassembler};
+use crate::payload::Batch;
+use crate::{
+    Args, CallId, Config, Error, ErrorCode, Map, Name, Payload, RequestHead, RequestId, Response,
+    ResponseHead, Scheme, Tracing, scheme,
+};
+
+/// The longest endpoint name (arg1), in bytes.
+pub(crate) const MAX_ENDPOINT: usize = 16 * 1024;
+/// How many refused requests are remembered, so that their later frames get no further error.
+const REFUSALS_KEPT: usize = 64;
+pub(super) const INIT_ID: u32 = 1;
+pub(super) const DRAINING: &str = "draining:";
+
+#[derive(Debug)]
+pub(super) enum State {
+    /// Dialed, and our `init req` is out.
+    AwaitingInitRes,
+    /// Accepted; holds what to answer.
+    AwaitingInitReq(Init),
+    Open,
+    Broken,
+}
+
+/// A call or ping of ours that waits for its answer.
+#[derive(Debug)]
+pub(super) struct Outbound {
+    pub call: CallId,
+    pub ticket: Ticket,
+    pub tracing: Tracing,
+    pub purpose: Purpose,
+    /// Set once the response has begun.
+    pub response: Option<Reassembler>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Purpose {
+    Call,
+    Ping,
+    /// A call that stands in for a ping: any answer will do.
+    Probe,
+}
+
+/// A request of the peer's that we have yet to answer.
+#[derive(Debug)]
+pub(super) struct Inbound {
+    pub id: RequestId,
+    pub checksum: Checksum,
+    pub tracing: Tracing,
+    /// Set while more of the request is to come.
+    pub request: Option<Reassembler>,
+}
+
+/// The state machine of one TChannel connection.
+///
+/// It knows frames, checksums, the handshake and message ids. Deadlines, limits and routing are the
+/// [`Channel`](crate::Channel)'s. A "stream" in its methods is a message id.
+#[derive(Debug)]
+pub struct Connection {
+    pub(super) state: State,
+    pub(super) abilities: Abilities,
+    pub(super) deframer: Deframer,
+    pub(super) sender: Sender,
+    pub(super) outbound: Map<u32, Outbound>,
+    pub(super) inbound: Map<u32, Inbound>,
+    pub(super) refused: VecDeque<u32>,
+    checksum: Checksum,
+    last_id: u32,
+}
+
+impl Connection {
+    /// The end that dialed. It opens the handshake.
+    pub fn dialed(config: &Config, init: Init) -> Self {
+        let mut connection = Self::new(config, State::AwaitingInitRes);
+        connection.sender.push_control(INIT_ID, &Control::InitReq(init));
+        connection
+    }
+
+    /// The end that accepted.
+    pub fn accepted(config: &Config, init: Init) -> Self {
+        Self::new(config, State::AwaitingInitReq(init))
+    }
+
+    fn new(config: &Config, state: State) -> Self {
+        Self {
+            state,
+            abilities: Abilities::default(),
+            deframer: Deframer::default(),
+            sender: Sender::new(config),
+            outbound: crate::map(config.seed),
+            inbound: crate::map(config.seed),
+            refused: VecDeque::new(),
+            checksum: config.checksum,
+            last_id: INIT_ID,
+        }
+    }
+
+    /// Queues a request, and returns its stream.
+    pub fn send_request(
+        &mut self,
+        call: CallId,
+        head: RequestHead,
+        endpoint: Name,
+        args: Args,
+        deadline: Instant,
+    ) -> u32 {
+        let (id, tracing) = (self.next_id(), head.tracing);
+        let checksum = match self.checksum {
+            Checksum::Farmhash if !self.abilities.farmhash => Checksum::Crc32c,
+            checksum => checksum,
+        };
+        let message = Fragmenter::new(id, Head::Request(head, endpoint), args, checksum, deadline);
+        let ticket = self.sender.push_message(message);
+        let purpose = Purpose::Call;
+        self.outbound.insert(id, Outbound { call, ticket, tracing, purpose, response: None });
+        id
+    }
+
+    /// Queues a ping, and returns its stream. A peer that cannot be pinged gets a `Meta::health`
+    /// call from `caller` instead, and whatever it answers counts.
+    pub fn send_ping(&mut self, call: CallId, caller: Name, deadline: Instant) -> u32 {
+        if self.abilities.ping {
+            let id = self.next_id();
+            let ticket = self.sender.push_control(id, &Control::PingReq);
+            let (tracing, purpose) = (Tracing::default(), Purpose::Ping);
+            self.outbound.insert(id, Outbound { call, ticket, tracing, purpose, response: None });
+            return id;
+        }
+        let (service, scheme) = ("tchannel".into(), "thrift".into());
+        let head = RequestHead { service, scheme, caller, ..RequestHead::default() };
+        // No headers, and an empty struct.
+        let args = Args { headers: "\0\0".into(), body: "\0".into() };
+        let id = self.send_request(call, head, "Meta::health".into(), args, deadline);
+        self.outbound.entry(id).and_modify(|probe| probe.purpose = Purpose::Probe);
+        id
+    }
+
+    /// Whether the peer answers ping frames.
+    pub fn answers_pings(&self) -> bool {
+        self.abilities.ping
+    }
+
+    /// Tells the peer that the request with this trace context is being handled elsewhere. Returns
+    /// false, and sends nothing, if the peer would not survive it.
+    pub fn send_claim(&mut self, ttl: Duration, tracing: Tracing) -> bool {
+        if self.abilities.claim {
+            let id = self.next_id();
+            self.sender.push_control(id, &Control::Claim { ttl, tracing });
+        }
+        self.abilities.claim
+    }
+
+    /// Forgets the call on `stream`, so that its answer is ignored. With a reason to `cancel`, a
+    /// peer that has seen the call and survives a cancel frame gets one.
+    pub fn abandon(&mut self, stream: u32, cancel: Option<(&str, Duration)>) {
+        let Some(Outbound { ticket, tracing, purpose, .. }) = self.outbound.remove(&stream) else {
+            return;
+        };
+        if self.sender.withdraw(ticket) == Sent::Something
+            && purpose == Purpose::Call
+            && self.abilities.cancel
+            && let Some((why, ttl)) = cancel
+        {
+            self.sender.push_control(stream, &Control::Cancel { ttl, tracing, why: why.into() });
+        }
+    }
+
+    /// Queues the response to the request on `stream`, with the request's checksum type.
+    pub fn send_response(
+        &mut self,
+        stream: u32,
+        scheme: Scheme,
+        response: Response,
+        deadline: Instant,
+    ) {
+        let Some(Inbound { checksum, tracing, .. }) = self.inbound.remove(&stream) else { return };
+        let Response { failed, mut args, transport } = response;
+        if failed && self.abilities.needs_error_objects && scheme == Scheme::JSON {
+            args.body = scheme::json::error_object(args.body);
+        }
+        let head = Head::Response(ResponseHead { failed, scheme, transport, tracing });
+        self.sender.push_message(Fragmenter::new(stream, head, args, checksum, deadline));
+    }
+
+    /// Answers the request on `stream` with an error, and ignores the rest of it.
+    pub fn send_error(&mut self, stream: u32, mut error: Error) {
+        let Some(Inbound { tracing, request, .. }) = self.inbound.remove(&stream) else { return };
+        if request.is_some() {
+            self.remember_refusal(stream);
+        }
+        // tchannel-go drops the connection on this code, whichever call it is for.
+        if error.code() == ErrorCode::Protocol {
+            error = ErrorCode::Unexpected.with(error);
+        }
+        self.sender.push_control(stream, &Control::Error { error, tracing });
+    }
+
+    /// Forgets the request on `stream` without an answer.
+    pub fn forget_request(&mut self, stream: u32) {
+        self.inbound.remove(&stream);
+    }
+
+    /// Tells a peer that understands it that new calls will be declined.
+    pub fn announce_drain(&mut self) {
+        if self.abilities.drain_notice {
+            let error = ErrorCode::Declined.with(format_args!("{DRAINING} the channel is closing"));
+            self.sender.push_control(NO_ID, &Control::Error { error, tracing: Tracing::default() });
+        }
+    }
+
+    /// Whether there is something to write.
+    pub fn has_output(&self) -> bool {
+        !self.sender.is_empty()
+    }
+
+    /// Appends the next batch of frames to `output`. Connections may share one `scratch` buffer.
+    pub fn poll_output(&mut self, now: Instant, scratch: &mut BytesMut, output: &mut Payload) {
+        self.sender.fill(now, &mut Batch { scratch, output });
+    }
+
+    /// Our calls and pings that wait for an answer.
+    pub fn calls(&self) -> impl ExactSizeIterator<Item = CallId> {
+        self.outbound.values().map(|outbound| outbound.call)
+    }
+
+    /// The peer's requests that wait for an answer.
+    pub fn requests(&self) -> impl ExactSizeIterator<Item = RequestId> {
+        self.inbound.values().map(|inbound| inbound.id)
+    }
+
+    pub(crate) fn backlog(&self) -> Backlog {
+        self.sender.backlog()
+    }
+
+    pub(super) fn remember_refusal(&mut self, stream: u32) {
+        if self.refused.len() == REFUSALS_KEPT {
+            self.refused.pop_front();
+        }
+        self.refused.push_back(stream);
+    }
+
+    /// Skips ids in use, the reserved one, and 0, which PyPI `tchannel` takes for "none".
+    fn next_id(&mut self) -> u32 {
+        loop {
+            self.last_id = self.last_id % (NO_ID - 1) + 1;
+            if !self.outbound.contains_key(&self.last_id) {
+                return self.last_id;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ids_wrap_around_those_in_use() {
+        let config = Config::new("a");
+        let mut connection = Connection::dialed(&config, Init::ours(&config, None));
+        let send = |connection: &mut Connection| {
+            connection.send_ping(CallId(1), "a".into(), Instant::now())
+        };
+        assert_eq!([send(&mut connection), send(&mut connection)], [2, 3]);
+        connection.last_id = NO_ID - 2;
+        assert_eq!([(); 3].map(|()| send(&mut connection)), [NO_ID - 1, 1, 4]);
+    }
+}

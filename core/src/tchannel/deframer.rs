@@ -1,0 +1,74 @@
+//! Cuts a byte stream into frames.
+
+use std::mem;
+
+use bytes::{Buf, Bytes};
+
+use super::fields::Malformed;
+use super::frame::{HEADER_LEN, Kind};
+use crate::Payload;
+use crate::payload::Gather;
+
+/// A whole frame whose payload has not been looked at.
+#[derive(Debug)]
+pub struct RawFrame {
+    /// The frame's type.
+    pub kind: Kind,
+    /// The message that it belongs to.
+    pub id: u32,
+    /// All that follows the header.
+    pub payload: Payload,
+}
+
+/// Finds the frames in a stream, however it is split into reads.
+#[derive(Debug, Default)]
+pub struct Deframer {
+    input: Payload,
+    header: [u8; HEADER_LEN],
+    header_len: usize,
+    /// The start of a payload that an earlier read left unfinished.
+    started: Gather,
+}
+
+impl Deframer {
+    /// Adds the next bytes of the stream.
+    pub fn push(&mut self, bytes: Bytes) {
+        self.input.push(bytes);
+    }
+
+    /// The next whole frame. After an error the stream has no more frames to find.
+    #[inline]
+    pub fn next_frame(&mut self) -> Result<Option<RawFrame>, Malformed> {
+        let count = self.input.len().min(HEADER_LEN - self.header_len);
+        self.input.copy_to_slice(&mut self.header[self.header_len..][..count]);
+        self.header_len += count;
+
+        // Three bytes are enough to know most other protocols from this one.
+        let [high, low, kind, _, id @ ..] = self.header;
+        if self.header_len < 3 {
+            return Ok(None);
+        }
+        let size = usize::from(u16::from_be_bytes([high, low]));
+        let Some(len) = size.checked_sub(HEADER_LEN) else {
+            return Err(Malformed(format!("a frame of {size} bytes is shorter than its header")));
+        };
+        let kind = Kind::from_wire(kind)
+            .ok_or_else(|| Malformed(format!("unknown frame type {kind:#04x}")))?;
+        if self.header_len < HEADER_LEN {
+            return Ok(None);
+        }
+
+        let missing = len - self.started.len();
+        if self.input.len() < missing {
+            self.started.push(mem::take(&mut self.input));
+            return Ok(None);
+        }
+        let mut payload = self.input.split_to(missing);
+        if missing < len {
+            self.started.push(payload);
+            payload = mem::take(&mut self.started).finish();
+        }
+        self.header_len = 0;
+        Ok(Some(RawFrame { kind, id: (&id[..]).get_u32(), payload }))
+    }
+}

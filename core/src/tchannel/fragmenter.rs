@@ -1,0 +1,157 @@
+//! Cuts a request or a response into frames, one at a time.
+
+use std::time::Instant;
+
+use bytes::BufMut;
+
+use super::fields::{put_text1, put_text2};
+use super::frame::{HEADER_LEN, Kind, MAX_FRAME, MORE_FRAGMENTS, put_header, put_ttl_and_tracing};
+use super::{Checksum, headers};
+use crate::payload::Batch;
+use crate::{Args, Name, Payload, RequestHead, ResponseHead, Tracing};
+
+/// What the first frame holds before the arguments.
+#[derive(Debug)]
+pub(super) enum Head {
+    /// With the endpoint. Node and relays need all of it in the first frame, where it always fits.
+    Request(RequestHead, Name),
+    Response(ResponseHead),
+}
+
+impl Head {
+    fn headers(&self) -> headers::Outgoing<'_> {
+        let (scheme, caller, others) = match self {
+            Self::Request(head, _) => (&head.scheme, Some(head.caller.as_str()), &head.transport),
+            Self::Response(head) => (&head.scheme, None, &head.transport),
+        };
+        headers::Outgoing { scheme: &scheme.0, caller, others }
+    }
+
+    fn endpoint(&self) -> &str {
+        match self {
+            Self::Request(_, endpoint) => endpoint,
+            Self::Response(_) => "",
+        }
+    }
+
+    /// The size of the fields that only the first frame has, arg1 included.
+    fn wire_len(&self) -> usize {
+        let fields = match self {
+            Self::Request(head, _) => 4 + 1 + head.service.len(),
+            Self::Response(_) => 1,
+        };
+        fields + Tracing::LEN + self.headers().wire_len() + 2 + self.endpoint().len()
+    }
+}
+
+/// A message on its way out.
+#[derive(Debug)]
+pub(super) struct Fragmenter {
+    pub id: u32,
+    pub deadline: Instant,
+    /// The size of the arguments before any was sent.
+    pub size: usize,
+    pub started: bool,
+    head: Head,
+    head_len: usize,
+    checksum: Checksum,
+    value: u32,
+    args: Args,
+    in_body: bool,
+}
+
+impl Fragmenter {
+    pub fn new(id: u32, head: Head, args: Args, checksum: Checksum, deadline: Instant) -> Self {
+        let (size, head_len) = (args.len(), head.wire_len());
+        let (started, in_body) = (false, false);
+        Self { id, deadline, size, started, head, head_len, checksum, value: 0, args, in_body }
+    }
+
+    pub fn is_response(&self) -> bool {
+        matches!(self.head, Head::Response(_))
+    }
+
+    pub fn tracing(&self) -> Tracing {
+        match &self.head {
+            Head::Request(head, _) => head.tracing,
+            Head::Response(head) => head.tracing,
+        }
+    }
+
+    /// The message's size if it were one frame.
+    pub fn frame_len(&self) -> usize {
+        self.overhead() + self.head_len + 4 + self.size
+    }
+
+    /// The header, flags and checksum of any frame.
+    fn overhead(&self) -> usize {
+        HEADER_LEN + 1 + self.checksum.wire_len()
+    }
+
+    /// Writes the next frame, and says whether it was the last.
+    pub fn write_frame(&mut self, now: Instant, batch: &mut Batch<'_>) -> bool {
+        let mut room = MAX_FRAME - self.overhead();
+        if !self.started {
+            room -= self.head_len;
+            self.value = self.checksum.update(0, self.head.endpoint().as_bytes());
+        }
+        // An argument ends only where the next one starts. If arg3's length does not fit after
+        // arg2, the next frame therefore opens with an empty chunk of arg2.
+        let headers = (!self.in_body).then(|| take_chunk(&mut self.args.headers, &mut room));
+        self.in_body |= self.args.headers.is_empty() && room >= 2;
+        let body = self.in_body.then(|| take_chunk(&mut self.args.body, &mut room));
+        let last = self.in_body && self.args.body.is_empty();
+        let chunks = [headers, body];
+        for chunk in chunks.iter().flatten() {
+            self.value = self.checksum.update_with(self.value, chunk);
+        }
+
+        self.write_up_to_chunks(now, MAX_FRAME - room, last, batch);
+        for chunk in chunks.into_iter().flatten() {
+            batch.scratch.put_u16(chunk.len() as u16);
+            batch.put(chunk);
+        }
+        self.started = true;
+        last
+    }
+
+    fn write_up_to_chunks(&self, now: Instant, size: usize, last: bool, batch: &mut Batch<'_>) {
+        let into = &mut *batch.scratch;
+        let kind = match (self.is_response(), self.started) {
+            (false, false) => Kind::CallReq,
+            (false, true) => Kind::CallReqContinue,
+            (true, false) => Kind::CallRes,
+            (true, true) => Kind::CallResContinue,
+        };
+        put_header(into, size, kind, self.id);
+        into.put_u8(if last { 0 } else { MORE_FRAGMENTS });
+        if !self.started {
+            match &self.head {
+                Head::Request(head, _) => {
+                    put_ttl_and_tracing(into, self.deadline - now, head.tracing);
+                    put_text1(into, &head.service);
+                }
+                Head::Response(head) => {
+                    into.put_u8(head.failed.into());
+                    into.put_slice(&head.tracing.to_bytes());
+                }
+            }
+            self.head.headers().write(into);
+        }
+        into.put_u8(self.checksum as u8);
+        if self.checksum != Checksum::None {
+            into.put_u32(self.value);
+        }
+        if !self.started {
+            put_text2(into, self.head.endpoint());
+        }
+    }
+}
+
+/// Takes as much of `arg` as fits in `room` after its two-byte length.
+#[inline]
+fn take_chunk(arg: &mut Payload, room: &mut usize) -> Payload {
+    let len = arg.len().min(*room - 2);
+    *room -= 2 + len;
+    arg.split_to(len)
+}

@@ -1,0 +1,269 @@
+//! The eleven frame types.
+
+use std::fmt;
+use std::time::Duration;
+
+use bytes::{BufMut, Bytes, BytesMut};
+
+use super::deframer::RawFrame;
+use super::fields::{Fields, Malformed, put_text2};
+use super::{Checksum, Init, headers};
+use crate::{Error, ErrorCode, Name, Payload, RequestHead, ResponseHead, Scheme, Tracing};
+
+/// The size of a frame's header.
+pub const HEADER_LEN: usize = 16;
+/// The size of the largest frame, header included.
+pub const MAX_FRAME: usize = u16::MAX as usize;
+/// The id of an error that concerns the whole connection.
+pub const NO_ID: u32 = u32::MAX;
+
+pub(super) const MORE_FRAGMENTS: u8 = 0x01;
+const STREAMING: u8 = 0x02;
+
+/// A frame type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Kind {
+    InitReq = 0x01,
+    InitRes = 0x02,
+    CallReq = 0x03,
+    CallRes = 0x04,
+    CallReqContinue = 0x13,
+    CallResContinue = 0x14,
+    Cancel = 0xc0,
+    Claim = 0xc1,
+    PingReq = 0xd0,
+    PingRes = 0xd1,
+    Error = 0xff,
+}
+
+impl Kind {
+    const NAMES: [(Self, &str); 11] = [
+        (Self::CallReq, "call req"),
+        (Self::CallRes, "call res"),
+        (Self::CallReqContinue, "call req continue"),
+        (Self::CallResContinue, "call res continue"),
+        (Self::InitReq, "init req"),
+        (Self::InitRes, "init res"),
+        (Self::Cancel, "cancel"),
+        (Self::Claim, "claim"),
+        (Self::PingReq, "ping req"),
+        (Self::PingRes, "ping res"),
+        (Self::Error, "error"),
+    ];
+
+    pub(super) fn from_wire(byte: u8) -> Option<Self> {
+        Self::NAMES.iter().map(|(kind, _)| *kind).find(|kind| *kind as u8 == byte)
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(Self::NAMES.iter().find(|(kind, _)| kind == self).map_or("", |(_, name)| name))
+    }
+}
+
+/// A decoded frame.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Frame {
+    CallReq(RequestHead, Fragment),
+    CallRes(ResponseHead, Fragment),
+    CallReqContinue(Fragment),
+    CallResContinue(Fragment),
+    Control(Control),
+}
+
+/// A frame that carries no arguments.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Control {
+    InitReq(Init),
+    InitRes(Init),
+    Cancel { ttl: Duration, tracing: Tracing, why: Name },
+    Claim { ttl: Duration, tracing: Tracing },
+    PingReq,
+    PingRes,
+    Error { error: Error, tracing: Tracing },
+}
+
+/// The argument bytes of one frame.
+#[derive(Debug, Default)]
+pub struct Fragment {
+    /// More frames of this message follow.
+    pub more: bool,
+    /// The ttl runs only to the first frame of the response.
+    pub streaming: bool,
+    /// The checksum's type.
+    pub checksum: Checksum,
+    /// The checksum's value.
+    pub value: u32,
+    /// The chunks; each but the first starts the next argument.
+    pub chunks: [Payload; 3],
+    /// How many of `chunks` the frame has.
+    pub count: usize,
+}
+
+impl Frame {
+    /// Decodes a frame's payload.
+    #[inline]
+    pub fn decode(raw: RawFrame) -> Result<Self, Malformed> {
+        let fields = &mut Fields(raw.payload);
+        let control = match raw.kind {
+            Kind::CallReq => return read_call_req(fields),
+            Kind::CallRes => return read_call_res(fields),
+            Kind::CallReqContinue => return read_continue(fields).map(Self::CallReqContinue),
+            Kind::CallResContinue => return read_continue(fields).map(Self::CallResContinue),
+            Kind::InitReq => Control::InitReq(Init::read(fields)?),
+            Kind::InitRes => Control::InitRes(Init::read(fields)?),
+            // The specification's table of types says that cancel has no body.
+            Kind::Cancel if fields.0.is_empty() => {
+                Control::Cancel { ttl: Duration::ZERO, tracing: Tracing::default(), why: "".into() }
+            }
+            Kind::Cancel => Control::Cancel {
+                ttl: read_ttl(fields)?,
+                tracing: fields.tracing()?,
+                why: fields.text2("reason")?,
+            },
+            Kind::Claim => Control::Claim { ttl: read_ttl(fields)?, tracing: fields.tracing()? },
+            Kind::PingReq => Control::PingReq,
+            Kind::PingRes => Control::PingRes,
+            Kind::Error => read_error(fields)?,
+        };
+        Ok(Self::Control(control))
+    }
+}
+
+fn read_ttl(fields: &mut Fields) -> Result<Duration, Malformed> {
+    Ok(Duration::from_millis(fields.u32("ttl")?.into()))
+}
+
+#[inline]
+fn read_call_req(fields: &mut Fields) -> Result<Frame, Malformed> {
+    let flags = fields.u8("flags")?;
+    let ttl = read_ttl(fields)?;
+    let tracing = fields.tracing()?;
+    let service = fields.text1("service")?;
+    let block = headers::read(fields)?;
+    let required = |value: Option<Name>, key: &str| match value {
+        Some(value) if !value.is_empty() => Ok(value),
+        _ => Err(Malformed(format!("the transport header {key:?} is required"))),
+    };
+    let (scheme, caller) = (Scheme(required(block.scheme, "as")?), required(block.caller, "cn")?);
+    let head = RequestHead { service, scheme, caller, transport: block.others, tracing, ttl };
+    Ok(Frame::CallReq(head, read_fragment(flags, fields)?))
+}
+
+#[inline]
+fn read_call_res(fields: &mut Fields) -> Result<Frame, Malformed> {
+    let flags = fields.u8("flags")?;
+    let failed = fields.u8("code")? != 0;
+    let tracing = fields.tracing()?;
+    let block = headers::read(fields)?;
+    let scheme = Scheme(block.scheme.unwrap_or_default());
+    let head = ResponseHead { failed, scheme, transport: block.others, tracing };
+    Ok(Frame::CallRes(head, read_fragment(flags, fields)?))
+}
+
+fn read_continue(fields: &mut Fields) -> Result<Fragment, Malformed> {
+    let flags = fields.u8("flags")?;
+    if flags & STREAMING != 0 {
+        return Err(Malformed("only a message's first frame may have the streaming flag".into()));
+    }
+    read_fragment(flags, fields)
+}
+
+#[inline]
+fn read_fragment(flags: u8, fields: &mut Fields) -> Result<Fragment, Malformed> {
+    let kind = fields.u8("checksum type")?;
+    let checksum = Checksum::from_wire(kind)
+        .ok_or_else(|| Malformed(format!("unknown checksum type {kind:#04x}")))?;
+    let mut fragment = Fragment {
+        more: flags & MORE_FRAGMENTS != 0,
+        streaming: flags & STREAMING != 0,
+        checksum,
+        value: if checksum == Checksum::None { 0 } else { fields.u32("checksum")? },
+        ..Fragment::default()
+    };
+    while !fields.0.is_empty() {
+        let Some(slot) = fragment.chunks.get_mut(fragment.count) else {
+            return Err(Malformed("the message has more than three arguments".into()));
+        };
+        *slot = fields.chunk("argument")?;
+        fragment.count += 1;
+    }
+    Ok(fragment)
+}
+
+fn read_error(fields: &mut Fields) -> Result<Control, Malformed> {
+    let code = fields.u8("code")?;
+    let tracing = fields.tracing()?;
+    let message = fields.text2("message")?;
+    let error = match ErrorCode::from_number(code.into()) {
+        Some(code) if message.is_empty() => code.with(format_args!("{} error", code.name())),
+        Some(code) => code.with(message),
+        None => {
+            ErrorCode::Unexpected.with(format_args!("unknown error code {code:#04x}: {message}"))
+        }
+    };
+    Ok(Control::Error { error, tracing })
+}
+
+impl Control {
+    /// The whole frame.
+    pub fn encode(&self, id: u32) -> Bytes {
+        let mut body = BytesMut::new();
+        let kind = match self {
+            Self::InitReq(init) => {
+                init.write(&mut body);
+                Kind::InitReq
+            }
+            Self::InitRes(init) => {
+                init.write(&mut body);
+                Kind::InitRes
+            }
+            Self::Cancel { ttl, tracing, why } => {
+                put_ttl_and_tracing(&mut body, *ttl, *tracing);
+                put_text2(&mut body, why);
+                Kind::Cancel
+            }
+            Self::Claim { ttl, tracing } => {
+                put_ttl_and_tracing(&mut body, *ttl, *tracing);
+                Kind::Claim
+            }
+            Self::PingReq => Kind::PingReq,
+            Self::PingRes => Kind::PingRes,
+            Self::Error { error, tracing } => {
+                // The one code that is not the protocol's means that the call did not run.
+                body.put_u8(
+                    u8::try_from(error.code().number()).unwrap_or(ErrorCode::Declined as u8),
+                );
+                body.put_slice(&tracing.to_bytes());
+                put_text2(&mut body, error.message());
+                Kind::Error
+            }
+        };
+        let mut frame = BytesMut::with_capacity(HEADER_LEN + body.len());
+        put_header(&mut frame, HEADER_LEN + body.len(), kind, id);
+        frame.put(body);
+        frame.freeze()
+    }
+}
+
+#[inline]
+pub(super) fn put_header(into: &mut BytesMut, size: usize, kind: Kind, id: u32) {
+    debug_assert!(size <= MAX_FRAME);
+    let mut header = [0; HEADER_LEN];
+    header[..2].copy_from_slice(&(size as u16).to_be_bytes());
+    header[2] = kind as u8;
+    header[4..8].copy_from_slice(&id.to_be_bytes());
+    into.put_slice(&header);
+}
+
+/// The ttl is rounded up: peers take 0 for expired, or for an error.
+#[inline]
+pub(super) fn put_ttl_and_tracing(into: &mut BytesMut, ttl: Duration, tracing: Tracing) {
+    let millis = ttl.as_secs() * 1000 + u64::from(ttl.subsec_nanos().div_ceil(1_000_000));
+    into.put_u32(millis.try_into().unwrap_or(u32::MAX));
+    into.put_slice(&tracing.to_bytes());
+}

@@ -1,0 +1,107 @@
+//! Transport headers and their rules.
+
+use bytes::{BufMut, BytesMut};
+
+use super::fields::{Fields, Malformed, put_text1};
+use crate::{Error, ErrorCode, Name, TransportHeaders};
+
+const MAX_COUNT: usize = 128;
+const MAX_KEY: usize = 16;
+const MAX_VALUE: usize = 255;
+const SCHEME: &str = "as";
+const CALLER: &str = "cn";
+
+/// A header block, with the two headers that every call has set apart.
+#[derive(Debug, Default)]
+pub(super) struct Block {
+    pub scheme: Option<Name>,
+    pub caller: Option<Name>,
+    pub others: TransportHeaders,
+}
+
+pub(super) fn read(fields: &mut Fields) -> Result<Block, Malformed> {
+    let count = fields.u8("header count")?.into();
+    check_count(count).map_err(Malformed)?;
+    let mut block = Block::default();
+    for _ in 0..count {
+        let key = fields.text1("header key")?;
+        let value = fields.text1("header value")?;
+        let repeated = match key.as_str() {
+            SCHEME => block.scheme.replace(value).is_some(),
+            CALLER => block.caller.replace(value).is_some(),
+            _ => {
+                check_key(&key).map_err(Malformed)?;
+                let repeated = block.others.get(&key).is_some();
+                block.others.0.push((key.clone(), value));
+                repeated
+            }
+        };
+        if repeated {
+            return Err(Malformed(format!("the transport header {key:?} appears twice")));
+        }
+    }
+    Ok(block)
+}
+
+/// The headers of one outgoing message.
+#[derive(Clone, Copy)]
+pub(super) struct Outgoing<'a> {
+    pub scheme: &'a str,
+    pub caller: Option<&'a str>,
+    pub others: &'a TransportHeaders,
+}
+
+impl<'a> Outgoing<'a> {
+    fn pairs(self) -> impl Iterator<Item = (&'a str, &'a str)> {
+        let caller = self.caller.map(|caller| (CALLER, caller));
+        [(SCHEME, self.scheme)].into_iter().chain(caller).chain(self.others.iter())
+    }
+
+    pub fn wire_len(self) -> usize {
+        1 + self.pairs().map(|(key, value)| 2 + key.len() + value.len()).sum::<usize>()
+    }
+
+    pub fn write(self, into: &mut BytesMut) {
+        into.put_u8(self.pairs().count() as u8);
+        self.pairs().for_each(|(key, value)| {
+            put_text1(into, key);
+            put_text1(into, value);
+        });
+    }
+}
+
+/// Checks headers that a user gave, before they are sent.
+pub(crate) fn check(headers: &TransportHeaders) -> Result<(), Error> {
+    let check_each = || {
+        check_count(headers.0.len() + 2)?;
+        for (index, (key, value)) in headers.iter().enumerate() {
+            check_key(key)?;
+            if key == SCHEME || key == CALLER {
+                return Err(format!("the transport header {key:?} is set by the channel"));
+            } else if headers.iter().take(index).any(|(earlier, _)| earlier == key) {
+                return Err(format!("the transport header {key:?} appears twice"));
+            } else if value.len() > MAX_VALUE {
+                let len = value.len();
+                return Err(format!(
+                    "the transport header {key:?} has {len} bytes; {MAX_VALUE} fit"
+                ));
+            }
+        }
+        Ok(())
+    };
+    check_each().map_err(|why| ErrorCode::BadRequest.with(why))
+}
+
+fn check_count(count: usize) -> Result<(), String> {
+    match count {
+        0..=MAX_COUNT => Ok(()),
+        _ => Err(format!("{count} transport headers are more than the {MAX_COUNT} allowed")),
+    }
+}
+
+fn check_key(key: &str) -> Result<(), String> {
+    match key.len() {
+        1..=MAX_KEY => Ok(()),
+        _ => Err(format!("the transport header key {key:?} must have 1 to {MAX_KEY} bytes")),
+    }
+}

@@ -1,0 +1,99 @@
+//! The handshake, and what it tells about the peer.
+
+use bytes::{BufMut, BytesMut};
+
+use super::fields::{Fields, Malformed, put_text2};
+use crate::{Address, Config, Name};
+
+pub(super) const VERSION: u16 = 2;
+
+/// Our own init header: a comma-separated list of the frames that this end acts on. Without it, our
+/// Python front end could not be told from PyPI `tchannel`.
+const FEATURES: &str = "tchannel_rs";
+
+/// The body of an `init req` or `init res`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Init {
+    /// The protocol version.
+    pub version: u16,
+    /// The headers, in order.
+    pub headers: Vec<(Name, Name)>,
+}
+
+impl Init {
+    /// How a channel introduces itself. `listens_on` is where this peer can reach it.
+    pub fn ours(config: &Config, listens_on: Option<Address>) -> Self {
+        let host_port = listens_on.map_or("0.0.0.0:0".into(), |address| address.to_string());
+        let headers = [
+            ("host_port", host_port.as_str()),
+            ("process_name", &config.process_name),
+            ("tchannel_language", config.language),
+            ("tchannel_language_version", &config.language_version),
+            ("tchannel_version", crate::VERSION),
+            (FEATURES, "cancel,claim,ping"),
+        ];
+        let headers = headers.into_iter().map(|(key, value)| (key.into(), value.into())).collect();
+        Self { version: VERSION, headers }
+    }
+
+    /// The value of the header `key`.
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.headers.iter().find(|(name, _)| name == key).map(|(_, value)| value.as_str())
+    }
+
+    pub(super) fn listens_on(&self) -> Option<Address> {
+        Address::of_peer(self.get("host_port")?).ok()
+    }
+
+    pub(super) fn read(fields: &mut Fields) -> Result<Self, Malformed> {
+        let version = fields.u16("version")?;
+        let mut headers = Vec::new();
+        for _ in 0..fields.u16("header count")? {
+            headers.push((fields.text2("header key")?, fields.text2("header value")?));
+        }
+        Ok(Self { version, headers })
+    }
+
+    pub(super) fn write(&self, into: &mut BytesMut) {
+        into.put_u16(self.version);
+        into.put_u16(self.headers.len() as u16);
+        for (key, value) in &self.headers {
+            put_text2(into, key);
+            put_text2(into, value);
+        }
+    }
+}
+
+/// What a peer can safely be sent. The default, for an unknown peer, is nothing optional.
+///
+/// Java's implementation, which names no language, closes the connection on cancel, claim and
+/// ping. Python's answers no ping, and takes any of the three for the response to a call of its own
+/// that has the same id.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Abilities {
+    pub cancel: bool,
+    pub claim: bool,
+    pub ping: bool,
+    /// Go and Python never answer a request with this checksum.
+    pub farmhash: bool,
+    /// Understands the error frame that announces a drain.
+    pub drain_notice: bool,
+    /// Loses a JSON application error whose body is not an object.
+    pub needs_error_objects: bool,
+}
+
+impl Abilities {
+    pub fn of(init: &Init) -> Self {
+        let control = Self { cancel: true, claim: true, ping: true, ..Self::default() };
+        let node = Self { farmhash: true, drain_notice: true, ..control };
+        match (init.get(FEATURES), init.get("tchannel_language")) {
+            (Some(features), _) => {
+                let has = |feature| features.split(',').any(|listed| listed == feature);
+                Self { cancel: has("cancel"), claim: has("claim"), ping: has("ping"), ..node }
+            }
+            (None, Some("node")) => node,
+            (None, Some("go")) => Self { needs_error_objects: true, ..control },
+            (None, _) => Self::default(),
+        }
+    }
+}

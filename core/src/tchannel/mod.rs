@@ -1,0 +1,25 @@
+//! The TChannel protocol, version 2.
+//!
+//! Reading goes from [`deframer`] through [`frame`] to `reassembly`; writing from `sender` through
+//! `fragmenter`. [`Connection`] joins the two and keeps track of message ids.
+
+mod checksum;
+mod connection;
+pub mod deframer;
+mod fields;
+mod fragmenter;
+pub mod frame;
+mod headers;
+mod init;
+mod reassembly;
+mod receiving;
+mod sender;
+
+pub use checksum::Checksum;
+pub use connection::Connection;
+pub(crate) use connection::MAX_ENDPOINT;
+pub use fields::Malformed;
+pub(crate) use fields::lossy;
+pub(crate) use headers::check as check_headers;
+pub use init::Init;
+pub use reassembly::Reassembler;

@@ -1,0 +1,288 @@
+//! What a [`Connection`] does with each frame that arrives.
+//!
+//! A fault inside a call's frames ends that call. Any other fault ends the connection.
+
+use std::fmt::Display;
+use std::mem;
+
+use bytes::Bytes;
+
+use super::connection::{Connection, DRAINING, INIT_ID, Inbound, Purpose, State};
+use super::deframer::{Deframer, RawFrame};
+use super::frame::{Control, Fragment, Frame, Kind, NO_ID};
+use super::init::{Abilities, VERSION};
+use super::{Init, Reassembler};
+use crate::{Error, ErrorCode, Incoming, Part, RequestHead, RequestId, ResponseHead, Tracing};
+
+impl Connection {
+    /// Takes the next bytes from the socket. [`Self::poll_incoming`] tells what they hold.
+    pub fn handle_read(&mut self, bytes: Bytes) {
+        if !matches!(self.state, State::Broken) {
+            self.deframer.push(bytes);
+        }
+    }
+
+    /// The next thing that the peer said. If a request begins, it gets the id `fresh`.
+    #[inline]
+    pub fn poll_incoming(&mut self, fresh: RequestId) -> Option<Incoming> {
+        loop {
+            let incoming = match self.deframer.next_frame() {
+                Ok(None) => return None,
+                Ok(Some(raw)) if matches!(self.state, State::Open) => self.on_frame(raw, fresh),
+                Ok(Some(raw)) => Some(self.on_handshake(raw)),
+                Err(fault) => Some(self.break_off(fault)),
+            };
+            if incoming.is_some() {
+                return incoming;
+            }
+        }
+    }
+
+    fn on_handshake(&mut self, raw: RawFrame) -> Incoming {
+        let (kind, id) = (raw.kind, raw.id);
+        let frame = match Frame::decode(raw) {
+            Ok(Frame::Control(frame)) => Some(frame),
+            Err(fault) if matches!(kind, Kind::InitReq | Kind::InitRes | Kind::Error) => {
+                return self.break_off(format_args!("malformed {kind}: {fault}"));
+            }
+            _ => None,
+        };
+        match (mem::replace(&mut self.state, State::Open), frame) {
+            // A newer peer is told which version we speak, and may go on in it.
+            (State::AwaitingInitReq(ours), Some(Control::InitReq(init)))
+                if init.version >= VERSION =>
+            {
+                self.sender.push_control(id, &Control::InitRes(ours));
+                self.ready(&init)
+            }
+            (State::AwaitingInitRes, Some(Control::InitRes(init))) if init.version == VERSION => {
+                match id {
+                    INIT_ID => self.ready(&init),
+                    _ => self.break_off(format_args!("init res has id {id}, not {INIT_ID}")),
+                }
+            }
+            (State::AwaitingInitReq(_), Some(Control::InitReq(Init { version, .. })))
+            | (State::AwaitingInitRes, Some(Control::InitRes(Init { version, .. }))) => {
+                self.break_off(format_args!("protocol version {version} is not {VERSION}"))
+            }
+            (_, Some(Control::Error { error, .. })) => self
+                .stop(error.code().with(format_args!("the peer refused the handshake: {error}"))),
+            (State::AwaitingInitRes, _) => {
+                self.break_off(format_args!("expected init res, not {kind}"))
+            }
+            _ => self.break_off(format_args!("expected init req, not {kind}")),
+        }
+    }
+
+    fn ready(&mut self, init: &Init) -> Incoming {
+        self.abilities = Abilities::of(init);
+        Incoming::Ready { listens_on: init.listens_on() }
+    }
+
+    #[inline]
+    fn on_frame(&mut self, raw: RawFrame, fresh: RequestId) -> Option<Incoming> {
+        let (kind, id) = (raw.kind, raw.id);
+        if id == NO_ID && kind != Kind::Error {
+            return Some(self.break_off(format_args!("{kind} has the reserved id {NO_ID:#x}")));
+        }
+        match Frame::decode(raw) {
+            Ok(Frame::CallReq(head, fragment)) => self.on_request(id, fresh, head, fragment),
+            Ok(Frame::CallReqContinue(fragment)) => self.on_request_fragment(id, fragment),
+            Ok(Frame::CallRes(head, fragment)) => self.on_response(id, Some(head), fragment),
+            Ok(Frame::CallResContinue(fragment)) => self.on_response(id, None, fragment),
+            Ok(Frame::Control(frame)) => self.on_control(kind, id, frame),
+            Err(fault) => match kind {
+                Kind::CallReq => self.refuse(id, Tracing::default(), kind, fault),
+                Kind::CallReqContinue => self.refuse_fragment(id, fault),
+                Kind::CallRes | Kind::CallResContinue | Kind::Error if id != NO_ID => {
+                    self.fail_call(id, malformed(ErrorCode::Protocol, kind, fault))
+                }
+                _ => Some(self.break_off(format_args!("malformed {kind}: {fault}"))),
+            },
+        }
+    }
+
+    #[inline]
+    fn on_request(
+        &mut self,
+        stream: u32,
+        id: RequestId,
+        head: RequestHead,
+        fragment: Fragment,
+    ) -> Option<Incoming> {
+        let (checksum, tracing) = (fragment.checksum, head.tracing);
+        if self.inbound.contains_key(&stream) {
+            return self.refuse(
+                stream,
+                tracing,
+                Kind::CallReq,
+                format_args!("id {stream} is in use"),
+            );
+        }
+        let mut reassembler = Reassembler::new(checksum);
+        match reassembler.accept(fragment) {
+            Ok(part) => {
+                let request = (!part.last).then_some(reassembler);
+                self.inbound.insert(stream, Inbound { id, checksum, tracing, request });
+                Some(Incoming::Request { stream, id, head, part })
+            }
+            Err(fault) => self.refuse(stream, tracing, Kind::CallReq, fault),
+        }
+    }
+
+    fn on_request_fragment(&mut self, stream: u32, fragment: Fragment) -> Option<Incoming> {
+        let Some(Inbound { id, request: request @ Some(_), .. }) = self.inbound.get_mut(&stream)
+        else {
+            return self.refuse_fragment(
+                stream,
+                format_args!("no request with id {stream} is unfinished"),
+            );
+        };
+        match request.as_mut()?.accept(fragment) {
+            Ok(part) => {
+                request.take_if(|_| part.last);
+                Some(Incoming::RequestPart(*id, part))
+            }
+            Err(fault) => self.refuse_fragment(stream, fault),
+        }
+    }
+
+    /// The rest of a request that was already refused is dropped in silence.
+    fn refuse_fragment(&mut self, stream: u32, fault: impl Display) -> Option<Incoming> {
+        if !self.inbound.contains_key(&stream) && self.refused.contains(&stream) {
+            return None;
+        }
+        self.refuse(stream, Tracing::default(), Kind::CallReqContinue, fault)
+    }
+
+    /// An id gets one answer, so a fault under the id of a running request ends that request.
+    #[cold]
+    fn refuse(
+        &mut self,
+        stream: u32,
+        tracing: Tracing,
+        kind: Kind,
+        fault: impl Display,
+    ) -> Option<Incoming> {
+        let error = malformed(ErrorCode::BadRequest, kind, fault);
+        self.remember_refusal(stream);
+        if let Some(running) = self.inbound.get(&stream) {
+            return Some(Incoming::RequestEnded(running.id, error));
+        }
+        self.sender.push_control(stream, &Control::Error { error, tracing });
+        None
+    }
+
+    /// `head` is given for a response's first frame. Late and repeated answers find no call.
+    #[inline]
+    fn on_response(
+        &mut self,
+        stream: u32,
+        head: Option<ResponseHead>,
+        fragment: Fragment,
+    ) -> Option<Incoming> {
+        let outbound = self.outbound.get_mut(&stream)?;
+        let call = outbound.call;
+        if outbound.purpose != Purpose::Call {
+            return self.pong(stream);
+        }
+        let kind = if head.is_some() { Kind::CallRes } else { Kind::CallResContinue };
+        let accepted = match (&mut outbound.response, &head) {
+            (Some(reassembler), None) => reassembler.accept(fragment),
+            (slot @ None, Some(_)) => {
+                slot.insert(Reassembler::new(fragment.checksum)).accept(fragment)
+            }
+            _ => {
+                let error = malformed(ErrorCode::Protocol, kind, "it is out of order");
+                return self.fail_call(stream, error);
+            }
+        };
+        let part = match accepted {
+            Ok(part) => part,
+            Err(fault) => {
+                return self.fail_call(stream, malformed(ErrorCode::Protocol, kind, fault));
+            }
+        };
+        if part.last {
+            self.abandon(stream, None);
+        }
+        Some(match head {
+            Some(head) => Incoming::Response(call, head, part),
+            None => Incoming::ResponsePart(call, part),
+        })
+    }
+
+    fn on_control(&mut self, kind: Kind, id: u32, frame: Control) -> Option<Incoming> {
+        let purpose = self.outbound.get(&id).map(|outbound| outbound.purpose);
+        match frame {
+            Control::InitReq(_) | Control::InitRes(_) => {
+                Some(self.break_off(format_args!("{kind} after the handshake")))
+            }
+            Control::Cancel { why, .. } => {
+                let why = if why.is_empty() { "no reason given" } else { &why };
+                let error = ErrorCode::Cancelled.with(format_args!("the caller cancelled: {why}"));
+                if let Some(running) = self.inbound.get(&id) {
+                    return Some(Incoming::RequestEnded(running.id, error));
+                }
+                self.sender.abort_response(id, error);
+                None
+            }
+            // A claim concerns backup requests, and none is ever made of us.
+            Control::Claim { .. } => None,
+            Control::PingReq => {
+                self.sender.push_control(id, &Control::PingRes);
+                None
+            }
+            Control::PingRes if purpose == Some(Purpose::Ping) => self.pong(id),
+            Control::PingRes => None,
+            Control::Error { error, .. } if id == NO_ID => match error.code() {
+                ErrorCode::Protocol => {
+                    Some(self.stop(error.code().with(format_args!("the peer reports: {error}"))))
+                }
+                ErrorCode::Declined if error.message().starts_with(DRAINING) => {
+                    Some(Incoming::Draining)
+                }
+                _ => None,
+            },
+            Control::Error { .. } if purpose == Some(Purpose::Probe) => self.pong(id),
+            Control::Error { error, .. } => self.fail_call(id, error),
+        }
+    }
+
+    fn pong(&mut self, stream: u32) -> Option<Incoming> {
+        let call = self.outbound.get(&stream)?.call;
+        self.abandon(stream, None);
+        Some(Incoming::Response(
+            call,
+            ResponseHead::default(),
+            Part { last: true, ..Part::default() },
+        ))
+    }
+
+    fn fail_call(&mut self, stream: u32, error: Error) -> Option<Incoming> {
+        let call = self.outbound.get(&stream)?.call;
+        self.abandon(stream, None);
+        Some(Incoming::CallFailed(call, error))
+    }
+
+    /// Ends the connection over the peer's fault, and tells it why.
+    #[cold]
+    fn break_off(&mut self, fault: impl Display) -> Incoming {
+        let error = ErrorCode::Protocol.with(fault);
+        let broken = self.stop(error.clone());
+        self.sender.push_control(NO_ID, &Control::Error { error, tracing: Tracing::default() });
+        broken
+    }
+
+    fn stop(&mut self, error: Error) -> Incoming {
+        self.state = State::Broken;
+        self.abilities = Abilities::default();
+        self.deframer = Deframer::default();
+        self.sender.keep_only_short_answers();
+        Incoming::Broken(error)
+    }
+}
+
+fn malformed(code: ErrorCode, kind: Kind, fault: impl Display) -> Error {
+    code.with(format_args!("malformed {kind}: {fault}"))
+}

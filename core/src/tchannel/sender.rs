@@ -1,0 +1,236 @@
+//! Decides which frame goes out next.
+//!
+//! Messages are framed only when the socket can take them. One that fits a frame keeps its place in
+//! a queue; longer ones take turns, a frame each, and the two kinds alternate. So a small call
+//! overtakes a large one, and a call that is withdrawn in time is never sent.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::fragmenter::Fragmenter;
+use super::frame::{Control, MAX_FRAME};
+use crate::payload::Batch;
+use crate::{Config, Error, ErrorCode};
+
+/// A write is cut off once it is this long. It bounds what a later call has to wait for.
+const BATCH_LEN: usize = 256 * 1024;
+/// The queue gives back its memory beyond this many entries once it is empty.
+const KEPT_CAPACITY: usize = 128;
+
+/// Finds a message again while it waits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Ticket(u64);
+
+#[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "nearly every entry is a message")]
+enum Entry {
+    Control(Bytes),
+    Message(Fragmenter),
+}
+
+/// What the peer has been sent of a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Sent {
+    Nothing,
+    Something,
+}
+
+/// What a peer has made us queue for it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Backlog {
+    /// Bytes of errors, pongs and the like.
+    pub control: usize,
+    /// Bytes of responses.
+    pub responses: usize,
+    /// The same, with each response counted as one frame at most.
+    pub next_frames: usize,
+}
+
+#[derive(Debug)]
+pub(super) struct Sender {
+    /// Entries of one frame, in ticket order.
+    short: VecDeque<(Ticket, Entry)>,
+    /// Longer messages that take turns.
+    rotation: VecDeque<(Ticket, Fragmenter)>,
+    /// Longer messages that wait for a place in the rotation.
+    waiting: VecDeque<(Ticket, Fragmenter)>,
+    /// The full size of the messages in the rotation.
+    rotating: usize,
+    /// The peer has to buffer the whole rotation, and is taken to have the limit that we have.
+    max_rotating: usize,
+    /// A message up to this size joins the rotation ahead of waiting ones.
+    max_overtaking: usize,
+    batch_len: usize,
+    backlog: Backlog,
+    next_ticket: u64,
+}
+
+impl Sender {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            short: VecDeque::new(),
+            rotation: VecDeque::new(),
+            waiting: VecDeque::new(),
+            rotating: 0,
+            // Less a margin for the heads and for the messages that overtake.
+            max_rotating: config.max_connection_buffer_bytes / 8 * 7,
+            max_overtaking: config.max_connection_buffer_bytes / 32,
+            batch_len: BATCH_LEN.min(config.max_unsent_bytes),
+            backlog: Backlog::default(),
+            next_ticket: 0,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.short.is_empty() && self.rotation.is_empty()
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        self.backlog
+    }
+
+    pub fn push_control(&mut self, id: u32, frame: &Control) -> Ticket {
+        let (ticket, frame) = (self.ticket(), frame.encode(id));
+        self.backlog.control += frame.len();
+        self.short.push_back((ticket, Entry::Control(frame)));
+        ticket
+    }
+
+    pub fn push_message(&mut self, message: Fragmenter) -> Ticket {
+        let ticket = self.ticket();
+        if message.is_response() {
+            self.backlog.responses += message.frame_len();
+            self.backlog.next_frames += message.frame_len().min(MAX_FRAME);
+        }
+        if message.frame_len() <= MAX_FRAME {
+            self.short.push_back((ticket, Entry::Message(message)));
+        } else if message.size <= self.max_overtaking
+            && self.rotating + message.size <= self.max_rotating + self.max_overtaking
+        {
+            self.rotating += message.size;
+            self.rotation.push_back((ticket, message));
+        } else {
+            self.waiting.push_back((ticket, message));
+            self.admit();
+        }
+        ticket
+    }
+
+    /// Drops whatever is unsent of a message.
+    pub fn withdraw(&mut self, ticket: Ticket) -> Sent {
+        if let Ok(index) = self.short.binary_search_by_key(&ticket, |(ticket, _)| *ticket) {
+            if let Some((_, entry)) = self.short.remove(index) {
+                self.release_entry(&entry);
+            }
+            return Sent::Nothing;
+        }
+        match self.remove_long(|held, _| held == ticket) {
+            Some(message) if !message.started => Sent::Nothing,
+            _ => Sent::Something,
+        }
+    }
+
+    /// Ends the long response to `id` with `error`, if it is still going out.
+    pub fn abort_response(&mut self, id: u32, error: Error) {
+        if let Some(message) =
+            self.remove_long(|_, message| message.is_response() && message.id == id)
+        {
+            self.push_control(id, &Control::Error { error, tracing: message.tracing() });
+        }
+    }
+
+    /// Drops everything that takes more than a frame, and every request.
+    pub fn keep_only_short_answers(&mut self) {
+        self.short.retain(|(_, entry)| !matches!(entry, Entry::Message(m) if !m.is_response()));
+        while self.remove_long(|_, _| true).is_some() {}
+    }
+
+    pub fn fill(&mut self, now: Instant, batch: &mut Batch<'_>) {
+        while !self.is_empty() && batch.len() < self.batch_len {
+            let turn_ends = batch.len() + MAX_FRAME;
+            while batch.len() < turn_ends
+                && let Some((_, entry)) = self.short.pop_front()
+            {
+                self.release_entry(&entry);
+                match entry {
+                    Entry::Control(frame) => batch.put(frame.into()),
+                    // Its timer is about to fail it.
+                    Entry::Message(message)
+                        if !message.is_response() && message.deadline <= now => {}
+                    Entry::Message(mut message) => _ = message.write_frame(now, batch),
+                }
+            }
+            self.rotate(now, batch);
+        }
+        if self.short.is_empty() {
+            self.short.shrink_to(KEPT_CAPACITY);
+        }
+        batch.seal();
+    }
+
+    fn rotate(&mut self, now: Instant, batch: &mut Batch<'_>) {
+        let Some((ticket, mut message)) = self.rotation.pop_front() else { return };
+        if message.deadline <= now {
+            if message.is_response() {
+                let error =
+                    ErrorCode::Timeout.with("the deadline passed while the response was sent");
+                self.push_control(
+                    message.id,
+                    &Control::Error { error, tracing: message.tracing() },
+                );
+            }
+        } else if !message.write_frame(now, batch) {
+            return self.rotation.push_back((ticket, message));
+        }
+        self.rotating -= message.size;
+        self.release(&message);
+        self.admit();
+    }
+
+    fn admit(&mut self) {
+        while let Some((_, next)) = self.waiting.front()
+            && (self.rotation.is_empty() || self.rotating + next.size <= self.max_rotating)
+        {
+            self.rotating += next.size;
+            self.rotation.extend(self.waiting.pop_front());
+        }
+    }
+
+    fn remove_long(&mut self, matches: impl Fn(Ticket, &Fragmenter) -> bool) -> Option<Fragmenter> {
+        let remove = |queue: &mut VecDeque<(Ticket, Fragmenter)>| {
+            let index = queue.iter().position(|(ticket, message)| matches(*ticket, message))?;
+            queue.remove(index).map(|(_, message)| message)
+        };
+        let message = match remove(&mut self.rotation) {
+            Some(message) => {
+                self.rotating -= message.size;
+                message
+            }
+            None => remove(&mut self.waiting)?,
+        };
+        self.release(&message);
+        self.admit();
+        Some(message)
+    }
+
+    fn release_entry(&mut self, entry: &Entry) {
+        match entry {
+            Entry::Control(frame) => self.backlog.control -= frame.len(),
+            Entry::Message(message) => self.release(message),
+        }
+    }
+
+    fn release(&mut self, message: &Fragmenter) {
+        if message.is_response() {
+            self.backlog.responses -= message.frame_len();
+            self.backlog.next_frames -= message.frame_len().min(MAX_FRAME);
+        }
+    }
+
+    fn ticket(&mut self) -> Ticket {
+        self.next_ticket += 1;
+        Ticket(self.next_ticket)
+    }
+}

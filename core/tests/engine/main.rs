@@ -1,0 +1,12 @@
+//! Tests of the engine on a fake clock, without sockets.
+
+mod calls;
+mod captures;
+mod closing;
+mod flow;
+mod fragmentation;
+mod malformed;
+mod net;
+mod peers;
+mod script;
+mod simulation;

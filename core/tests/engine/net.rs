@@ -1,0 +1,253 @@
+//! Two channels joined by in-memory pipes.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, Bytes};
+use tchannel_core::*;
+
+pub const CLIENT: usize = 0;
+pub const SERVER: usize = 1;
+pub const ADDRESSES: [&str; 2] = ["127.0.0.1:1000", "127.0.0.1:2000"];
+
+pub fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub fn pattern(len: usize) -> Bytes {
+    let cycle: Vec<u8> = (0..251).collect();
+    Bytes::from(cycle.repeat(len / 251 + 1)).slice(..len)
+}
+
+pub fn echo_call(to: usize, body: impl Into<Bytes>) -> Call {
+    Call {
+        service: "echo".into(),
+        endpoint: "echo".into(),
+        args: Args { headers: Payload::default(), body: body.into().into() },
+        peer: Some(ADDRESSES[to].into()),
+        timeout: Some(ms(1000)),
+        ..Call::default()
+    }
+}
+
+#[track_caller]
+pub fn assert_error<T: std::fmt::Debug>(result: Result<T, Error>, code: ErrorCode, text: &str) {
+    let error = result.unwrap_err();
+    assert_eq!(error.code(), code, "{error}");
+    assert!(error.message().contains(text), "{error}");
+}
+
+/// A channel, and the events that it has given.
+pub struct Node {
+    pub channel: Channel,
+    pub requests: Vec<Request>,
+    pub cancelled: Vec<(RequestId, Error)>,
+    pub outcomes: HashMap<CallId, Result<Response, Error>>,
+    pub logs: Vec<String>,
+    pub dials: usize,
+    pub closed: bool,
+}
+
+impl Node {
+    pub fn new(config: Config) -> Self {
+        let mut channel = Channel::new(config).unwrap();
+        for scheme in [Scheme::RAW, Scheme::JSON] {
+            channel.register(None, Some((scheme, "echo"))).unwrap();
+        }
+        let (requests, cancelled, outcomes, logs) = Default::default();
+        Self { channel, requests, cancelled, outcomes, logs, dials: 0, closed: false }
+    }
+
+    /// Records events, and returns the next that concerns a socket.
+    pub fn socket_event(&mut self) -> Option<Event> {
+        loop {
+            match self.channel.poll_event()? {
+                Event::Request(request) => self.requests.push(request),
+                Event::Cancelled(id, error) => self.cancelled.push((id, error)),
+                Event::Response(id, outcome) => {
+                    assert!(self.outcomes.insert(id, outcome).is_none(), "{id:?} ended twice");
+                }
+                Event::Log(_, line) => self.logs.push(line),
+                Event::Closed => assert!(!std::mem::replace(&mut self.closed, true)),
+                event => return Some(event),
+            }
+        }
+    }
+
+    pub fn echo_all(&mut self, now: Instant) {
+        for Request { id, args, .. } in std::mem::take(&mut self.requests) {
+            self.channel.respond(now, id, Response { args, ..Response::default() });
+        }
+    }
+
+    #[track_caller]
+    pub fn outcome(&mut self, call: CallId) -> Result<Response, Error> {
+        self.outcomes.remove(&call).expect("the call has not ended")
+    }
+
+    #[track_caller]
+    pub fn assert_idle(&self) {
+        let load = self.channel.load();
+        let Load { connections, peers, .. } = load;
+        assert!(load.timers <= connections && peers <= connections, "{load:?}");
+        assert_eq!(load, Load { connections, peers, timers: load.timers, ..Load::default() });
+    }
+}
+
+/// One direction of a connection.
+pub struct Pipe {
+    pub from: (usize, ConnectionId),
+    pub to: (usize, ConnectionId),
+    pub wants_write: bool,
+    pub paused: bool,
+}
+
+pub struct Net {
+    pub now: Instant,
+    pub nodes: [Node; 2],
+    pub pipes: Vec<Pipe>,
+    pub listening: [bool; 2],
+    /// A node whose output goes nowhere.
+    pub stalled: [bool; 2],
+}
+
+impl Net {
+    pub fn new() -> Self {
+        Self::with(|_, _| {})
+    }
+
+    pub fn with(configure: impl Fn(usize, &mut Config)) -> Self {
+        let nodes = [CLIENT, SERVER].map(|side| {
+            let mut config = Config::new("echo");
+            config.seed = side as u64;
+            configure(side, &mut config);
+            let mut node = Node::new(config);
+            node.channel.handle_listening(ADDRESSES[side].parse().unwrap());
+            node
+        });
+        let (listening, stalled) = ([true; 2], [false; 2]);
+        Self { now: Instant::now(), nodes, pipes: Vec::new(), listening, stalled }
+    }
+
+    pub fn call(&mut self, side: usize, call: Call) -> CallId {
+        self.nodes[side].channel.call(self.now, call).unwrap()
+    }
+
+    /// Makes a call from the client, has the server echo it, and returns the outcome.
+    #[track_caller]
+    pub fn round_trip(&mut self, call: Call) -> Result<Response, Error> {
+        let id = self.nodes[CLIENT].channel.call(self.now, call)?;
+        self.settle_echoing();
+        self.nodes[CLIENT].outcome(id)
+    }
+
+    /// Makes a call from the client, and returns the request as the server's handler gets it.
+    pub fn hold(&mut self, call: Call) -> (CallId, Request) {
+        let id = self.call(CLIENT, call);
+        self.settle();
+        (id, self.nodes[SERVER].requests.pop().expect("no request arrived"))
+    }
+
+    pub fn settle(&mut self) {
+        while self.step(usize::MAX) {}
+    }
+
+    pub fn settle_echoing(&mut self) {
+        while self.step(usize::MAX) {
+            self.nodes.iter_mut().for_each(|node| node.echo_all(self.now));
+        }
+    }
+
+    /// Moves the clock on, firing each timer at its time.
+    pub fn advance(&mut self, by: Duration) {
+        let end = self.now + by;
+        self.settle();
+        while let Some(due) = self.nodes.iter().filter_map(|node| node.channel.poll_timeout()).min()
+            && due <= end
+        {
+            self.now = due.max(self.now);
+            self.nodes.iter_mut().for_each(|node| node.channel.handle_timeout(self.now));
+            self.settle();
+        }
+        self.now = end;
+    }
+
+    /// Moves one read of at most `limit` bytes through each pipe. Says whether anything happened.
+    pub fn step(&mut self, limit: usize) -> bool {
+        let mut progress = self.drive();
+        for pipe in &mut self.pipes {
+            if !pipe.wants_write || pipe.paused || self.stalled[pipe.from.0] {
+                continue;
+            }
+            progress = true;
+            match self.nodes[pipe.from.0].channel.poll_output(self.now, pipe.from.1) {
+                None => pipe.wants_write = false,
+                Some(output) => {
+                    let bytes = output.split_to(output.chunk().len().min(limit)).into_bytes();
+                    self.nodes[pipe.to.0].channel.handle_read(self.now, pipe.to.1, bytes);
+                }
+            }
+        }
+        progress | self.drive()
+    }
+
+    pub fn reset_all(&mut self) {
+        for Pipe { to: (side, id), .. } in std::mem::take(&mut self.pipes) {
+            self.nodes[side].channel.handle_closed(self.now, id, Some("connection reset"));
+        }
+    }
+
+    fn drive(&mut self) -> bool {
+        let mut progress = false;
+        for side in [CLIENT, SERVER] {
+            while let Some(event) = self.nodes[side].socket_event() {
+                progress = true;
+                self.on_socket_event(side, event);
+            }
+            while let Some(id) = self.nodes[side].channel.poll_writable() {
+                progress = true;
+                self.pipes
+                    .iter_mut()
+                    .filter(|p| p.from == (side, id))
+                    .for_each(|p| p.wants_write = true);
+            }
+        }
+        progress
+    }
+
+    fn on_socket_event(&mut self, side: usize, event: Event) {
+        let (now, other) = (self.now, 1 - side);
+        match event {
+            Event::Connect(id, address) => {
+                self.nodes[side].dials += 1;
+                if !self.listening[other] || address.to_string() != ADDRESSES[other] {
+                    return self.nodes[side].channel.handle_closed(now, id, Some("refused"));
+                }
+                let from = SocketAddr::from(([127, 0, 0, 1], 30000 + id.0 as u16));
+                let to = ADDRESSES[other].parse().unwrap();
+                let far = (other, self.nodes[other].channel.handle_accepted(now, to, from));
+                self.nodes[side].channel.handle_connected(id, from);
+                for (from, to) in [((side, id), far), (far, (side, id))] {
+                    self.pipes.push(Pipe { from, to, wants_write: false, paused: false });
+                }
+            }
+            Event::PauseReading(id) | Event::ResumeReading(id) => {
+                let paused = matches!(event, Event::PauseReading(_));
+                self.pipes
+                    .iter_mut()
+                    .filter(|p| p.to == (side, id))
+                    .for_each(|p| p.paused = paused);
+            }
+            Event::Shutdown(id) | Event::Close(id) => {
+                if let Some(index) = self.pipes.iter().position(|pipe| pipe.from == (side, id)) {
+                    let far = self.pipes.remove(index).to.1;
+                    if !self.stalled[side] {
+                        self.nodes[other].channel.handle_closed(now, far, None);
+                    }
+                }
+            }
+            _ => unreachable!(),
+        }
+    }
+}
