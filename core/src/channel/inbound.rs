@@ -54,6 +54,14 @@ impl Channel {
         self.touch(link);
     }
 
+    /// [`Self::respond`] or [`Self::fail`], as `answer` says.
+    pub fn answer(&mut self, now: Instant, id: RequestId, answer: Result<Response, Error>) {
+        match answer {
+            Ok(response) => self.respond(now, id, response),
+            Err(error) => self.fail(id, error),
+        }
+    }
+
     /// Answers a request with an error.
     pub fn fail(&mut self, id: RequestId, error: Error) {
         if let Some(request) = self.take_request(id) {

@@ -1,0 +1,36 @@
+//! Exit codes. They are tcurl's: a protocol error code stands for itself.
+
+use std::io;
+use std::process::ExitCode;
+
+use tchannel_rs::{BoxError, Error, ErrorKind};
+
+const INTERNAL: u8 = 125;
+
+/// Prints the help, or what was wrong with the command line.
+pub fn usage(error: &clap::Error) -> ExitCode {
+    _ = error.print();
+    // clap's own code, 2, would read as "cancelled".
+    if error.use_stderr() { INTERNAL.into() } else { ExitCode::SUCCESS }
+}
+
+/// Prints `error`, and returns the code for it.
+pub fn failure(error: &BoxError) -> ExitCode {
+    if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("tchannel: {error}");
+    ExitCode::from(match error.downcast_ref().map(Error::kind) {
+        Some(ErrorKind::Timeout) => 1,
+        Some(ErrorKind::Cancelled) => 2,
+        Some(ErrorKind::Busy) => 3,
+        Some(ErrorKind::Declined | ErrorKind::NoPeer) => 4,
+        Some(ErrorKind::Unexpected) => 5,
+        Some(ErrorKind::BadRequest) => 6,
+        Some(ErrorKind::Network) => 7,
+        Some(ErrorKind::Unhealthy) => 8,
+        Some(ErrorKind::Application) => 126,
+        Some(ErrorKind::Protocol) => 127,
+        _ => INTERNAL,
+    })
+}

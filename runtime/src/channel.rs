@@ -1,0 +1,145 @@
+//! The handle that programs hold.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use tchannel_core::{Address, Config, ErrorCode, Name, Scheme};
+use tokio::net::{TcpListener, TcpSocket, lookup_host};
+
+use crate::driver::{self, Command, Commands};
+use crate::internal::{self, Logger};
+use crate::{Builder, Error, Json, Raw, ResponseFuture};
+
+/// Connections that the kernel holds until we accept them.
+const BACKLOG: u32 = 4096;
+
+/// A client and a server for one service. Clones share the channel; it closes when the last is
+/// dropped.
+#[derive(Clone, Debug)]
+pub struct Channel(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    name: Name,
+    commands: Commands,
+    host_port: OnceLock<String>,
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.commands.send(Command::Close(None));
+    }
+}
+
+impl Channel {
+    /// Starts a channel for the service `name`, with default options, on the current runtime.
+    pub fn new(name: &str) -> Result<Self, Error> {
+        Self::builder(name).build()
+    }
+
+    /// Sets options for a channel for the service `name`.
+    pub fn builder(name: &str) -> Builder {
+        Builder(internal::config(name))
+    }
+
+    pub(crate) fn start(mut config: Config, logger: Logger) -> Result<Self, Error> {
+        config.seed = internal::random_seed();
+        let name = config.name.clone();
+        let commands = driver::spawn(tchannel_core::Channel::new(config)?, logger)?;
+        Ok(Self(Arc::new(Inner { name, commands, host_port: OnceLock::new() })))
+    }
+
+    /// The service that this channel serves, and its name as a caller.
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// Calls and handlers whose headers and body are bytes.
+    pub fn raw(&self) -> Raw<'_> {
+        Raw::new(self, Scheme::RAW)
+    }
+
+    /// Calls and handlers whose headers and body are JSON.
+    pub fn json(&self) -> Json<'_> {
+        Json(Raw::new(self, Scheme::JSON))
+    }
+
+    /// Calls and handlers of any arg scheme, whose headers and body the program encodes itself.
+    pub fn scheme(&self, name: &str) -> Raw<'_> {
+        Raw::new(self, name.into())
+    }
+
+    /// Listens on `host:port`, and returns the address bound. No host means loopback, and port 0
+    /// any free port. A channel listens on one address.
+    pub async fn listen(&self, address: &str) -> Result<String, Error> {
+        let address = Address::to_listen_on(address)?;
+        let refused = |code: ErrorCode, why: &dyn std::fmt::Display| {
+            Error::from(code.with(format_args!("cannot listen on {address}: {why}")))
+        };
+        let (listener, bound) =
+            bind(&address).await.map_err(|why| refused(ErrorCode::Network, &why))?;
+        let host_port = Address::from(bound).to_string();
+        if self.0.commands.is_closed() {
+            return Err(refused(ErrorCode::Declined, &"the channel is closed"));
+        } else if self.0.host_port.set(host_port.clone()).is_err() {
+            return Err(refused(ErrorCode::BadRequest, &"the channel listens already"));
+        }
+        self.0.commands.send(Command::Listen(listener, bound));
+        Ok(host_port)
+    }
+
+    /// The address that [`Self::listen`] bound.
+    pub fn host_port(&self) -> Option<&str> {
+        self.0.host_port.get().map(String::as_str)
+    }
+
+    /// Checks that `peer` answers, and returns how long that took, with dialing if it was needed.
+    pub async fn ping(&self, peer: &str, timeout: Duration) -> Result<Duration, Error> {
+        let start = Instant::now();
+        ResponseFuture::ping(&self.0.commands, peer.into(), timeout).await?;
+        Ok(start.elapsed())
+    }
+
+    /// Stops listening, declines new calls, and waits for running ones for up to `drain_timeout`.
+    pub async fn close(&self) {
+        self.0.commands.send(Command::Close(None));
+        self.closed().await;
+    }
+
+    /// As [`Self::close`], but cancels what still runs after `timeout`.
+    pub async fn close_within(&self, timeout: Duration) {
+        self.0.commands.send(Command::Close(Some(timeout)));
+        self.closed().await;
+    }
+
+    /// Completes once the channel has closed.
+    pub async fn closed(&self) {
+        self.0.commands.closed().await;
+    }
+
+    pub(crate) fn commands(&self) -> &Commands {
+        &self.0.commands
+    }
+}
+
+/// Binds the first of the host's addresses that allows it. IPv4 goes first: npm and PyPI `tchannel`
+/// dial nothing else.
+async fn bind(address: &Address) -> io::Result<(TcpListener, SocketAddr)> {
+    let mut candidates: Vec<_> =
+        lookup_host((address.host.as_str(), address.port)).await?.collect();
+    candidates.sort_by_key(SocketAddr::is_ipv6);
+    let bind_to = |candidate: SocketAddr| {
+        let socket = if candidate.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(candidate)?;
+        let bound = socket.local_addr()?;
+        Ok((socket.listen(BACKLOG)?, bound))
+    };
+    let first = candidates.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
+    bind_to(*first).or_else(|error: io::Error| match error.kind() {
+        io::ErrorKind::AddrInUse => Err(error),
+        _ => candidates[1..].iter().find_map(|other| bind_to(*other).ok()).ok_or(error),
+    })
+}

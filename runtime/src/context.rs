@@ -1,0 +1,103 @@
+//! What a handler knows of its request, besides the arguments.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use tchannel_core::{Name, Parent, RequestHead, RequestId};
+use tokio::sync::SetOnce;
+
+use crate::driver::Commands;
+
+/// The circumstances of an inbound call. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Context(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    commands: Commands,
+    id: RequestId,
+    head: RequestHead,
+    endpoint: Name,
+    peer: Name,
+    deadline: Instant,
+    cancelled: SetOnce<()>,
+}
+
+impl Context {
+    /// Splits a request of the channel behind `commands` into its context and its arguments.
+    pub(crate) fn new(
+        commands: Commands,
+        request: tchannel_core::Request,
+    ) -> (Self, tchannel_core::Args) {
+        let tchannel_core::Request { id, head, endpoint, args, peer, deadline, .. } = request;
+        let cancelled = SetOnce::new();
+        (Self(Arc::new(Inner { commands, id, head, endpoint, peer, deadline, cancelled })), args)
+    }
+
+    /// The service called.
+    pub fn service(&self) -> &str {
+        &self.0.head.service
+    }
+
+    /// The endpoint called.
+    pub fn endpoint(&self) -> &str {
+        &self.0.endpoint
+    }
+
+    /// The arg scheme, such as `raw` or `json`.
+    pub fn scheme(&self) -> &str {
+        &self.0.head.scheme.0
+    }
+
+    /// The name that the caller gave itself.
+    pub fn caller(&self) -> &str {
+        &self.0.head.caller
+    }
+
+    /// The caller's address. A call to it goes back over an existing connection.
+    pub fn peer(&self) -> &str {
+        &self.0.peer
+    }
+
+    /// The transport headers, other than `as` and `cn`.
+    pub fn transport_headers(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.head.transport.iter()
+    }
+
+    /// When the caller stops waiting.
+    pub fn deadline(&self) -> Instant {
+        self.0.deadline
+    }
+
+    /// Whether the call was cancelled, timed out or lost its connection.
+    pub fn is_cancelled(&self) -> bool {
+        self.0.cancelled.initialized()
+    }
+
+    /// Completes once [`Self::is_cancelled`], and never for a request that was answered. The
+    /// handler's own future is dropped at that point; this is for work that it spawned.
+    pub async fn cancelled(&self) {
+        self.0.cancelled.wait().await;
+    }
+
+    pub(crate) fn cancel(&self) {
+        _ = self.0.cancelled.set(());
+    }
+
+    pub(crate) fn id(&self) -> RequestId {
+        self.0.id
+    }
+
+    pub(crate) fn commands(&self) -> &Commands {
+        &self.0.commands
+    }
+
+    pub(crate) fn as_parent(&self, same_channel: bool) -> Parent {
+        Parent {
+            request: same_channel.then_some(self.0.id),
+            deadline: Some(self.0.deadline),
+            tracing: self.0.head.tracing,
+            cancelled: self.is_cancelled(),
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! How the rest of the program talks to the driver task.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use tchannel_core::{
+    Call, CallId, ConnectionId, Error, ErrorCode, Name, RequestId, Response, Scheme,
+};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc::UnboundedSender;
+
+use crate::handler::Handler;
+
+#[allow(clippy::large_enum_variant, reason = "calls are the common case")]
+pub(crate) enum Command {
+    Call(Call, Reply),
+    Ping(Name, Duration, Reply),
+    Cancel(Arc<Slot>),
+    Answer(RequestId, Result<Response, Error>),
+    HandlerFailed(RequestId, Error),
+    Register(Route, Handler),
+    Listen(TcpListener, SocketAddr),
+    Close(Option<Duration>),
+    Accepted(io::Result<(TcpStream, SocketAddr)>),
+    Dialed(ConnectionId, io::Result<TcpStream>),
+    /// The socket may be readable or writable.
+    Ready(ConnectionId),
+}
+
+pub(crate) struct Route {
+    pub service: Option<Name>,
+    /// None for the fallback.
+    pub endpoint: Option<(Scheme, Name)>,
+}
+
+/// The sending end of a driver's queue.
+#[derive(Clone, Debug)]
+pub(crate) struct Commands(pub(super) UnboundedSender<Command>);
+
+impl Commands {
+    /// If the driver has ended the command is dropped, which fails any call in it.
+    #[inline]
+    pub fn send(&self, command: Command) {
+        _ = self.0.send(command);
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.0.is_closed()
+    }
+
+    pub async fn closed(&self) {
+        self.0.closed().await;
+    }
+}
+
+impl PartialEq for Commands {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.same_channel(&other.0)
+    }
+}
+
+/// Where a caller and the driver meet. Unlike a oneshot channel, it also tells the driver which
+/// call to cancel.
+#[derive(Default)]
+pub(crate) struct Slot(Mutex<SlotState>);
+
+#[derive(Default)]
+struct SlotState {
+    call: Option<CallId>,
+    outcome: Option<Result<Response, Error>>,
+    waker: Option<Waker>,
+}
+
+impl Slot {
+    pub fn call(&self) -> Option<CallId> {
+        self.lock().call
+    }
+
+    fn lock(&self) -> MutexGuard<'_, SlotState> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn fill(&self, outcome: Result<Response, Error>) {
+        let mut state = self.lock();
+        state.outcome = Some(outcome);
+        let waker = state.waker.take();
+        drop(state);
+        waker.into_iter().for_each(Waker::wake);
+    }
+}
+
+/// The driver's end of a call.
+pub(crate) struct Reply(Option<Arc<Slot>>);
+
+impl Reply {
+    pub fn started(&self, call: CallId) {
+        self.0.iter().for_each(|slot| slot.lock().call = Some(call));
+    }
+
+    pub fn send(mut self, outcome: Result<Response, Error>) {
+        if let Some(slot) = self.0.take() {
+            slot.fill(outcome);
+        }
+    }
+}
+
+impl Drop for Reply {
+    fn drop(&mut self) {
+        if let Some(slot) = self.0.take() {
+            let code =
+                if slot.call().is_some() { ErrorCode::Cancelled } else { ErrorCode::Declined };
+            slot.fill(Err(code.with("the channel is closed")));
+        }
+    }
+}
+
+/// The caller's end of a call.
+pub(crate) struct Pending {
+    slot: Arc<Slot>,
+    /// Until the call has ended or is cancelled.
+    commands: Option<Commands>,
+}
+
+impl Pending {
+    #[inline]
+    pub fn start(commands: &Commands, command: impl FnOnce(Reply) -> Command) -> Self {
+        let slot = Arc::<Slot>::default();
+        commands.send(command(Reply(Some(Arc::clone(&slot)))));
+        Self { slot, commands: Some(commands.clone()) }
+    }
+
+    #[inline]
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Response, Error>> {
+        let mut state = self.slot.lock();
+        if let Some(outcome) = state.outcome.take() {
+            self.commands = None;
+            return Poll::Ready(outcome);
+        }
+        state.waker = Some(cx.waker().clone());
+        Poll::Pending
+    }
+
+    pub fn cancel(&mut self) {
+        if let Some(commands) = self.commands.take() {
+            commands.send(Command::Cancel(Arc::clone(&self.slot)));
+        }
+    }
+}
+
+impl Drop for Pending {
+    fn drop(&mut self) {
+        self.cancel();
+    }
+}

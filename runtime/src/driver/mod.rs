@@ -1,0 +1,301 @@
+//! The task that owns a channel's engine and all its sockets.
+//!
+//! Nothing else touches the engine, so it needs no lock. Callers and handlers are tasks of their
+//! own, on any thread, and reach it through a queue.
+
+mod command;
+mod socket;
+
+use std::collections::BTreeSet;
+use std::future::poll_fn;
+use std::mem;
+use std::pin::Pin;
+use std::task::{self, Poll};
+use std::time::Instant;
+
+use bytes::BytesMut;
+use foldhash::HashMap;
+use tchannel_core::{CallId, Channel, ConnectionId, Error, ErrorCode, Event, Level, RequestId};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::task::{AbortHandle, JoinHandle};
+use tokio::time::Sleep;
+
+use self::command::Reply;
+pub(crate) use self::command::{Command, Commands, Pending, Route};
+use self::socket::Socket;
+use crate::Context;
+use crate::handler::Handler;
+use crate::internal::Logger;
+
+/// Commands taken in one turn, so that sockets and timers get theirs too.
+const COMMANDS_PER_TURN: usize = 512;
+
+pub(crate) fn spawn(engine: Channel, logger: Logger) -> Result<Commands, Error> {
+    let runtime = Handle::try_current().map_err(|_| {
+        ErrorCode::Unexpected.with("a channel must be started inside a tokio runtime")
+    })?;
+    let (sender, queue) = unbounded_channel();
+    let commands = Commands(sender);
+    let driver = Driver {
+        engine,
+        logger,
+        commands: commands.clone(),
+        queue,
+        batch: Vec::new(),
+        handlers: Vec::new(),
+        calls: HashMap::default(),
+        requests: HashMap::default(),
+        sockets: HashMap::default(),
+        dials: HashMap::default(),
+        acceptor: None,
+        readable: Vec::new(),
+        writable: BTreeSet::new(),
+        read_buffer: BytesMut::new(),
+        timer: Box::pin(tokio::time::sleep(Default::default())),
+        timer_due: None,
+        expected: 0,
+        closing: false,
+        closed: false,
+    };
+    runtime.spawn(driver.run());
+    Ok(commands)
+}
+
+struct Driver {
+    engine: Channel,
+    logger: Logger,
+    commands: Commands,
+    queue: UnboundedReceiver<Command>,
+    batch: Vec<Command>,
+    handlers: Vec<Handler>,
+    calls: HashMap<CallId, Reply>,
+    requests: HashMap<RequestId, (Context, AbortHandle)>,
+    sockets: HashMap<ConnectionId, Socket>,
+    dials: HashMap<ConnectionId, AbortHandle>,
+    acceptor: Option<JoinHandle<()>>,
+    readable: Vec<ConnectionId>,
+    writable: BTreeSet<ConnectionId>,
+    read_buffer: BytesMut,
+    timer: Pin<Box<Sleep>>,
+    timer_due: Option<Instant>,
+    /// Tasks that we woke and have not heard from. Each is likely to add to the next write.
+    expected: usize,
+    closing: bool,
+    closed: bool,
+}
+
+impl Driver {
+    async fn run(mut self) {
+        poll_fn(|cx| self.turn(cx)).await;
+        // The port is free by the time that `close` returns.
+        if let Some(acceptor) = self.acceptor.take() {
+            _ = acceptor.await;
+        }
+    }
+
+    fn turn(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
+        let mut batch = mem::take(&mut self.batch);
+        while batch.len() < COMMANDS_PER_TURN
+            && self.queue.poll_recv_many(cx, &mut batch, COMMANDS_PER_TURN).is_ready()
+        {}
+        let mut again = batch.len() >= COMMANDS_PER_TURN;
+        let now = Instant::now();
+        batch.drain(..).for_each(|command| self.apply(now, command));
+        self.batch = batch;
+
+        // tokio runs us right after the first of those tasks. Let the others run before writing.
+        if mem::take(&mut self.expected) > 0 && self.engine.wants_write() {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        self.write(now);
+        self.read(now);
+        self.engine.handle_timeout(now);
+        self.dispatch();
+        if self.closed {
+            return Poll::Ready(());
+        }
+        again |=
+            self.engine.wants_write() || !self.readable.is_empty() || !self.writable.is_empty();
+        if self.arm_timer(cx).is_ready() || again {
+            cx.waker().wake_by_ref();
+        }
+        Poll::Pending
+    }
+
+    fn apply(&mut self, now: Instant, command: Command) {
+        match command {
+            Command::Call(call, reply) => {
+                let started = self.engine.call(now, call);
+                self.track(started, reply);
+            }
+            Command::Ping(peer, timeout, reply) => {
+                let started = self.engine.ping(now, Some(peer), Some(timeout));
+                self.track(started, reply);
+            }
+            Command::Cancel(slot) => {
+                slot.call().into_iter().for_each(|id| self.engine.cancel(now, id))
+            }
+            Command::Answer(id, answer) => {
+                self.expected = self.expected.saturating_sub(1);
+                self.requests.remove(&id);
+                self.engine.answer(now, id, answer);
+            }
+            Command::HandlerFailed(id, error) => {
+                (self.logger)(log::Level::Error, error.message());
+                self.apply(now, Command::Answer(id, Err(error)));
+            }
+            Command::Register(Route { service, endpoint }, handler) => {
+                let route = endpoint.as_ref().map(|(scheme, name)| (scheme.clone(), name.as_str()));
+                let id =
+                    self.engine.register(service.as_deref(), route).expect("the route was checked");
+                match self.handlers.get_mut(id.0 as usize) {
+                    Some(old) => *old = handler,
+                    None => self.handlers.push(handler),
+                }
+            }
+            Command::Listen(..) if self.closing => {}
+            Command::Listen(listener, address) => {
+                self.engine.handle_listening(address);
+                self.acceptor = Some(tokio::spawn(socket::accept(listener, self.commands.clone())));
+            }
+            Command::Close(timeout) => {
+                self.closing = true;
+                self.acceptor.iter().for_each(JoinHandle::abort);
+                self.engine.close(now, timeout);
+            }
+            Command::Accepted(accepted) => {
+                match accepted
+                    .and_then(|(stream, remote)| Ok((stream.local_addr()?, remote, stream)))
+                {
+                    Ok((local, remote, stream)) => {
+                        let id = self.engine.handle_accepted(now, local, remote);
+                        self.adopt(id, stream);
+                    }
+                    Err(error) => {
+                        (self.logger)(log::Level::Warn, &format!("cannot accept: {error}"))
+                    }
+                }
+            }
+            Command::Dialed(id, _) if self.dials.remove(&id).is_none() => {}
+            Command::Dialed(id, dialed) => match dialed.and_then(|s| Ok((s.local_addr()?, s))) {
+                Ok((local, stream)) => {
+                    self.engine.handle_connected(id, local);
+                    self.adopt(id, stream);
+                }
+                Err(error) => self.engine.handle_closed(now, id, Some(&error.to_string())),
+            },
+            Command::Ready(id) => {
+                if self.sockets.get(&id).is_some_and(|socket| socket.unwritten) {
+                    self.writable.insert(id);
+                }
+                self.readable.push(id);
+            }
+        }
+    }
+
+    fn track(&mut self, started: Result<CallId, Error>, reply: Reply) {
+        self.expected = self.expected.saturating_sub(1);
+        match started {
+            Ok(id) => {
+                reply.started(id);
+                self.calls.insert(id, reply);
+            }
+            Err(error) => reply.send(Err(error)),
+        }
+    }
+
+    fn adopt(&mut self, id: ConnectionId, stream: tokio::net::TcpStream) {
+        self.sockets.insert(id, Socket::new(stream, id, self.commands.clone()));
+        self.readable.push(id);
+    }
+
+    fn read(&mut self, now: Instant) {
+        let Self { readable, sockets, engine, read_buffer, .. } = self;
+        readable.sort_unstable();
+        readable.dedup();
+        readable.retain(|id| {
+            sockets.get_mut(id).is_some_and(|s| !s.paused && s.read(now, engine, read_buffer))
+        });
+    }
+
+    fn write(&mut self, now: Instant) {
+        let Self { writable, sockets, engine, .. } = self;
+        let write = |id: &ConnectionId, sockets: &mut HashMap<_, Socket>, engine: &mut Channel| {
+            sockets.get_mut(id).is_some_and(|socket| socket.write(now, engine))
+        };
+        writable.retain(|id| write(id, sockets, engine));
+        while let Some(id) = engine.poll_writable() {
+            if write(&id, sockets, engine) {
+                writable.insert(id);
+            }
+        }
+    }
+
+    fn dispatch(&mut self) {
+        while let Some(event) = self.engine.poll_event() {
+            match event {
+                Event::Request(request) => {
+                    let (id, handler) = (request.id, &self.handlers[request.handler.0 as usize]);
+                    let (context, args) = Context::new(self.commands.clone(), request);
+                    self.requests.insert(id, (context.clone(), handler(context, args)));
+                    self.expected += 1;
+                }
+                Event::Response(id, outcome) => {
+                    if let Some(reply) = self.calls.remove(&id) {
+                        reply.send(outcome);
+                    }
+                    self.expected += 1;
+                }
+                Event::Cancelled(id, _) => {
+                    if let Some((context, task)) = self.requests.remove(&id) {
+                        context.cancel();
+                        task.abort();
+                    }
+                }
+                Event::Connect(id, address) => {
+                    let task = tokio::spawn(socket::dial(id, address, self.commands.clone()));
+                    self.dials.insert(id, task.abort_handle());
+                }
+                Event::PauseReading(id) | Event::ResumeReading(id) => {
+                    if let Some(socket) = self.sockets.get_mut(&id) {
+                        socket.paused = matches!(event, Event::PauseReading(_));
+                        self.readable.push(id);
+                    }
+                }
+                Event::Shutdown(id) => {
+                    self.sockets.get_mut(&id).into_iter().for_each(Socket::shut_down)
+                }
+                Event::Close(id) => {
+                    self.sockets.remove(&id);
+                    self.dials.remove(&id).iter().for_each(AbortHandle::abort);
+                }
+                Event::Log(level, line) => (self.logger)(log_level(level), &line),
+                Event::Closed => self.closed = true,
+            }
+        }
+    }
+
+    /// The timer is moved only to an earlier time: most deadlines are met, and then forgotten.
+    fn arm_timer(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
+        if let Some(due) = self.engine.poll_timeout()
+            && self.timer_due.is_none_or(|armed| due < armed)
+        {
+            self.timer_due = Some(due);
+            self.timer.as_mut().reset(due.into());
+        }
+        if self.timer_due.is_none() {
+            return Poll::Pending;
+        }
+        self.timer.as_mut().poll(cx).map(|()| self.timer_due = None)
+    }
+}
+
+fn log_level(level: Level) -> log::Level {
+    match level {
+        Level::Debug => log::Level::Debug,
+        Level::Warn => log::Level::Warn,
+        Level::Error => log::Level::Error,
+    }
+}

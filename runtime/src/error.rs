@@ -1,0 +1,124 @@
+//! Why a call failed.
+
+use std::fmt;
+
+use tchannel_core::ErrorCode;
+use tchannel_core::text::printable;
+
+use crate::{Bytes, Response};
+
+/// What a handler may fail with. An [`Error`] reaches the caller as it is; anything else is logged,
+/// and the caller gets [`ErrorKind::Unexpected`].
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// The kinds of [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The deadline passed.
+    Timeout,
+    /// The caller gave up.
+    Cancelled,
+    /// The peer is overloaded and did not run the call.
+    Busy,
+    /// The peer did not run the call, for a reason other than load.
+    Declined,
+    /// The call failed and may have run.
+    Unexpected,
+    /// The call can never succeed as it is, or an option is invalid.
+    BadRequest,
+    /// A connection could not be made or was lost, or an address could not be listened on.
+    Network,
+    /// A relay refused to forward to an unhealthy peer.
+    Unhealthy,
+    /// One side broke the protocol.
+    Protocol,
+    /// The call named no peer and the channel has none.
+    NoPeer,
+    /// The handler ran and answered with an error of its own: see [`Error::response`].
+    Application,
+}
+
+const KINDS: [(ErrorKind, ErrorCode); 10] = [
+    (ErrorKind::Timeout, ErrorCode::Timeout),
+    (ErrorKind::Cancelled, ErrorCode::Cancelled),
+    (ErrorKind::Busy, ErrorCode::Busy),
+    (ErrorKind::Declined, ErrorCode::Declined),
+    (ErrorKind::Unexpected, ErrorCode::Unexpected),
+    (ErrorKind::BadRequest, ErrorCode::BadRequest),
+    (ErrorKind::Network, ErrorCode::Network),
+    (ErrorKind::Unhealthy, ErrorCode::Unhealthy),
+    (ErrorKind::Protocol, ErrorCode::Protocol),
+    (ErrorKind::NoPeer, ErrorCode::NoPeer),
+];
+
+/// A failed call or operation. It displays as one printable line.
+#[derive(Clone, Debug)]
+pub struct Error(Repr);
+
+#[derive(Clone, Debug)]
+enum Repr {
+    System(tchannel_core::Error),
+    Application(Box<Response>),
+}
+
+impl Error {
+    /// An error for a handler to return.
+    pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        match KINDS.iter().find(|(known, _)| *known == kind) {
+            Some((_, code)) => code.with(message).into(),
+            None => Self::application(Response::new(message.to_string())),
+        }
+    }
+
+    /// An application error. Its headers and body are encoded in the call's scheme; for JSON there
+    /// is [`Error::json_application`].
+    pub fn application(response: Response<impl Into<Bytes>>) -> Self {
+        Self(Repr::Application(Box::new(response.into_bytes())))
+    }
+
+    /// The kind of failure.
+    pub fn kind(&self) -> ErrorKind {
+        let Repr::System(error) = &self.0 else { return ErrorKind::Application };
+        let known = KINDS.iter().find(|(_, code)| *code == error.code());
+        known.map_or(ErrorKind::Unexpected, |(kind, _)| *kind)
+    }
+
+    /// What the handler answered, if this is an application error.
+    pub fn response(&self) -> Option<&Response> {
+        match &self.0 {
+            Repr::System(_) => None,
+            Repr::Application(response) => Some(response),
+        }
+    }
+
+    /// This error as the engine sends it.
+    #[doc(hidden)]
+    pub fn into_answer(self) -> Result<tchannel_core::Response, tchannel_core::Error> {
+        match self.0 {
+            Repr::System(error) => Err(error),
+            Repr::Application(response) => Ok(response.into_core(true)),
+        }
+    }
+}
+
+#[doc(hidden)]
+impl From<tchannel_core::Error> for Error {
+    fn from(error: tchannel_core::Error) -> Self {
+        Self(Repr::System(error))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Repr::System(error) => error.fmt(f),
+            Repr::Application(response) => {
+                let start = &response.body[..response.body.len().min(512)];
+                write!(f, "application error: {}", printable(&String::from_utf8_lossy(start)))
+            }
+        }
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,44 @@
+//! What the other packages of this repository need. It is no part of the public API.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use tchannel_core::{Call, Config};
+
+use crate::{Bytes, Channel, Context, Error, ResponseFuture};
+
+/// Takes a channel's log lines.
+pub type Logger = Arc<dyn Fn(log::Level, &str) + Send + Sync>;
+
+/// The defaults for a channel in this process.
+pub fn config(name: &str) -> Config {
+    let program = std::env::current_exe().unwrap_or_default();
+    let program = program.file_name().unwrap_or_default().to_string_lossy();
+    let mut config = Config::new(name);
+    config.process_name = format!("{program}[{}]", std::process::id());
+    config
+}
+
+/// A seed for [`Config::seed`].
+pub fn random_seed() -> u64 {
+    RandomState::new().hash_one(std::process::id())
+}
+
+/// Starts a channel on the current runtime.
+pub fn start(config: Config, logger: Logger) -> Result<Channel, Error> {
+    Channel::start(config, logger)
+}
+
+/// Sends a call that is already in the engine's form.
+pub fn send(
+    channel: &Channel,
+    call: Call,
+    parent: Option<Context>,
+) -> ResponseFuture<Bytes, Bytes> {
+    ResponseFuture::start(channel.commands(), Ok(call), parent, Ok)
+}
+
+/// What calls inherit from `context` on another engine.
+pub fn foreign_parent(context: &Context) -> tchannel_core::Parent {
+    context.as_parent(false)
+}

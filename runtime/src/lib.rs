@@ -1,0 +1,45 @@
+//! TChannel for tokio. A [`Channel`] is both a client and a server; its handlers take a
+//! [`Request`] and return a [`Response`].
+//!
+//! ```
+//! use tchannel_rs::{Channel, Request, Response};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), tchannel_rs::Error> {
+//! let server = Channel::new("echo")?;
+//! server.raw().register("echo", |request: Request| async { Ok(Response::new(request.body)) })?;
+//! let address = server.listen("127.0.0.1:0").await?;
+//!
+//! let client = Channel::new("client")?;
+//! let response = client.raw().call("echo", "echo", "hello").peer(&address).await?;
+//! assert_eq!(response.body, "hello");
+//! server.close().await;
+//! # Ok(())
+//! # }
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod builder;
+mod call;
+mod channel;
+mod context;
+mod driver;
+mod error;
+mod handler;
+#[doc(hidden)]
+pub mod internal;
+mod json;
+mod message;
+mod raw;
+
+pub use builder::Builder;
+pub use bytes::Bytes;
+pub use call::{Call, ResponseFuture};
+pub use channel::Channel;
+pub use context::Context;
+pub use error::{BoxError, Error, ErrorKind};
+pub use json::{Headers, Json, JsonRequest, JsonResponse};
+pub use message::{Request, Response};
+pub use raw::Raw;
+pub use tchannel_core::Checksum;

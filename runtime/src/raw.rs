@@ -1,0 +1,67 @@
+//! Calls and handlers whose arguments are bytes.
+
+use futures_util::TryFutureExt;
+use tchannel_core::{Name, Scheme, check_route};
+
+use crate::driver::{Command, Route};
+use crate::{BoxError, Bytes, Call, Channel, Error, Request, Response, handler};
+
+/// A channel's calls and handlers in one scheme, with headers and body as bytes.
+#[derive(Clone, Debug)]
+pub struct Raw<'a> {
+    pub(crate) channel: &'a Channel,
+    pub(crate) scheme: Scheme,
+    service: Option<Name>,
+}
+
+impl<'a> Raw<'a> {
+    pub(crate) fn new(channel: &'a Channel, scheme: Scheme) -> Self {
+        Self { channel, scheme, service: None }
+    }
+
+    /// Prepares a call. Await it to send it.
+    pub fn call(&self, service: &str, endpoint: &str, body: impl Into<Bytes>) -> Call<'a> {
+        Call::new(self, service, endpoint, Ok(body.into()), |headers| headers, Ok)
+    }
+
+    /// Makes handlers registered through the result serve `service`, not the channel's own.
+    #[must_use]
+    pub fn for_service(self, service: &str) -> Self {
+        Self { service: Some(service.into()), ..self }
+    }
+
+    /// Serves `endpoint` with `handler`, in place of any earlier one. Each request is a task of its
+    /// own, which is dropped if the call is cancelled or times out.
+    pub fn register<F, Fut, B>(&self, endpoint: &str, handler: F) -> Result<(), Error>
+    where
+        F: Fn(Request) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Response<B>, BoxError>> + Send + 'static,
+        B: Into<Bytes> + 'static,
+    {
+        self.add(Some(endpoint), handler)
+    }
+
+    /// Serves every endpoint that has no handler of its own, whatever the request's scheme.
+    pub fn register_fallback<F, Fut, B>(&self, handler: F) -> Result<(), Error>
+    where
+        F: Fn(Request) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Response<B>, BoxError>> + Send + 'static,
+        B: Into<Bytes> + 'static,
+    {
+        self.add(None, handler)
+    }
+
+    fn add<F, Fut, B>(&self, endpoint: Option<&str>, handler: F) -> Result<(), Error>
+    where
+        F: Fn(Request) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Response<B>, BoxError>> + Send + 'static,
+        B: Into<Bytes> + 'static,
+    {
+        check_route(self.service.as_deref(), endpoint.map(|endpoint| (&self.scheme, endpoint)))?;
+        let endpoint = endpoint.map(|endpoint| (self.scheme.clone(), endpoint.into()));
+        let handler = handler::boxed(move |request| handler(request).map_ok(Response::into_bytes));
+        let route = Route { service: self.service.clone(), endpoint };
+        self.channel.commands().send(Command::Register(route, handler));
+        Ok(())
+    }
+}
