@@ -68,6 +68,15 @@ impl Address {
     }
 }
 
+/// Parses one end of a socket as a driver prints it: `ip:port`, with or without brackets and zone.
+pub fn socket_address(text: &str) -> Result<SocketAddr, Error> {
+    let parsed = text.rsplit_once(':').and_then(|(host, port)| {
+        let ip = host.trim_matches(['[', ']']).split('%').next()?;
+        Some(SocketAddr::new(ip.parse().ok()?, port.parse().ok()?))
+    });
+    parsed.ok_or_else(|| ErrorCode::BadRequest.with(format_args!("expected ip:port, not {text:?}")))
+}
+
 impl From<SocketAddr> for Address {
     /// A dual-stack socket reports IPv4 peers as `::ffff:a.b.c.d`; they get their usual form.
     fn from(socket: SocketAddr) -> Self {

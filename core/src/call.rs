@@ -32,7 +32,9 @@ pub struct Args {
 }
 
 impl Args {
-    pub(crate) fn len(&self) -> usize {
+    /// The bytes of the headers and the body together.
+    #[allow(clippy::len_without_is_empty)]
+    pub fn len(&self) -> usize {
         self.headers.len() + self.body.len()
     }
 }

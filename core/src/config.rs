@@ -16,7 +16,7 @@ pub struct Config {
     /// Tells peers which process this is.
     pub process_name: String,
     /// Tells peers which front end this is.
-    pub language: &'static str,
+    pub language: String,
     /// Tells peers the version of that language.
     pub language_version: String,
     /// Makes span ids and hash keys unpredictable. Drivers pass a random number.
@@ -54,7 +54,7 @@ impl Config {
         Self {
             name: name.into(),
             process_name: name.into(),
-            language: "rust",
+            language: "rust".into(),
             language_version: env!("CARGO_PKG_RUST_VERSION").into(),
             seed: 0,
             peers: Vec::new(),
@@ -102,8 +102,14 @@ impl Config {
     /// Refuses values that cannot work, and brings the others into their canonical form.
     pub fn validate(&mut self) -> Result<(), Error> {
         crate::call::check_name("the channel's name", &self.name)?;
-        if !(1..=1024).contains(&self.process_name.len()) {
-            return Err(invalid("process_name must have 1 to 1024 bytes".into()));
+        for (name, text) in [
+            ("process_name", &self.process_name),
+            ("the language", &self.language),
+            ("the language's version", &self.language_version),
+        ] {
+            if !(1..=1024).contains(&text.len()) {
+                return Err(invalid(format!("{name} must have 1 to 1024 bytes")));
+            }
         }
         if let Some((name, _)) = self.counts().into_iter().find(|(_, count)| **count == 0) {
             return Err(invalid(format!("{name} must be above 0")));

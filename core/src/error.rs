@@ -1,5 +1,6 @@
 //! Why a call got no response.
 
+use std::ffi::CStr;
 use std::fmt;
 
 use crate::text::printable;
@@ -55,19 +56,29 @@ impl ErrorCode {
         Self::ALL.into_iter().find(|code| code.number() == number)
     }
 
+    /// The code with this name.
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|code| code.name() == name)
+    }
+
     /// The code's name in messages, as npm `tchannel` spells it.
     pub fn name(self) -> &'static str {
+        self.c_name().to_str().unwrap_or_default()
+    }
+
+    /// [`Self::name`] for C.
+    pub fn c_name(self) -> &'static CStr {
         match self {
-            Self::Timeout => "timeout",
-            Self::Cancelled => "cancelled",
-            Self::Busy => "busy",
-            Self::Declined => "declined",
-            Self::Unexpected => "unexpected",
-            Self::BadRequest => "bad-request",
-            Self::Network => "network",
-            Self::Unhealthy => "unhealthy",
-            Self::Protocol => "protocol",
-            Self::NoPeer => "no-peer-available",
+            Self::Timeout => c"timeout",
+            Self::Cancelled => c"cancelled",
+            Self::Busy => c"busy",
+            Self::Declined => c"declined",
+            Self::Unexpected => c"unexpected",
+            Self::BadRequest => c"bad-request",
+            Self::Network => c"network",
+            Self::Unhealthy => c"unhealthy",
+            Self::Protocol => c"protocol",
+            Self::NoPeer => c"no-peer-available",
         }
     }
 

@@ -21,7 +21,7 @@ pub mod tchannel;
 pub mod text;
 mod trace;
 
-pub use address::Address;
+pub use address::{Address, socket_address};
 pub use call::{
     Args, Call, CallId, HandlerId, Incoming, Name, Parent, Part, Request, RequestHead, RequestId,
     Response, ResponseHead, TransportHeaders,

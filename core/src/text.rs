@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 /// Where [`printable`] cuts, in bytes.
-const MAX_TEXT: usize = 4096;
+pub const MAX_TEXT: usize = 4096;
 
 /// Returns `text` as one line that cannot steer a terminal or forge a log entry: control
 /// characters are escaped and the end of a very long text is cut. Applying it twice changes

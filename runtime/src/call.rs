@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{self, Poll, ready};
+use std::task::{self, Poll};
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -10,6 +10,7 @@ use futures_util::future::BoxFuture;
 use tchannel_core::Name;
 
 use crate::driver::{Command, Commands, Pending};
+use crate::internal::from_answer;
 use crate::{Bytes, Context, Error, Headers, Raw, Response};
 
 type Decode<B, H> = fn(Response) -> Result<Response<B, H>, Error>;
@@ -149,9 +150,7 @@ impl<B, H> Future for ResponseFuture<B, H> {
         if foreign_parent.take_if(|cancelled| cancelled.poll_unpin(cx).is_ready()).is_some() {
             pending.cancel();
         }
-        let response = ready!(pending.poll(cx))?;
-        let (failed, response) = (response.failed, Response::from_core(response));
-        Poll::Ready(if failed { Err(Error::application(response)) } else { decode(response) })
+        pending.poll(cx).map(|answer| from_answer(answer).and_then(*decode))
     }
 }
 

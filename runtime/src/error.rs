@@ -92,9 +92,7 @@ impl Error {
         }
     }
 
-    /// This error as the engine sends it.
-    #[doc(hidden)]
-    pub fn into_answer(self) -> Result<tchannel_core::Response, tchannel_core::Error> {
+    pub(crate) fn into_answer(self) -> crate::internal::Answer {
         match self.0 {
             Repr::System(error) => Err(error),
             Repr::Application(response) => Ok(response.into_core(true)),

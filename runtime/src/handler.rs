@@ -26,21 +26,14 @@ where
             let (body, headers) = (args.body.into_bytes(), args.headers.into_bytes());
             let request = Request { body, headers, context: context.clone() };
             let outcome = AssertUnwindSafe(async { handler(request).await }).catch_unwind().await;
-            let failed = |cause: &dyn std::fmt::Display| {
-                let error = tchannel_core::Error::handler_failed(
-                    context.service(),
-                    context.endpoint(),
-                    cause,
-                );
-                Command::HandlerFailed(context.id(), error)
-            };
+            let failed = |cause| Command::HandlerFailed(context.id(), cause);
             context.commands().send(match outcome {
                 Ok(Ok(response)) => Command::Answer(context.id(), Ok(response.into_core(false))),
                 Ok(Err(error)) => match error.downcast::<Error>() {
                     Ok(error) => Command::Answer(context.id(), error.into_answer()),
-                    Err(other) => failed(&other),
+                    Err(other) => failed(other.to_string()),
                 },
-                Err(panic) => failed(&format_args!("panic: {}", panic_text(&*panic))),
+                Err(panic) => failed(format!("panic: {}", panic_text(&*panic))),
             });
         };
         tokio::spawn(task).abort_handle()

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use tchannel_core::{Call, Config};
 
-use crate::{Bytes, Channel, Context, Error, ResponseFuture};
+use crate::driver::Command;
+use crate::{Bytes, Channel, Context, Error, Response, ResponseFuture};
 
 /// Takes a channel's log lines.
 pub type Logger = Arc<dyn Fn(log::Level, &str) + Send + Sync>;
@@ -41,4 +42,24 @@ pub fn send(
 /// What calls inherit from `context` on another engine.
 pub fn foreign_parent(context: &Context) -> tchannel_core::Parent {
     context.as_parent(false)
+}
+
+/// Starts the drain without waiting for it.
+pub fn start_closing(channel: &Channel) {
+    channel.commands().send(Command::Close(None));
+}
+
+/// How a call ends, as the engine sees it: an application error is a response.
+pub type Answer = Result<tchannel_core::Response, tchannel_core::Error>;
+
+/// The outcome of a call or a handler, in the engine's form.
+pub fn into_answer(outcome: Result<Response, Error>) -> Answer {
+    outcome.map_or_else(Error::into_answer, |response| Ok(response.into_core(false)))
+}
+
+/// The reverse of [`into_answer`].
+pub fn from_answer(answer: Answer) -> Result<Response, Error> {
+    let response = answer?;
+    let (failed, response) = (response.failed, Response::from_core(response));
+    if failed { Err(Error::application(response)) } else { Ok(response) }
 }

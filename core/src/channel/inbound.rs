@@ -1,6 +1,7 @@
 //! The life of an inbound call, from its first frame to its answer.
 
 use std::collections::BTreeSet;
+use std::fmt::Display;
 use std::time::{Duration, Instant};
 
 use super::assembly::{Assembly, Budget, check_size};
@@ -8,7 +9,8 @@ use super::drain::Stage;
 use super::{Channel, ConnectionId, Event, Level, Timer};
 use crate::tchannel::{check_headers, lossy};
 use crate::{
-    Args, CallId, Error, ErrorCode, Name, Part, Request, RequestHead, RequestId, Response, Scheme,
+    Args, CallId, Error, ErrorCode, Name, Parent, Part, Request, RequestHead, RequestId, Response,
+    Scheme, Tracing,
 };
 
 #[derive(Debug)]
@@ -18,6 +20,7 @@ pub(super) struct Inbound {
     deadline: Instant,
     ttl: Duration,
     scheme: Scheme,
+    tracing: Tracing,
     /// The service and the endpoint, once a handler has the request.
     dispatched: Option<(Name, Name)>,
     unfinished: Option<Box<Assembly<RequestHead>>>,
@@ -29,8 +32,9 @@ impl Channel {
     /// Answers a request. A response that cannot be sent is logged, and the caller gets an
     /// unexpected error.
     pub fn respond(&mut self, now: Instant, id: RequestId, mut response: Response) {
-        let Some(request) = self.requests.get(&id) else { return };
-        let Some((service, endpoint)) = &request.dispatched else { return };
+        let Some(request) = self.requests.get(&id).filter(|r| r.dispatched.is_some()) else {
+            return;
+        };
         if request.deadline <= now {
             let error = timed_out(request.ttl);
             return self.fail(id, error);
@@ -40,10 +44,7 @@ impl Channel {
             .and_then(|()| check_size(&self.config, 0, response.args.len()))
             .and_then(|()| check_headers(&response.transport));
         if let Err(why) = checked {
-            let error =
-                Error::handler_failed(service, endpoint, format_args!("bad response: {why}"));
-            self.log(Level::Error, &error);
-            return self.fail(id, error);
+            return self.handler_failed(id, format_args!("bad response: {why}"));
         }
         let Some(Inbound { link, stream, scheme, deadline, .. }) = self.take_request(id) else {
             return;
@@ -69,6 +70,29 @@ impl Channel {
         }
     }
 
+    /// Logs that a request's handler broke down, and answers with an unexpected error.
+    pub fn handler_failed(&mut self, id: RequestId, cause: impl Display) {
+        let error = match self.requests.get(&id).and_then(|request| request.dispatched.as_ref()) {
+            Some((service, endpoint)) => Error::handler_failed(service, endpoint, cause),
+            None => ErrorCode::Unexpected.with(format_args!("a cancelled handler failed: {cause}")),
+        };
+        self.log(Level::Error, &error);
+        self.fail(id, error);
+    }
+
+    /// What a call made on behalf of the request `id` inherits. A request that has ended, in
+    /// whatever way, counts as cancelled.
+    pub fn parent(&self, id: RequestId) -> Parent {
+        self.requests.get(&id).map_or(Parent { cancelled: true, ..Parent::default() }, |request| {
+            Parent {
+                request: Some(id),
+                deadline: Some(request.deadline),
+                tracing: request.tracing,
+                cancelled: false,
+            }
+        })
+    }
+
     #[inline]
     pub(super) fn on_request(
         &mut self,
@@ -88,6 +112,7 @@ impl Channel {
             deadline: now + head.ttl,
             ttl: head.ttl,
             scheme: head.scheme.clone(),
+            tracing: head.tracing,
             dispatched: None,
             unfinished: None,
             children: BTreeSet::new(),

@@ -147,7 +147,9 @@ impl Channel {
         };
         if link.owes_answers {
             link.phase = Phase::Lingering;
-            self.events.push_back(Event::Shutdown(id));
+            if link.wire.as_ref().is_some_and(Connection::may_shut_down) {
+                self.events.push_back(Event::Shutdown(id));
+            }
             self.set_link_timer(id, Some(now + LINGER));
         } else {
             self.close_link(id);

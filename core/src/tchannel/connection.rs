@@ -152,6 +152,11 @@ impl Connection {
         self.abilities.ping
     }
 
+    /// Whether the end of the stream may follow our last answer at once.
+    pub fn may_shut_down(&self) -> bool {
+        !self.abilities.loses_answers_at_eof
+    }
+
     /// Tells the peer that the request with this trace context is being handled elsewhere. Returns
     /// false, and sends nothing, if the peer would not survive it.
     pub fn send_claim(&mut self, ttl: Duration, tracing: Tracing) -> bool {

@@ -27,7 +27,7 @@ impl Init {
         let headers = [
             ("host_port", host_port.as_str()),
             ("process_name", &config.process_name),
-            ("tchannel_language", config.language),
+            ("tchannel_language", &config.language),
             ("tchannel_language_version", &config.language_version),
             ("tchannel_version", crate::VERSION),
             (FEATURES, "cancel,claim,ping"),
@@ -80,6 +80,8 @@ pub(super) struct Abilities {
     pub drain_notice: bool,
     /// Loses a JSON application error whose body is not an object.
     pub needs_error_objects: bool,
+    /// Fails its calls as soon as the stream ends, even those whose answers it has yet to parse.
+    pub loses_answers_at_eof: bool,
 }
 
 impl Abilities {
@@ -93,6 +95,7 @@ impl Abilities {
             }
             (None, Some("node")) => node,
             (None, Some("go")) => Self { needs_error_objects: true, ..control },
+            (None, Some("python")) => Self { loses_answers_at_eof: true, ..Self::default() },
             (None, _) => Self::default(),
         }
     }

@@ -20,7 +20,7 @@ pub(crate) enum Command {
     Ping(Name, Duration, Reply),
     Cancel(Arc<Slot>),
     Answer(RequestId, Result<Response, Error>),
-    HandlerFailed(RequestId, Error),
+    HandlerFailed(RequestId, String),
     Register(Route, Handler),
     Listen(TcpListener, SocketAddr),
     Close(Option<Duration>),

@@ -142,9 +142,9 @@ impl Driver {
                 self.requests.remove(&id);
                 self.engine.answer(now, id, answer);
             }
-            Command::HandlerFailed(id, error) => {
-                (self.logger)(log::Level::Error, error.message());
-                self.apply(now, Command::Answer(id, Err(error)));
+            Command::HandlerFailed(id, cause) => {
+                self.requests.remove(&id);
+                self.engine.handler_failed(id, cause);
             }
             Command::Register(Route { service, endpoint }, handler) => {
                 let route = endpoint.as_ref().map(|(scheme, name)| (scheme.clone(), name.as_str()));

@@ -1,0 +1,141 @@
+# `make help` lists the targets. Everything that they make or install lands in build/, target/ and
+# node_modules/.
+
+PYTHON ?= python3
+# PyPI tchannel needs a Python of its time: 3.11 at the latest.
+PEER_PYTHON ?= $(firstword $(shell for v in python3 python3.11 python3.10 python3.9; do \
+	$$v -c 'import sys; sys.exit(sys.version_info >= (3, 12))' 2>/dev/null && echo $$v; done; true) python3.11)
+PREFIX ?= /usr/local
+CFLAGS ?= -O2 -g
+
+BUILD := $(CURDIR)/build
+BIN := $(BUILD)/bin
+VENV := $(BUILD)/venv
+RELEASE := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/release
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+GO_MODULES := bindings-go examples/go interop/go bench/go
+JAVASCRIPT := '**/*.{js,mjs,ts,mts,cts}'
+C_PROGRAMS := $(wildcard examples/c/*.c examples/demo/*.c bindings-c/tests/*.c interop/c/*.c bench/c/*.c)
+
+export PKG_CONFIG_PATH := $(BUILD)/c/lib/pkgconfig
+
+.PHONY: help build demo test lint format bench header install clean
+.PHONY: rust libtchannel python node c-programs go-programs rust-programs peers programs
+
+help:
+	@echo 'make demo     one request through Node, Python, Go and C services'
+	@echo 'make test     every test, with the real peers'
+	@echo 'make lint     formatters, linters and type checkers (make format applies the first)'
+	@echo 'make bench    echo throughput beside the peers'
+	@echo 'make build    the command, libtchannel, and the Python and Node modules'
+	@echo 'make install  libtchannel, its header and its pkg-config file, under PREFIX'
+	@echo 'make header   regenerates tchannel.h'
+
+build: libtchannel python node
+
+rust:
+	cargo build --release --locked
+
+# $(1) is where the files go, and $(2) where they will be found.
+define install_libtchannel
+	install -d $(1)/lib/pkgconfig $(1)/include
+	install -C -m 755 $(RELEASE)/libtchannel.so $(1)/lib/libtchannel.so.1
+	ln -sf libtchannel.so.1 $(1)/lib/libtchannel.so
+	install -C -m 644 $(RELEASE)/libtchannel.a $(1)/lib/
+	install -C -m 644 bindings-c/include/tchannel.h $(1)/include/
+	sed 's|@PREFIX@|$(2)|; s|@VERSION@|$(VERSION)|' bindings-c/tchannel.pc.in > $(1)/lib/pkgconfig/tchannel.pc
+endef
+
+libtchannel: rust
+	$(call install_libtchannel,$(BUILD)/c,$(BUILD)/c)
+
+install: rust
+	$(call install_libtchannel,$(DESTDIR)$(abspath $(PREFIX)),$(abspath $(PREFIX)))
+
+header:
+	UPDATE_HEADER=1 cargo test -p tchannel-c --test header
+
+$(VENV)/.installed: requirements-dev.txt
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet -r $<
+	touch $@
+
+python: $(VENV)/.installed
+	VIRTUAL_ENV=$(VENV) $(VENV)/bin/maturin develop --release --locked --quiet
+
+node:
+	node bindings-node/build.mjs
+
+node_modules/.installed: package-lock.json
+	npm ci --ignore-scripts
+	touch $@
+
+# A program lands under build/bin at the path of its source, such as build/bin/interop/c/peer.
+c-programs: libtchannel
+	@set -e; for source in $(C_PROGRAMS); do mkdir -p $(BIN)/$$(dirname $$source); \
+		$(CC) -std=c11 -D_POSIX_C_SOURCE=200809L -Wall -Wextra -Wpedantic -Werror -pthread $(CFLAGS) \
+			$$source -o $(BIN)/$${source%.c} $$(pkg-config --cflags --libs tchannel); done
+
+go_build = cd $(1) && go build -o $(BIN)/$(1)/ ./...
+
+go-programs: libtchannel
+	$(call go_build,examples/go)
+	$(call go_build,interop/go)
+	$(call go_build,bench/go)
+
+rust-programs: rust
+	cargo build --release --locked -p example-greeter -p interop-peer -p bench-echo
+	install -d $(BIN)
+	install -C $(addprefix $(RELEASE)/,tchannel example-greeter interop-peer bench-echo) $(BIN)/
+
+# Two of the Uber implementations. Go fetches the third as it builds.
+peers: $(BUILD)/peer-python/.installed interop/npm/node_modules/.installed
+
+$(BUILD)/peer-python/.installed: interop/pypi/requirements.txt
+	$(PEER_PYTHON) -m venv $(@D)
+	CFLAGS=-O0 $(@D)/bin/pip install --quiet -r $<
+	touch $@
+
+interop/npm/node_modules/.installed: interop/npm/package-lock.json
+	cd interop/npm && npm_config_build_from_source=true \
+		npm_config_nodedir="$$(node -p 'path.resolve(process.execPath, "../..")')" npm ci
+	touch $@
+
+programs: build c-programs go-programs rust-programs peers
+
+demo: build c-programs
+	$(call go_build,examples/go)
+	@$(VENV)/bin/python examples/demo/run.py
+
+test: programs node_modules/.installed
+	cargo test --locked
+	cd bindings-go && go test -race -count=1 ./...
+	node --test bindings-node/test/*.test.mjs
+	$(VENV)/bin/pytest -q
+
+bench: programs
+	$(VENV)/bin/python bench/run.py $(ARGS)
+
+lint: libtchannel python node_modules/.installed
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	$(VENV)/bin/ruff format --check
+	$(VENV)/bin/ruff check
+	$(VENV)/bin/mypy
+	$(VENV)/bin/python -m mypy.stubtest tchannel._native
+	npx prettier --log-level warn --check $(JAVASCRIPT)
+	npx eslint --max-warnings 0
+	npx tsc
+	! gofmt -l $(GO_MODULES) | grep .
+	set -e; for module in $(GO_MODULES); do (cd $$module && go vet ./...); done
+
+format: $(VENV)/.installed node_modules/.installed
+	cargo fmt --all
+	$(VENV)/bin/ruff check --quiet --fix-only
+	$(VENV)/bin/ruff format --quiet
+	npx prettier --log-level warn --write $(JAVASCRIPT)
+	gofmt -w $(GO_MODULES)
+
+clean:
+	rm -rf build target node_modules interop/npm/node_modules
+	rm -f bindings-node/tchannel.node bindings-python/python/tchannel/*.so

@@ -1,0 +1,100 @@
+"""Measures a raw echo with each implementation, beside its peer. `make bench` runs this.
+
+Every folder here holds the same program:
+
+    echo serve
+        prints `listening on HOST:PORT`, and serves echo::echo until it is killed;
+    echo call HOST:PORT IN_FLIGHT BODY_BYTES WARM_UP_MS MEASURED_MS
+        keeps that many calls in flight on one connection, checks each answer, and prints how many
+        ended in the measured time.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+HERE = Path(__file__).parent.resolve()
+BUILD = HERE.parent / "build"
+
+
+class Implementation(NamedTuple):
+    title: str
+    command: Sequence[str | Path]
+    #: The implementation that it replaces.
+    peer: str | None = None
+
+
+IMPLEMENTATIONS = {
+    "pypi": Implementation(
+        "PyPI tchannel", [BUILD / "peer-python/bin/python", HERE / "pypi/echo.py"]
+    ),
+    "python": Implementation("Python", [sys.executable, HERE / "python/echo.py"], "pypi"),
+    "npm": Implementation("npm tchannel", ["node", HERE / "npm/echo.js"]),
+    "node": Implementation("Node", ["node", HERE / "node/echo.mjs"], "npm"),
+    "tchannel-go": Implementation("tchannel-go", [BUILD / "bin/bench/go/uber"]),
+    "go": Implementation("Go", [BUILD / "bin/bench/go/ours"], "tchannel-go"),
+    "c": Implementation("C", [BUILD / "bin/bench/c/echo"], "tchannel-go"),
+    "rust": Implementation("Rust", [BUILD / "bin/bench-echo"], "tchannel-go"),
+}
+ENVIRONMENT = {**os.environ, "NODE_PATH": str(HERE.parent / "interop/npm/node_modules")}
+
+
+def measure(command: Sequence[str | Path], options: argparse.Namespace) -> float:
+    """Calls per second between a fresh server and a fresh client."""
+    with subprocess.Popen(
+        [*command, "serve"], stdout=subprocess.PIPE, text=True, env=ENVIRONMENT
+    ) as server:
+        try:
+            assert server.stdout is not None
+            address = server.stdout.readline().removeprefix("listening on ").strip()
+            warm_up, measured = round(options.warm_up * 1000), round(options.seconds * 1000)
+            load = [str(n) for n in (options.in_flight, options.body_bytes, warm_up, measured)]
+            limit = options.warm_up + options.seconds + 60
+            calls = subprocess.check_output(
+                [*command, "call", address, *load], env=ENVIRONMENT, timeout=limit
+            )
+            return int(calls) * 1000 / int(measured)
+        finally:
+            server.kill()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Measures a raw echo beside the peers.")
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(IMPLEMENTATIONS)}")
+    parser.add_argument("--in-flight", type=int, default=64)
+    parser.add_argument("--body-bytes", type=int, default=64)
+    parser.add_argument("--warm-up", type=float, default=1.0, help="seconds")
+    parser.add_argument("--seconds", type=float, default=3.0)
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(IMPLEMENTATIONS):
+        parser.error(f"unknown implementation: {', '.join(sorted(unknown))}")
+
+    rates: dict[str, list[float]] = {name: [] for name in options.names or IMPLEMENTATIONS}
+    # Repeats are interleaved, so that a busy moment of the machine falls on all alike.
+    for repeat in range(options.repeats):
+        print(f"round {repeat + 1} of {options.repeats}", file=sys.stderr)
+        for name, measured in rates.items():
+            measured.append(measure(IMPLEMENTATIONS[name].command, options))
+
+    print(f"{options.in_flight} in flight, {options.body_bytes} bytes\n")
+    print("| Implementation | Calls/s, median | Lowest to highest | Against its peer |")
+    print("|---|--:|--:|---|")
+    for name, measured in rates.items():
+        title, _, peer = IMPLEMENTATIONS[name]
+        median, ratio = statistics.median(measured), ""
+        if peer is not None and any(rates.get(peer, ())):
+            ratio = f"{median / statistics.median(rates[peer]):.1f}x {IMPLEMENTATIONS[peer].title}"
+        print(
+            f"| {title} | {median:,.0f} | {min(measured):,.0f} to {max(measured):,.0f} | {ratio} |"
+        )
+
+
+main()

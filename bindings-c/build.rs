@@ -1,0 +1,10 @@
+//! Gives the shared library the name under which programs load it.
+
+fn main() {
+    match std::env::var("CARGO_CFG_TARGET_OS").as_deref() {
+        Ok("macos") => {
+            println!("cargo:rustc-cdylib-link-arg=-Wl,-install_name,@rpath/libtchannel.1.dylib")
+        }
+        _ => println!("cargo:rustc-cdylib-link-arg=-Wl,-soname,libtchannel.so.1"),
+    }
+}

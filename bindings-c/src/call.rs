@@ -1,0 +1,167 @@
+//! A description of a call, for either level.
+
+use std::ffi::{c_char, c_void};
+use std::time::Duration;
+
+use tchannel_core::{Call, Parent, Tracing};
+use tchannel_rs::{Context, internal};
+
+use crate::pointers::{copied, free, handle, output, set_header, shared, text, unique};
+use crate::request::{Origin, tchannel_request_t};
+use crate::status::{Failure, guard, tchannel_status_t};
+
+/// The size of TChannel's tracing field: span id, parent id and trace id, big-endian, then flags.
+pub const TCHANNEL_TRACING_LEN: usize = 25;
+
+/// What to call, and how. Making a call only reads it, so it may be sent many times.
+#[derive(Default)]
+pub struct tchannel_call_t {
+    pub(crate) core: Call,
+    /// A parent from a managed channel, whose cancellation can be followed.
+    pub(crate) context: Option<Context>,
+}
+
+impl tchannel_call_t {
+    pub(crate) fn for_engine(&self) -> Call {
+        let parent = self.context.as_ref().map(internal::foreign_parent).or(self.core.parent);
+        Call { parent, ..self.core.clone() }
+    }
+}
+
+#[inline]
+unsafe fn edit(
+    call: *mut tchannel_call_t,
+    change: impl FnOnce(&mut Call) -> Result<(), Failure>,
+) -> tchannel_status_t {
+    guard(|| change(&mut unique(call, "call")?.core))
+}
+
+/// Makes a raw call to `service` and `endpoint`, with empty headers and body.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_new(
+    service: *const c_char,
+    endpoint: *const c_char,
+    call: *mut *mut tchannel_call_t,
+) -> tchannel_status_t {
+    guard(|| {
+        let call = output(call, "call")?;
+        let (service, endpoint) =
+            (text(service, "service")?.into(), text(endpoint, "endpoint")?.into());
+        *call = handle(tchannel_call_t {
+            core: Call { service, endpoint, ..Call::default() },
+            context: None,
+        });
+        Ok(())
+    })
+}
+
+/// Frees `call`. Calls that were sent with it go on.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_free(call: *mut tchannel_call_t) {
+    free(call);
+}
+
+/// Sends the call to this "host:port", not to one of the configured peers.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_peer(
+    call: *mut tchannel_call_t,
+    peer: *const c_char,
+) -> tchannel_status_t {
+    edit(call, |call| text(peer, "peer").map(|peer| call.peer = Some(peer.into())))
+}
+
+/// Sets the arg scheme. With "json" the body is JSON text, and the headers are empty or the text of
+/// an object of strings; both are checked in each direction.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_scheme(
+    call: *mut tchannel_call_t,
+    scheme: *const c_char,
+) -> tchannel_status_t {
+    edit(call, |call| text(scheme, "scheme").map(|scheme| call.scheme = scheme.into()))
+}
+
+/// Sets the application headers (arg2).
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_headers(
+    call: *mut tchannel_call_t,
+    headers: *const c_void,
+    len: usize,
+) -> tchannel_status_t {
+    edit(call, |call| copied(headers, len, "headers").map(|bytes| call.args.headers = bytes.into()))
+}
+
+/// Sets the body (arg3).
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_body(
+    call: *mut tchannel_call_t,
+    body: *const c_void,
+    len: usize,
+) -> tchannel_status_t {
+    edit(call, |call| copied(body, len, "body").map(|bytes| call.args.body = bytes.into()))
+}
+
+/// Sets how long to wait. By default the parent's remaining time, or the "call_timeout" option.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_timeout(
+    call: *mut tchannel_call_t,
+    timeout: u32,
+) -> tchannel_status_t {
+    guard(|| {
+        unique(call, "call")
+            .map(|call| call.core.timeout = Some(Duration::from_millis(timeout.into())))
+    })
+}
+
+/// Calls under this name, not the channel's.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_caller(
+    call: *mut tchannel_call_t,
+    caller: *const c_char,
+) -> tchannel_status_t {
+    edit(call, |call| text(caller, "caller").map(|caller| call.caller = Some(caller.into())))
+}
+
+/// Sets a transport header, such as the shard key "sk".
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_transport_header(
+    call: *mut tchannel_call_t,
+    key: *const c_char,
+    value: *const c_char,
+) -> tchannel_status_t {
+    edit(call, |call| set_header(&mut call.transport, key, value))
+}
+
+/// Makes the call on behalf of `parent`, whose deadline and trace it inherits, and between channels
+/// also its cancellation. `parent` need not outlive the call.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_parent(
+    call: *mut tchannel_call_t,
+    parent: *const tchannel_request_t,
+) -> tchannel_status_t {
+    guard(|| {
+        let call = unique(call, "call")?;
+        (call.context, call.core.parent) = match &shared(parent, "parent")?.origin {
+            Origin::Channel(context, _) => (Some(context.clone()), None),
+            Origin::Engine(request) => {
+                (None, Some(Parent { request: None, ..request.as_parent() }))
+            }
+        };
+        Ok(())
+    })
+}
+
+/// Makes the call a child of the span in `tracing`, which has `TCHANNEL_TRACING_LEN` bytes, in place
+/// of any parent.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_parent_tracing(
+    call: *mut tchannel_call_t,
+    tracing: *const u8,
+) -> tchannel_status_t {
+    guard(|| {
+        let tracing =
+            Tracing::from_bytes(*shared(tracing.cast::<[u8; TCHANNEL_TRACING_LEN]>(), "tracing")?);
+        let call = unique(call, "call")?;
+        (call.context, call.core.parent) = (None, Some(Parent { tracing, ..Parent::default() }));
+        Ok(())
+    })
+}

@@ -1,0 +1,366 @@
+//! The engine level: the state machine alone, for a program with its own event loop.
+
+use std::ffi::{c_char, c_void};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use bytes::Buf;
+use tchannel_core::{Address, CallId, Channel, ConnectionId, RequestId, socket_address};
+
+use crate::call::tchannel_call_t;
+use crate::config::tchannel_config_t;
+use crate::event::{OwnedEvent, TCHANNEL_EVENT_WRITE, tchannel_event_t};
+use crate::pointers::{
+    copied, free, handle, optional_text, output, shared, tchannel_bytes_t, text, unique,
+};
+use crate::response::tchannel_response_t;
+use crate::status::{Failure, error_of, guard, tchannel_status_t};
+
+/// A client and a server with no sockets and no thread. It reads the monotonic clock itself.
+///
+/// Tell it what happens on the sockets and what to call or answer. Then call `tchannel_engine_poll`
+/// and act on the events, until there are none. An id that it has forgotten is ignored.
+pub struct tchannel_engine_t {
+    channel: Channel,
+    events: Vec<OwnedEvent>,
+    views: Vec<*const tchannel_event_t>,
+}
+
+#[inline]
+unsafe fn drive(
+    engine: *mut tchannel_engine_t,
+    action: impl FnOnce(&mut Channel, Instant) -> Result<(), Failure>,
+) -> tchannel_status_t {
+    guard(|| action(&mut unique(engine, "engine")?.channel, Instant::now()))
+}
+
+unsafe fn socket(address: *const c_char, name: &str) -> Result<SocketAddr, Failure> {
+    socket_address(text(address, name)?).map_err(Failure::invalid)
+}
+
+/// Makes an engine. The logger and the handler threads of `config` play no part.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_new(
+    config: *const tchannel_config_t,
+    engine: *mut *mut tchannel_engine_t,
+) -> tchannel_status_t {
+    guard(|| {
+        let engine = output(engine, "engine")?;
+        let channel = Channel::new(shared(config, "config")?.validated()?)?;
+        *engine = handle(tchannel_engine_t { channel, events: Vec::new(), views: Vec::new() });
+        Ok(())
+    })
+}
+
+/// Frees `engine` with its events. Calls that still run get no event.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_free(engine: *mut tchannel_engine_t) {
+    free(engine);
+}
+
+/// Fires the timers that are due, and sets `events` to an array of `count` events, which last until
+/// the next poll. It sets `timeout` to the time after which to poll again, or to -1 for never.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_poll(
+    engine: *mut tchannel_engine_t,
+    events: *mut *const *const tchannel_event_t,
+    count: *mut usize,
+    timeout: *mut i32,
+) -> tchannel_status_t {
+    guard(|| {
+        let (count, array, timeout) =
+            (output(count, "count")?, output(events, "events")?, output(timeout, "timeout")?);
+        let (tchannel_engine_t { channel, events, views }, now) =
+            (unique(engine, "engine")?, Instant::now());
+        channel.handle_timeout(now);
+        events.clear();
+        events.extend(std::iter::from_fn(|| channel.poll_event()).map(OwnedEvent::from));
+        events.extend(
+            std::iter::from_fn(|| channel.poll_writable())
+                .map(|id| OwnedEvent::about(TCHANNEL_EVENT_WRITE, id)),
+        );
+        views.clear();
+        views.extend(events.iter_mut().map(OwnedEvent::publish));
+        if !views.is_empty() {
+            (*array, *count) = (views.as_ptr(), views.len());
+        }
+        let millis =
+            |due: Instant| (due - now).as_micros().div_ceil(1000).try_into().unwrap_or(i32::MAX);
+        *timeout = channel.poll_timeout().map_or(-1, millis);
+        Ok(())
+    })
+}
+
+/// Routes `endpoint` in `scheme` to the number put in `handler`, which counts up from 0 and is the
+/// same if the route is registered again. The optional `service` is by default the engine's own.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_register(
+    engine: *mut tchannel_engine_t,
+    service: *const c_char,
+    scheme: *const c_char,
+    endpoint: *const c_char,
+    handler: *mut u32,
+) -> tchannel_status_t {
+    drive(engine, |channel, _| {
+        let (handler, route) = (
+            output(handler, "handler")?,
+            (text(scheme, "scheme")?.into(), text(endpoint, "endpoint")?),
+        );
+        *handler = channel
+            .register(optional_text(service, "service")?, Some(route))
+            .map_err(Failure::invalid)?
+            .0;
+        Ok(())
+    })
+}
+
+/// As `tchannel_engine_register`, for every endpoint that has no handler of its own, in any scheme.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_register_fallback(
+    engine: *mut tchannel_engine_t,
+    service: *const c_char,
+    handler: *mut u32,
+) -> tchannel_status_t {
+    drive(engine, |channel, _| {
+        let handler = output(handler, "handler")?;
+        *handler =
+            channel.register(optional_text(service, "service")?, None).map_err(Failure::invalid)?.0;
+        Ok(())
+    })
+}
+
+/// Checks an address to listen on as a channel would, and writes it to `out` as "host:port" with
+/// the defaults filled in. 264 bytes of `capacity` are always enough. Any thread.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_listen_address(
+    address: *const c_char,
+    out: *mut c_char,
+    capacity: usize,
+) -> tchannel_status_t {
+    guard(|| {
+        let address = Address::to_listen_on(text(address, "address")?).map_err(Failure::invalid)?;
+        let address = format!("{address}\0");
+        if shared(out, "out").map(|_| address.len() > capacity)? {
+            return Err(Failure::invalid(format_args!(
+                "the address needs {} bytes",
+                address.len()
+            )));
+        }
+        out.copy_from(address.as_ptr().cast(), address.len());
+        Ok(())
+    })
+}
+
+/// Says which "ip:port" the program listens on, so that peers can be told.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_listening(
+    engine: *mut tchannel_engine_t,
+    address: *const c_char,
+) -> tchannel_status_t {
+    drive(engine, |channel, _| {
+        socket(address, "address").map(|address| channel.handle_listening(address))
+    })
+}
+
+/// Takes an accepted socket, by the "ip:port" of its two ends, and sets `connection` to its id.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_accepted(
+    engine: *mut tchannel_engine_t,
+    local: *const c_char,
+    remote: *const c_char,
+    connection: *mut u64,
+) -> tchannel_status_t {
+    drive(engine, |channel, now| {
+        let connection = output(connection, "connection")?;
+        *connection =
+            channel.handle_accepted(now, socket(local, "local")?, socket(remote, "remote")?).0;
+        Ok(())
+    })
+}
+
+/// Reports that a dial has succeeded, from the "ip:port" `local`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_connected(
+    engine: *mut tchannel_engine_t,
+    connection: u64,
+    local: *const c_char,
+) -> tchannel_status_t {
+    drive(engine, |channel, _| {
+        socket(local, "local")
+            .map(|local| channel.handle_connected(ConnectionId(connection), local))
+    })
+}
+
+/// Reports that a dial failed or a connection ended. Without the optional `cause`, the peer hung up.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_closed(
+    engine: *mut tchannel_engine_t,
+    connection: u64,
+    cause: *const c_char,
+) -> tchannel_status_t {
+    drive(engine, |channel, now| {
+        // A system's message may be in any encoding, and the connection has ended all the same.
+        let cause = optional_text(cause, "cause").unwrap_or(Some("an error that is not UTF-8"));
+        channel.handle_closed(now, ConnectionId(connection), cause);
+        Ok(())
+    })
+}
+
+/// Takes the bytes of one read.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_read(
+    engine: *mut tchannel_engine_t,
+    connection: u64,
+    bytes: *const c_void,
+    len: usize,
+) -> tchannel_status_t {
+    drive(engine, |channel, now| {
+        copied(bytes, len, "bytes")
+            .map(|bytes| channel.handle_read(now, ConnectionId(connection), bytes))
+    })
+}
+
+/// Puts up to `capacity` slices to write in `slices`, and their number in `count`. They last until
+/// the engine is next used. After `TCHANNEL_EVENT_WRITE`, write them, report that with
+/// `tchannel_engine_written`, and ask again whenever the socket can take more, until `count` is 0.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_output(
+    engine: *mut tchannel_engine_t,
+    connection: u64,
+    slices: *mut tchannel_bytes_t,
+    capacity: usize,
+    count: *mut usize,
+) -> tchannel_status_t {
+    drive(engine, |channel, now| {
+        let count = output(count, "count")?;
+        if slices.is_null() || capacity == 0 {
+            return Err(Failure::invalid("slices is NULL or has no capacity"));
+        }
+        let pending = channel.poll_output(now, ConnectionId(connection));
+        for slice in pending.iter().flat_map(|pending| pending.slices()).take(capacity) {
+            slices.add(*count).write(tchannel_bytes_t::of(slice));
+            *count += 1;
+        }
+        Ok(())
+    })
+}
+
+/// Reports that the socket took the first `len` bytes of the output.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_written(
+    engine: *mut tchannel_engine_t,
+    connection: u64,
+    len: usize,
+) -> tchannel_status_t {
+    drive(engine, |channel, now| {
+        match (len > 0).then(|| channel.poll_output(now, ConnectionId(connection))).flatten() {
+            Some(pending) if len > pending.len() => {
+                return Err(Failure::invalid("len is more than the output"));
+            }
+            Some(pending) => pending.advance(len),
+            None => {}
+        }
+        Ok(())
+    })
+}
+
+/// Starts a call and sets `id`. If this succeeds, exactly one `TCHANNEL_EVENT_RESPONSE` ends it.
+/// `parent` is 0, or a running request whose deadline, cancellation and trace the call inherits.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_call(
+    engine: *mut tchannel_engine_t,
+    call: *const tchannel_call_t,
+    parent: u64,
+    id: *mut u64,
+) -> tchannel_status_t {
+    drive(engine, |channel, now| {
+        let (id, mut call) = (output(id, "id")?, shared(call, "call")?.for_engine());
+        if parent != 0 {
+            call.parent = Some(channel.parent(RequestId(parent)));
+        }
+        *id = channel.call(now, call)?.0;
+        Ok(())
+    })
+}
+
+/// Starts a ping to `peer`, which ends as a call does. A negative `timeout` is "call_timeout".
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_ping(
+    engine: *mut tchannel_engine_t,
+    peer: *const c_char,
+    timeout: i32,
+    id: *mut u64,
+) -> tchannel_status_t {
+    drive(engine, |channel, now| {
+        let (id, peer) = (output(id, "id")?, text(peer, "peer")?.into());
+        *id = channel.ping(now, Some(peer), optional_time(timeout))?.0;
+        Ok(())
+    })
+}
+
+/// Ends the call `id` with `TCHANNEL_CANCELLED`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_cancel(
+    engine: *mut tchannel_engine_t,
+    id: u64,
+) -> tchannel_status_t {
+    drive(engine, |channel, now| {
+        channel.cancel(now, CallId(id));
+        Ok(())
+    })
+}
+
+/// Answers the request `id`. The caller keeps `response`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_respond(
+    engine: *mut tchannel_engine_t,
+    id: u64,
+    response: *const tchannel_response_t,
+) -> tchannel_status_t {
+    drive(engine, |channel, now| {
+        shared(response, "response").map(|r| channel.respond(now, RequestId(id), r.clone().into()))
+    })
+}
+
+/// Answers the request `id` with an error code such as `TCHANNEL_BAD_REQUEST`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_fail(
+    engine: *mut tchannel_engine_t,
+    id: u64,
+    code: tchannel_status_t,
+    message: *const c_char,
+) -> tchannel_status_t {
+    drive(engine, |channel, _| {
+        error_of(code, text(message, "message")?).map(|error| channel.fail(RequestId(id), error))
+    })
+}
+
+/// Answers the request `id`, whose handler broke down for `cause`, with an unexpected error, and
+/// logs that.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_handler_failed(
+    engine: *mut tchannel_engine_t,
+    id: u64,
+    cause: *const c_char,
+) -> tchannel_status_t {
+    drive(engine, |channel, _| {
+        text(cause, "cause").map(|cause| channel.handler_failed(RequestId(id), cause))
+    })
+}
+
+/// Starts to drain: stop listening, and go on until `TCHANNEL_EVENT_CLOSED`. What still runs after
+/// `timeout` is cancelled; a negative one is "drain_timeout". Closing again can only shorten it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_close(
+    engine: *mut tchannel_engine_t,
+    timeout: i32,
+) -> tchannel_status_t {
+    drive(engine, |channel, now| {
+        channel.close(now, optional_time(timeout));
+        Ok(())
+    })
+}
+
+fn optional_time(millis: i32) -> Option<Duration> {
+    u64::try_from(millis).ok().map(Duration::from_millis)
+}

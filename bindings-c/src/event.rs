@@ -1,0 +1,138 @@
+//! What an engine tells the program that drives it.
+
+use std::{mem, ptr};
+
+use tchannel_core::{ConnectionId, Error, Event};
+
+use crate::config::{log_level, tchannel_log_level_t};
+use crate::pointers::tchannel_bytes_t;
+use crate::request::{Origin, tchannel_request_t};
+use crate::response::tchannel_response_t;
+use crate::status::tchannel_status_t;
+
+/// What an event is about. Ignore a kind that you do not know.
+pub type tchannel_event_kind_t = i32;
+/// Dial the host in `text` at `port` for `connection`, without blocking; then call
+/// `tchannel_engine_connected` or `tchannel_engine_closed`.
+pub const TCHANNEL_EVENT_CONNECT: tchannel_event_kind_t = 1;
+/// `connection` has something to write: see `tchannel_engine_output`.
+pub const TCHANNEL_EVENT_WRITE: tchannel_event_kind_t = 2;
+/// Stop reading `connection`.
+pub const TCHANNEL_EVENT_PAUSE_READING: tchannel_event_kind_t = 3;
+/// Read `connection` again.
+pub const TCHANNEL_EVENT_RESUME_READING: tchannel_event_kind_t = 4;
+/// Shut down the sending side of `connection`, and keep reading.
+pub const TCHANNEL_EVENT_SHUTDOWN: tchannel_event_kind_t = 5;
+/// Close `connection`, or stop dialing it. Every connection ends with this.
+pub const TCHANNEL_EVENT_CLOSE: tchannel_event_kind_t = 6;
+/// Run `handler` on `request`, then answer `id`.
+pub const TCHANNEL_EVENT_REQUEST: tchannel_event_kind_t = 7;
+/// Nobody waits for the request `id` any more; `status` and `text` say why. It needs no answer.
+pub const TCHANNEL_EVENT_CANCELLED: tchannel_event_kind_t = 8;
+/// The call or ping `id` has ended with `status`, and with either `response` or the message `text`.
+pub const TCHANNEL_EVENT_RESPONSE: tchannel_event_kind_t = 9;
+/// `text` is a printable line for the log, at `level`.
+pub const TCHANNEL_EVENT_LOG: tchannel_event_kind_t = 10;
+/// The drain is over and every connection is closed.
+pub const TCHANNEL_EVENT_CLOSED: tchannel_event_kind_t = 11;
+
+/// One event. Fields that its kind does not name are zero. Only the library makes these, so later
+/// versions may add fields at the end.
+#[repr(C)]
+#[derive(Default)]
+pub struct tchannel_event_t {
+    /// What it is about.
+    pub kind: tchannel_event_kind_t,
+    /// How a call or a request ended.
+    pub status: tchannel_status_t,
+    /// A connection's id, which is never 0 and never reused.
+    pub connection: u64,
+    /// A call's or a request's id, likewise.
+    pub id: u64,
+    /// What `tchannel_engine_register` gave for the request's endpoint.
+    pub handler: u32,
+    /// How much a log line matters.
+    pub level: tchannel_log_level_t,
+    /// A host, a message or a log line. A NUL follows it.
+    pub text: tchannel_bytes_t,
+    /// The port to dial.
+    pub port: u16,
+    /// The request to handle.
+    pub request: *const tchannel_request_t,
+    /// The response that arrived.
+    pub response: *const tchannel_response_t,
+}
+
+/// An event, and what it points to.
+#[derive(Default)]
+pub(crate) struct OwnedEvent {
+    view: tchannel_event_t,
+    text: Option<String>,
+    request: Option<tchannel_request_t>,
+    response: Option<tchannel_response_t>,
+}
+
+impl OwnedEvent {
+    pub fn about(kind: tchannel_event_kind_t, connection: ConnectionId) -> Self {
+        let view = tchannel_event_t { kind, connection: connection.0, ..Default::default() };
+        Self { view, ..Self::default() }
+    }
+
+    /// The view that C reads. It holds until this event moves or is dropped.
+    pub fn publish(&mut self) -> *const tchannel_event_t {
+        if let Some(text) = &mut self.text {
+            text.push('\0');
+            self.view.text = tchannel_bytes_t { data: text.as_ptr(), len: text.len() - 1 };
+        }
+        self.view.request = self.request.as_ref().map_or(ptr::null(), ptr::from_ref);
+        self.view.response = self.response.as_ref().map_or(ptr::null(), ptr::from_ref);
+        &self.view
+    }
+
+    fn set_error(&mut self, error: &Error) {
+        (self.view.status, self.text) = (error.code().number().into(), Some(error.to_string()));
+    }
+}
+
+impl From<Event> for OwnedEvent {
+    fn from(event: Event) -> Self {
+        let mut owned = Self::default();
+        let view = &mut owned.view;
+        match event {
+            Event::PauseReading(id) => return Self::about(TCHANNEL_EVENT_PAUSE_READING, id),
+            Event::ResumeReading(id) => return Self::about(TCHANNEL_EVENT_RESUME_READING, id),
+            Event::Shutdown(id) => return Self::about(TCHANNEL_EVENT_SHUTDOWN, id),
+            Event::Close(id) => return Self::about(TCHANNEL_EVENT_CLOSE, id),
+            Event::Connect(id, address) => {
+                (view.kind, view.connection, view.port) =
+                    (TCHANNEL_EVENT_CONNECT, id.0, address.port);
+                owned.text = Some(address.host);
+            }
+            Event::Request(mut request) => {
+                (view.kind, view.id, view.handler) =
+                    (TCHANNEL_EVENT_REQUEST, request.id.0, request.handler.0);
+                let args = mem::take(&mut request.args);
+                let (headers, body) = (args.headers.into_bytes(), args.body.into_bytes());
+                owned.request =
+                    Some(tchannel_request_t { headers, body, origin: Origin::Engine(request) });
+            }
+            Event::Cancelled(id, error) => {
+                (view.kind, view.id) = (TCHANNEL_EVENT_CANCELLED, id.0);
+                owned.set_error(&error);
+            }
+            Event::Response(id, outcome) => {
+                (view.kind, view.id) = (TCHANNEL_EVENT_RESPONSE, id.0);
+                match outcome {
+                    Ok(response) => view.status = owned.response.insert(response.into()).status(),
+                    Err(error) => owned.set_error(&error),
+                }
+            }
+            Event::Log(level, line) => {
+                (view.kind, view.level, owned.text) =
+                    (TCHANNEL_EVENT_LOG, log_level(level), Some(line));
+            }
+            Event::Closed => view.kind = TCHANNEL_EVENT_CLOSED,
+        }
+        owned
+    }
+}

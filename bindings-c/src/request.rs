@@ -1,0 +1,212 @@
+//! An inbound call, for either level.
+
+use std::ffi::{c_char, c_void};
+use std::time::Instant;
+
+use bytes::Bytes;
+use tchannel_core::{Error, ErrorCode, Parent, Request};
+use tchannel_rs::{Context, internal};
+use tokio::sync::oneshot;
+
+use crate::call::TCHANNEL_TRACING_LEN;
+use crate::pointers::{output, shared, tchannel_bytes_t, tchannel_header_t, text};
+use crate::response::tchannel_response_t;
+use crate::status::{Failure, error_of, getter, guard, tchannel_status_t};
+
+pub(crate) type Answer = Result<tchannel_response_t, Error>;
+
+/// An inbound call.
+pub struct tchannel_request_t {
+    pub(crate) headers: Bytes,
+    pub(crate) body: Bytes,
+    pub(crate) origin: Origin,
+}
+
+#[allow(clippy::large_enum_variant, reason = "the request is boxed as a whole")]
+pub(crate) enum Origin {
+    Channel(Context, oneshot::Sender<Answer>),
+    Engine(Request),
+}
+
+impl tchannel_request_t {
+    fn as_parent(&self) -> Parent {
+        match &self.origin {
+            Origin::Channel(context, _) => internal::foreign_parent(context),
+            Origin::Engine(request) => request.as_parent(),
+        }
+    }
+}
+
+#[inline]
+unsafe fn name(
+    request: *const tchannel_request_t,
+    of_context: fn(&Context) -> &str,
+    of_request: fn(&Request) -> &str,
+) -> tchannel_bytes_t {
+    getter(|| {
+        Ok(tchannel_bytes_t::of(match &shared(request, "request")?.origin {
+            Origin::Channel(context, _) => of_context(context),
+            Origin::Engine(request) => of_request(request),
+        }))
+    })
+}
+
+/// The application headers (arg2). In the "json" scheme, the text of an object of strings.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_headers(
+    request: *const tchannel_request_t,
+) -> tchannel_bytes_t {
+    getter(|| Ok(tchannel_bytes_t::of(&shared(request, "request")?.headers)))
+}
+
+/// The body (arg3). In the "json" scheme, valid JSON text.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_body(
+    request: *const tchannel_request_t,
+) -> tchannel_bytes_t {
+    getter(|| Ok(tchannel_bytes_t::of(&shared(request, "request")?.body)))
+}
+
+/// The service called.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_service(
+    request: *const tchannel_request_t,
+) -> tchannel_bytes_t {
+    name(request, Context::service, |request| &request.head.service)
+}
+
+/// The endpoint called.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_endpoint(
+    request: *const tchannel_request_t,
+) -> tchannel_bytes_t {
+    name(request, Context::endpoint, |request| &request.endpoint)
+}
+
+/// The arg scheme, such as "raw" or "json".
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_scheme(
+    request: *const tchannel_request_t,
+) -> tchannel_bytes_t {
+    name(request, Context::scheme, |request| &request.head.scheme.0)
+}
+
+/// The name that the caller gave itself.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_caller(
+    request: *const tchannel_request_t,
+) -> tchannel_bytes_t {
+    name(request, Context::caller, |request| &request.head.caller)
+}
+
+/// The caller's "host:port". A call to it goes back over an existing connection.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_peer(
+    request: *const tchannel_request_t,
+) -> tchannel_bytes_t {
+    name(request, Context::peer, |request| &request.peer)
+}
+
+/// The transport header at `index`, counted from 0, other than "as" and "cn".
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_transport_header(
+    request: *const tchannel_request_t,
+    index: usize,
+) -> tchannel_header_t {
+    getter(|| {
+        Ok(tchannel_header_t::of(match &shared(request, "request")?.origin {
+            Origin::Channel(context, _) => context.transport_headers().nth(index),
+            Origin::Engine(request) => request.head.transport.iter().nth(index),
+        }))
+    })
+}
+
+/// The time until the caller stops waiting.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_time_left(request: *const tchannel_request_t) -> u32 {
+    getter(|| {
+        let deadline = shared(request, "request")?.as_parent().deadline;
+        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        Ok(left.unwrap_or_default().as_millis().try_into().unwrap_or(u32::MAX))
+    })
+}
+
+/// Copies the request's tracing field to `tracing`, which has room for `TCHANNEL_TRACING_LEN` bytes.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_tracing(
+    request: *const tchannel_request_t,
+    tracing: *mut u8,
+) -> tchannel_status_t {
+    guard(|| {
+        let tracing = output(tracing.cast::<[u8; TCHANNEL_TRACING_LEN]>(), "tracing")?;
+        *tracing = shared(request, "request")?.as_parent().tracing.to_bytes();
+        Ok(())
+    })
+}
+
+/// Whether a channel's request was cancelled, timed out or lost its connection. It must still be
+/// answered, to free it. An engine tells of this with `TCHANNEL_EVENT_CANCELLED` instead.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_is_cancelled(request: *const tchannel_request_t) -> bool {
+    getter(|| Ok(shared(request, "request")?.as_parent().cancelled))
+}
+
+/// The request is freed even if `make` fails, and the caller is then told that the handler did.
+#[inline]
+unsafe fn answer(
+    request: *mut tchannel_request_t,
+    make: impl FnOnce() -> Result<Answer, Failure>,
+) -> tchannel_status_t {
+    guard(|| {
+        if let Origin::Engine(_) = shared(request, "request")?.origin {
+            return Err(Failure::invalid("an engine's request is answered through the engine"));
+        }
+        let made = make();
+        let Origin::Channel(_, sender) = Box::from_raw(request).origin else { unreachable!() };
+        let (answer, status) = match made {
+            Ok(answer) => (answer, Ok(())),
+            Err(failure) => {
+                let why = format_args!(
+                    "the handler gave an invalid answer: {}",
+                    failure.message.to_string_lossy()
+                );
+                (Err(ErrorCode::Unexpected.with(why)), Err(failure))
+            }
+        };
+        _ = sender.send(answer);
+        status
+    })
+}
+
+/// Answers a channel's request, and frees it whatever the status. Any thread, at any time after the
+/// handler got it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_respond(
+    request: *mut tchannel_request_t,
+    headers: *const c_void,
+    headers_len: usize,
+    body: *const c_void,
+    body_len: usize,
+) -> tchannel_status_t {
+    answer(request, || tchannel_response_t::copy_of(headers, headers_len, body, body_len).map(Ok))
+}
+
+/// As `tchannel_request_respond`, for an application error or transport headers. The caller keeps
+/// `response`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_respond_with(
+    request: *mut tchannel_request_t,
+    response: *const tchannel_response_t,
+) -> tchannel_status_t {
+    answer(request, || Ok(Ok(shared(response, "response")?.clone())))
+}
+
+/// As `tchannel_request_respond`, with an error code such as `TCHANNEL_BAD_REQUEST`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_fail(
+    request: *mut tchannel_request_t,
+    code: tchannel_status_t,
+    message: *const c_char,
+) -> tchannel_status_t {
+    answer(request, || error_of(code, text(message, "message")?).map(Err))
+}

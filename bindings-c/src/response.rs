@@ -1,0 +1,117 @@
+//! The answer of a handler that ran, for either level.
+
+use std::ffi::{c_char, c_void};
+
+use bytes::Bytes;
+use tchannel_core::{Args, Response, TransportHeaders};
+
+use crate::pointers::{
+    copied, free, handle, output, set_header, shared, tchannel_bytes_t, tchannel_header_t, unique,
+};
+use crate::status::{
+    Failure, TCHANNEL_APPLICATION_ERROR, TCHANNEL_OK, getter, guard, tchannel_status_t,
+};
+
+/// The headers and body that a handler answers with.
+#[derive(Clone)]
+pub struct tchannel_response_t {
+    failed: bool,
+    headers: Bytes,
+    body: Bytes,
+    transport: TransportHeaders,
+}
+
+impl tchannel_response_t {
+    pub(crate) unsafe fn copy_of(
+        headers: *const c_void,
+        headers_len: usize,
+        body: *const c_void,
+        body_len: usize,
+    ) -> Result<Self, Failure> {
+        let (headers, body) =
+            (copied(headers, headers_len, "headers")?, copied(body, body_len, "body")?);
+        Ok(Self { failed: false, headers, body, transport: TransportHeaders::default() })
+    }
+
+    pub(crate) fn status(&self) -> tchannel_status_t {
+        if self.failed { TCHANNEL_APPLICATION_ERROR } else { TCHANNEL_OK }
+    }
+}
+
+impl From<Response> for tchannel_response_t {
+    fn from(Response { failed, args, transport }: Response) -> Self {
+        Self { failed, headers: args.headers.into_bytes(), body: args.body.into_bytes(), transport }
+    }
+}
+
+impl From<tchannel_response_t> for Response {
+    fn from(tchannel_response_t { failed, headers, body, transport }: tchannel_response_t) -> Self {
+        Self { failed, args: Args { headers: headers.into(), body: body.into() }, transport }
+    }
+}
+
+/// Makes a successful response.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_response_new(
+    headers: *const c_void,
+    headers_len: usize,
+    body: *const c_void,
+    body_len: usize,
+    response: *mut *mut tchannel_response_t,
+) -> tchannel_status_t {
+    guard(|| {
+        let response = output(response, "response")?;
+        *response = handle(tchannel_response_t::copy_of(headers, headers_len, body, body_len)?);
+        Ok(())
+    })
+}
+
+/// Frees a response from `tchannel_response_new` or `tchannel_channel_call`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_response_free(response: *mut tchannel_response_t) {
+    free(response);
+}
+
+/// Says whether the response is an application error.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_response_set_failed(
+    response: *mut tchannel_response_t,
+    failed: bool,
+) -> tchannel_status_t {
+    guard(|| unique(response, "response").map(|response| response.failed = failed))
+}
+
+/// Sets a transport header, such as the failure domain "fd".
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_response_set_transport_header(
+    response: *mut tchannel_response_t,
+    key: *const c_char,
+    value: *const c_char,
+) -> tchannel_status_t {
+    guard(|| set_header(&mut unique(response, "response")?.transport, key, value))
+}
+
+/// The application headers (arg2). In the "json" scheme, the text of an object of strings.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_response_headers(
+    response: *const tchannel_response_t,
+) -> tchannel_bytes_t {
+    getter(|| Ok(tchannel_bytes_t::of(&shared(response, "response")?.headers)))
+}
+
+/// The body (arg3). In the "json" scheme, valid JSON text.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_response_body(
+    response: *const tchannel_response_t,
+) -> tchannel_bytes_t {
+    getter(|| Ok(tchannel_bytes_t::of(&shared(response, "response")?.body)))
+}
+
+/// The transport header at `index`, counted from 0, other than "as".
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_response_transport_header(
+    response: *const tchannel_response_t,
+    index: usize,
+) -> tchannel_header_t {
+    getter(|| Ok(tchannel_header_t::of(shared(response, "response")?.transport.iter().nth(index))))
+}

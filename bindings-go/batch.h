@@ -1,0 +1,87 @@
+// Each function here joins several of libtchannel's, because every call from Go into C has a cost.
+
+#include <string.h>
+#include <tchannel.h>
+
+// The fields of a request or a response.
+typedef struct {
+  tchannel_bytes_t headers, body, service, endpoint, scheme, caller, peer;
+  bool has_transport_headers;
+  uint32_t time_left;
+  uint8_t tracing[TCHANNEL_TRACING_LEN];
+} go_message_t;
+
+// Fills messages[i] for each events[i] that has a request or a response.
+static void go_read_messages(const tchannel_event_t *const *events, size_t count,
+                             go_message_t *messages) {
+  for (size_t i = 0; i < count; i++) {
+    const tchannel_request_t *request = events[i]->request;
+    const tchannel_response_t *response = events[i]->response;
+    go_message_t *message = &messages[i];
+    if (request) {
+      message->headers = tchannel_request_headers(request);
+      message->body = tchannel_request_body(request);
+      message->service = tchannel_request_service(request);
+      message->endpoint = tchannel_request_endpoint(request);
+      message->scheme = tchannel_request_scheme(request);
+      message->caller = tchannel_request_caller(request);
+      message->peer = tchannel_request_peer(request);
+      message->has_transport_headers = tchannel_request_transport_header(request, 0).key.len > 0;
+      message->time_left = tchannel_request_time_left(request);
+      tchannel_request_tracing(request, message->tracing);
+    } else if (response) {
+      message->headers = tchannel_response_headers(response);
+      message->body = tchannel_response_body(response);
+      message->has_transport_headers = tchannel_response_transport_header(response, 0).key.len > 0;
+    }
+  }
+}
+
+// Takes the first of a run of NUL-terminated texts.
+static const char *go_next(const char **texts) {
+  const char *text = *texts;
+  *texts += strlen(text) + 1;
+  return text;
+}
+
+// texts holds the service, endpoint, scheme, peer and caller, of which the last three may be empty,
+// and then `pairs` transport headers. A negative timeout is none; tracing is optional.
+static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, size_t pairs,
+                                 const void *headers, size_t headers_len, const void *body,
+                                 size_t body_len, int64_t timeout, const uint8_t *tracing,
+                                 uint64_t parent, uint64_t *id) {
+  const char *service = go_next(&texts), *endpoint = go_next(&texts), *scheme = go_next(&texts);
+  const char *peer = go_next(&texts), *caller = go_next(&texts);
+  tchannel_call_t *call;
+  tchannel_status_t status = tchannel_call_new(service, endpoint, &call);
+  if (!status && *scheme) status = tchannel_call_set_scheme(call, scheme);
+  if (!status && *peer) status = tchannel_call_set_peer(call, peer);
+  if (!status && *caller) status = tchannel_call_set_caller(call, caller);
+  while (!status && pairs--) {
+    const char *key = go_next(&texts);
+    status = tchannel_call_set_transport_header(call, key, go_next(&texts));
+  }
+  if (!status) status = tchannel_call_set_headers(call, headers, headers_len);
+  if (!status) status = tchannel_call_set_body(call, body, body_len);
+  if (!status && timeout >= 0) status = tchannel_call_set_timeout(call, (uint32_t)timeout);
+  if (!status && tracing) status = tchannel_call_set_parent_tracing(call, tracing);
+  if (!status) status = tchannel_engine_call(engine, call, parent, id);
+  tchannel_call_free(call);
+  return status;
+}
+
+// texts holds `pairs` transport headers.
+static tchannel_status_t go_respond(tchannel_engine_t *engine, uint64_t id, bool failed,
+                                    const char *texts, size_t pairs, const void *headers,
+                                    size_t headers_len, const void *body, size_t body_len) {
+  tchannel_response_t *response;
+  tchannel_status_t status = tchannel_response_new(headers, headers_len, body, body_len, &response);
+  if (!status) status = tchannel_response_set_failed(response, failed);
+  while (!status && pairs--) {
+    const char *key = go_next(&texts);
+    status = tchannel_response_set_transport_header(response, key, go_next(&texts));
+  }
+  if (!status) status = tchannel_engine_respond(engine, id, response);
+  tchannel_response_free(response);
+  return status;
+}

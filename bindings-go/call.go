@@ -1,0 +1,110 @@
+package tchannel
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// Call describes an outbound call whose headers and body are bytes.
+type Call struct {
+	Service  string
+	Endpoint string
+	// Peer is a "host:port". By default it is one of the channel's Peers.
+	Peer string
+	// Headers are the application headers (arg2).
+	Headers []byte
+	Body    []byte
+	// Scheme is by default "raw". For any other, the program encodes Headers and Body itself.
+	Scheme string
+	// Caller is by default the channel's name.
+	Caller string
+	// TransportHeaders are for routers, such as the shard key "sk".
+	TransportHeaders map[string]string
+}
+
+// Response is what a handler answers.
+type Response struct {
+	// Headers are the application headers (arg2).
+	Headers []byte
+	Body    []byte
+	// TransportHeaders are those other than "as", such as the failure domain "fd".
+	TransportHeaders map[string]string
+}
+
+type outcome struct {
+	response *Response
+	err      error
+}
+
+var outcomes = sync.Pool{New: func() any { return make(chan outcome, 1) }}
+
+// Call makes a call and waits for it. The error is an [*Error] or an [*ApplicationError].
+//
+// The peer is told the deadline of ctx, or else CallTimeout, and cancelling ctx cancels its handler.
+// If ctx comes from a handler, the call joins that request's trace.
+func (c *Channel) Call(ctx context.Context, call Call) (*Response, error) {
+	parent, _ := ctx.Value(handlingKey{}).(*handling)
+	return c.await(ctx, func(e *engine, timeout int64) (uint64, error) {
+		if parent == nil {
+			return e.call(&call, timeout, nil, 0)
+		}
+		// The context alone carries deadline and cancellation, and a program may detach it. The
+		// engine need know the parent only to let a running handler finish during the drain.
+		if c.closing && parent.channel == c && c.requests[parent.id] != nil {
+			return e.call(&call, timeout, nil, parent.id)
+		}
+		span := parent.span
+		return e.call(&call, timeout, &span, 0)
+	})
+}
+
+// Ping checks that the peer at "host:port" answers, and returns how long that took.
+func (c *Channel) Ping(ctx context.Context, peer string) (time.Duration, error) {
+	start := time.Now()
+	_, err := c.await(ctx, func(e *engine, timeout int64) (uint64, error) { return e.ping(peer, timeout) })
+	return time.Since(start), err
+}
+
+func (c *Channel) await(ctx context.Context, start func(*engine, int64) (uint64, error)) (*Response, error) {
+	if ctx.Err() == context.Canceled {
+		return nil, errorf(ErrCancelled, "cancelled before the call was made: %v", context.Cause(ctx))
+	}
+	timeout := int64(noTimeout)
+	deadline, hasDeadline := ctx.Deadline()
+	if hasDeadline {
+		timeout = max(0, millis(time.Until(deadline)))
+	}
+
+	var id uint64
+	var err error
+	ended := outcomes.Get().(chan outcome)
+	defer outcomes.Put(ended)
+	if !c.with(func(e *engine) {
+		if id, err = start(e, timeout); err == nil {
+			c.calls[id] = ended
+		}
+	}) {
+		err = c.closedError()
+	}
+	if err != nil {
+		return nil, err
+	}
+
+	var result outcome
+	select {
+	case result = <-ended:
+	case <-ctx.Done():
+		// The engine has the same deadline, and is about to report it.
+		if !hasDeadline || time.Now().Before(deadline) {
+			c.with(func(e *engine) { e.cancel(id) })
+		}
+		result = <-ended
+	}
+	return result.response, result.err
+}
+
+func (c *Channel) onResponse(id uint64, response *Response, err error) {
+	c.calls[id] <- outcome{response, err}
+	delete(c.calls, id)
+}

@@ -1,0 +1,207 @@
+package tchannel
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+)
+
+// acceptBackoff follows a failed accept: mostly descriptors have run out, which takes time to pass.
+const acceptBackoff = 200 * time.Millisecond
+
+// Channel is a client and a server for one service. It is safe for concurrent use, and holds
+// resources until it is closed.
+type Channel struct {
+	name   string
+	logger *slog.Logger
+	done   chan struct{}
+
+	// mu guards the rest, and is never held while waiting or while user code runs.
+	mu          sync.Mutex
+	engine      *engine // nil once closed
+	handlers    map[uint32]Handler
+	calls       map[uint64]chan outcome
+	requests    map[uint64]context.CancelFunc
+	connections map[uint64]*connection
+	listener    net.Listener
+	timer       *time.Timer
+	timerDue    time.Time
+	logs        []logLine
+	closing     bool
+	drained     bool
+}
+
+type logLine struct {
+	level slog.Level
+	text  string
+}
+
+// NewChannel returns a channel that serves the service name, and calls under it. options may be nil.
+func NewChannel(name string, options *Options) (*Channel, error) {
+	if options == nil {
+		options = &Options{}
+	}
+	e, err := newEngine(name, options)
+	if err != nil {
+		return nil, err
+	}
+	c := &Channel{
+		name:        name,
+		logger:      options.Logger,
+		done:        make(chan struct{}),
+		engine:      e,
+		handlers:    map[uint32]Handler{},
+		calls:       map[uint64]chan outcome{},
+		requests:    map[uint64]context.CancelFunc{},
+		connections: map[uint64]*connection{},
+	}
+	c.timer = time.AfterFunc(time.Hour, func() { c.with(func(*engine) { c.timerDue = time.Time{} }) })
+	c.timer.Stop()
+	return c, nil
+}
+
+// Name returns the service that the channel serves.
+func (c *Channel) Name() string { return c.name }
+
+// Listen accepts connections on "host:port" in the background, and returns the address bound. No
+// host means loopback, and port 0 any free port. A channel listens on one address.
+func (c *Channel) Listen(address string) (string, error) {
+	address, err := listenAddress(address)
+	if err != nil {
+		return "", err
+	}
+	network := "tcp"
+	if host, _, _ := net.SplitHostPort(address); host == "0.0.0.0" {
+		network = "tcp4" // Otherwise Go listens on IPv6 as well.
+	}
+	listener, err := net.Listen(network, address)
+	if err != nil {
+		return "", err
+	}
+	err = c.closedError()
+	c.with(func(e *engine) {
+		if c.listener != nil {
+			err = errorf(ErrBadRequest, "the channel listens already")
+		} else if !c.closing {
+			c.listener, err = listener, nil
+			e.listening(listener.Addr())
+		}
+	})
+	if err != nil {
+		listener.Close()
+		return "", err
+	}
+	go c.accept(listener)
+	return listener.Addr().String(), nil
+}
+
+// HostPort returns the address that [Channel.Listen] bound, or "".
+func (c *Channel) HostPort() string {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.listener == nil {
+		return ""
+	}
+	return c.listener.Addr().String()
+}
+
+func (c *Channel) accept(listener net.Listener) {
+	for {
+		socket, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil {
+			c.log(logLine{slog.LevelWarn, "cannot accept: " + err.Error()})
+			time.Sleep(acceptBackoff)
+			continue
+		}
+		var id uint64
+		c.with(func(e *engine) {
+			if id = e.accepted(socket.LocalAddr(), socket.RemoteAddr()); id != 0 {
+				c.newConnection(id).start(socket)
+			}
+		})
+		if id == 0 {
+			socket.Close()
+		}
+	}
+}
+
+// Close stops listening, declines new calls, and waits for running ones for up to DrainTimeout. The
+// error is always nil. A handler that closes its own channel does so in a new goroutine.
+func (c *Channel) Close() error { return c.Shutdown(context.Background()) }
+
+// Shutdown is [Channel.Close], except that when ctx ends it cancels whatever still runs, and then
+// returns the context's error.
+func (c *Channel) Shutdown(ctx context.Context) error {
+	var listener net.Listener
+	c.with(func(e *engine) {
+		c.closing, listener = true, c.listener
+		e.close(noTimeout)
+	})
+	if listener != nil {
+		listener.Close()
+	}
+	select {
+	case <-c.done:
+		return nil
+	case <-ctx.Done():
+		c.with(func(e *engine) { e.close(0) })
+		<-c.done
+		return ctx.Err()
+	}
+}
+
+// Done returns a channel that is closed once the drain is over.
+func (c *Channel) Done() <-chan struct{} { return c.done }
+
+func (c *Channel) closedError() error {
+	return errorf(ErrDeclined, "the channel %s is closed", c.name)
+}
+
+// with runs action on the engine, and then acts on what follows from it. It returns false, and does
+// nothing, if the channel has closed.
+func (c *Channel) with(action func(*engine)) bool {
+	c.mu.Lock()
+	e := c.engine
+	if e == nil {
+		c.mu.Unlock()
+		return false
+	}
+	action(e)
+	wait := e.poll(c)
+	if c.drained {
+		c.timer.Stop()
+		e.free()
+		c.engine = nil
+		close(c.done)
+	} else if wait >= 0 {
+		// The timer moves only to an earlier time: most deadlines are met, and then forgotten.
+		if due := time.Now().Add(wait); c.timerDue.IsZero() || due.Add(time.Millisecond).Before(c.timerDue) {
+			c.timerDue = due
+			c.timer.Reset(wait)
+		}
+	}
+	logs := c.logs
+	c.logs = nil
+	c.mu.Unlock()
+	for _, line := range logs {
+		c.log(line)
+	}
+	return true
+}
+
+func (c *Channel) log(line logLine, attributes ...any) {
+	logger := c.logger
+	if logger == nil {
+		logger = slog.Default()
+	}
+	logger.Log(context.Background(), line.level, line.text, append(attributes, "channel", c.name)...)
+}
+
+func (c *Channel) onLog(level slog.Level, text string) { c.logs = append(c.logs, logLine{level, text}) }
+
+func (c *Channel) onClosed() { c.drained = true }

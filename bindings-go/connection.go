@@ -1,0 +1,171 @@
+package tchannel
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"runtime"
+	"strconv"
+	"sync"
+	"sync/atomic"
+)
+
+// A connection's read buffer follows its traffic between these sizes.
+const (
+	minReadBuffer = 4 << 10
+	maxReadBuffer = 256 << 10
+)
+
+var writeBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// connection is one socket, with a goroutine that reads and one that writes.
+type connection struct {
+	channel *Channel
+	id      uint64
+	// ctx ends when the engine closes the connection.
+	ctx    context.Context
+	cancel context.CancelFunc
+	wake   chan struct{}
+	// resumed is nil unless reading is paused.
+	resumed atomic.Pointer[chan struct{}]
+	// socket is nil while dialing. The channel's mutex guards it.
+	socket net.Conn
+}
+
+func (c *Channel) newConnection(id uint64) *connection {
+	ctx, cancel := context.WithCancel(context.Background())
+	conn := &connection{channel: c, id: id, ctx: ctx, cancel: cancel, wake: make(chan struct{}, 1)}
+	c.connections[id] = conn
+	return conn
+}
+
+func (c *connection) start(socket net.Conn) {
+	c.socket = socket
+	go c.read(socket)
+	go c.write(socket)
+}
+
+func (c *connection) dial(address string) {
+	socket, err := new(net.Dialer).DialContext(c.ctx, "tcp", address)
+	if err != nil {
+		c.closed(err)
+		return
+	}
+	wanted := false
+	c.channel.with(func(e *engine) {
+		if wanted = c.ctx.Err() == nil; wanted {
+			e.connected(c.id, socket.LocalAddr())
+			c.start(socket)
+		}
+	})
+	if !wanted {
+		socket.Close()
+	}
+}
+
+func (c *connection) read(socket net.Conn) {
+	buffer := make([]byte, minReadBuffer)
+	for shortReads := 0; ; {
+		n, err := socket.Read(buffer)
+		if n > 0 {
+			c.channel.with(func(e *engine) { e.read(c.id, buffer[:n]) })
+		}
+		if err != nil {
+			c.closed(err)
+			return
+		}
+		if shortReads++; n > len(buffer)/4 {
+			shortReads = 0
+		}
+		if n == len(buffer) && n < maxReadBuffer {
+			buffer = make([]byte, 4*n)
+		} else if shortReads > 16 && len(buffer) > minReadBuffer {
+			buffer, shortReads = make([]byte, len(buffer)/4), 0
+		}
+		if resumed := c.resumed.Load(); resumed != nil {
+			select {
+			case <-*resumed:
+			case <-c.ctx.Done():
+				return
+			}
+		}
+	}
+}
+
+func (c *connection) write(socket net.Conn) {
+	for {
+		select {
+		case <-c.wake:
+		case <-c.ctx.Done():
+			return
+		}
+		buffer := writeBuffers.Get().(*[]byte)
+		for {
+			// Goroutines that are ready to run get their calls and answers into this write.
+			runtime.Gosched()
+			*buffer = (*buffer)[:0]
+			c.channel.with(func(e *engine) { *buffer = e.output(c.id, *buffer) })
+			if len(*buffer) == 0 {
+				break
+			}
+			if _, err := socket.Write(*buffer); err != nil {
+				c.closed(err)
+				return
+			}
+		}
+		writeBuffers.Put(buffer)
+	}
+}
+
+func (c *connection) closed(cause error) {
+	var operation *net.OpError
+	if cause == io.EOF {
+		cause = nil
+	} else if errors.As(cause, &operation) {
+		cause = operation.Err // The engine names the peer itself.
+	}
+	c.channel.with(func(e *engine) { e.closed(c.id, cause) })
+}
+
+func (c *Channel) onConnect(id uint64, host string, port uint16) {
+	go c.newConnection(id).dial(net.JoinHostPort(host, strconv.Itoa(int(port))))
+}
+
+func (c *Channel) onWrite(id uint64) {
+	if conn := c.connections[id]; conn != nil {
+		select {
+		case conn.wake <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (c *Channel) onReading(id uint64, wanted bool) {
+	if conn := c.connections[id]; conn == nil {
+		return
+	} else if !wanted {
+		resumed := make(chan struct{})
+		conn.resumed.Store(&resumed)
+	} else if resumed := conn.resumed.Swap(nil); resumed != nil {
+		close(*resumed)
+	}
+}
+
+func (c *Channel) onShutdown(id uint64) {
+	if conn := c.connections[id]; conn != nil {
+		if socket, ok := conn.socket.(*net.TCPConn); ok {
+			socket.CloseWrite()
+		}
+	}
+}
+
+func (c *Channel) onClose(id uint64) {
+	if conn := c.connections[id]; conn != nil {
+		delete(c.connections, id)
+		conn.cancel()
+		if conn.socket != nil {
+			conn.socket.Close()
+		}
+	}
+}

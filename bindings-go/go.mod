@@ -1,0 +1,3 @@
+module tchannel-rs/tchannel
+
+go 1.24

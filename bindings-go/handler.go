@@ -1,0 +1,156 @@
+package tchannel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"time"
+)
+
+// RequestInfo says who calls what.
+type RequestInfo struct {
+	Service  string
+	Endpoint string
+	Scheme   string
+	// Caller is the name that the caller gave itself.
+	Caller string
+	// Peer is the caller's address. A call to it goes back over an existing connection.
+	Peer string
+	// TransportHeaders are those other than "as" and "cn".
+	TransportHeaders map[string]string
+}
+
+// Request is an inbound call whose headers and body are bytes.
+type Request struct {
+	RequestInfo
+	// Headers are the application headers (arg2).
+	Headers []byte
+	Body    []byte
+}
+
+// Handler answers a request, in a goroutine of its own. A nil response is an empty one.
+//
+// ctx has the caller's deadline. It ends when the call is cancelled or loses its connection, and
+// when the handler returns. An [*ApplicationError], an [*Error] or a [Code] reaches the caller as
+// it is; any other error or a panic is logged, and the caller gets [ErrUnexpected].
+type Handler func(ctx context.Context, request *Request) (*Response, error)
+
+// handling is a request's context.
+type handling struct {
+	context.Context
+	channel *Channel
+	id      uint64
+	span    tracing
+}
+
+type handlingKey struct{}
+
+func (h *handling) Value(key any) any {
+	if key == (handlingKey{}) {
+		return h
+	}
+	return h.Context.Value(key)
+}
+
+// Register serves endpoint with handler, in place of any earlier one.
+func (c *Channel) Register(endpoint string, handler Handler, options ...RegisterOption) error {
+	return c.register(route{service: c.name, scheme: "raw", endpoint: endpoint}, handler, options)
+}
+
+// RegisterFallback serves every endpoint that has no handler of its own, in any scheme.
+func (c *Channel) RegisterFallback(handler Handler, options ...RegisterOption) error {
+	return c.register(route{service: c.name, fallback: true}, handler, options)
+}
+
+func (c *Channel) register(r route, handler Handler, options []RegisterOption) error {
+	if handler == nil {
+		return errorf(ErrBadRequest, "the handler is nil")
+	}
+	for _, option := range options {
+		option(&r)
+	}
+	err := c.closedError()
+	c.with(func(e *engine) {
+		var id uint32
+		if id, err = e.register(r); err == nil {
+			c.handlers[id] = handler
+		}
+	})
+	return err
+}
+
+func (c *Channel) onRequest(id uint64, handler uint32, request *Request, timeLeft time.Duration, span tracing) {
+	ctx, cancel := context.WithTimeout(context.Background(), timeLeft)
+	c.requests[id] = cancel
+	go c.serve(&handling{ctx, c, id, span}, cancel, c.handlers[handler], request)
+}
+
+func (c *Channel) onCancelled(id uint64, cause *Error) {
+	// After a timeout the context ends by its own timer, and so with DeadlineExceeded.
+	if cancel := c.requests[id]; cancel != nil && cause.Code != ErrTimeout {
+		cancel()
+	}
+	delete(c.requests, id)
+}
+
+var errExited = errors.New("the handler's goroutine exited")
+
+func (c *Channel) serve(ctx *handling, cancel context.CancelFunc, handler Handler, request *Request) {
+	var response *Response
+	err := errExited
+	defer func() {
+		if value := recover(); value != nil {
+			err = fmt.Errorf("panic: %v", value)
+			c.log(logLine{slog.LevelError, "a handler panicked"}, "stack", string(debug.Stack()))
+		}
+		c.answer(ctx, response, err)
+		cancel()
+	}()
+	response, err = handler(ctx, request)
+}
+
+func (c *Channel) answer(ctx *handling, response *Response, err error) {
+	var code Code
+	var message string
+	failed := err != nil
+	if failed {
+		response, code, message = classify(ctx, err)
+	} else if response == nil {
+		response = &Response{}
+	}
+	c.with(func(e *engine) {
+		delete(c.requests, ctx.id)
+		var invalid error
+		switch {
+		case response != nil:
+			invalid = e.respond(ctx.id, failed, response)
+		case code != 0:
+			invalid = e.fail(ctx.id, code, message)
+		default:
+			e.handlerFailed(ctx.id, message)
+		}
+		if invalid != nil {
+			e.handlerFailed(ctx.id, "bad response: "+invalid.Error())
+		}
+	})
+}
+
+// classify gives a handler's error as a response, or else as a message and any code that it has.
+func classify(ctx context.Context, err error) (response *Response, code Code, message string) {
+	// Unlike Error, this copes with a nil pointer in the interface.
+	message = fmt.Sprint(err)
+	defer func() { _ = recover() }()
+	var application *ApplicationError
+	switch {
+	case errors.As(err, &application):
+		response = (*Response)(application)
+	case errors.As(err, &code):
+	case ctx.Err() == context.DeadlineExceeded && errors.Is(err, ctx.Err()):
+		code = ErrTimeout
+	case ctx.Err() != nil && errors.Is(err, ctx.Err()):
+		code = ErrCancelled
+	}
+	return response, code, message
+}

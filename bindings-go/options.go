@@ -1,0 +1,103 @@
+package tchannel
+
+import (
+	"log/slog"
+	"time"
+)
+
+// Checksum is the kind of checksum that outbound calls carry.
+type Checksum string
+
+// The kinds of checksum.
+const (
+	ChecksumNone     Checksum = "none"
+	ChecksumCRC32    Checksum = "crc32"
+	ChecksumCRC32C   Checksum = "crc32c"
+	ChecksumFarmhash Checksum = "farmhash"
+)
+
+// Options are the settings of a [Channel]. A zero field has its default.
+type Options struct {
+	// Peers are where calls without a Peer go. Each goes to the one with the fewest calls in flight.
+	Peers []string
+	// Logger is by default [slog.Default].
+	Logger *slog.Logger
+	// ProcessName tells peers which process this is.
+	ProcessName string
+	// Checksum is by default CRC-32C.
+	Checksum Checksum
+
+	// MaxMessageBytes limits headers plus body of one message, in either direction. Default: 64 MiB.
+	MaxMessageBytes int
+	// MaxConnectionBufferBytes limits messages still arriving on one connection. Default: 128 MiB.
+	MaxConnectionBufferBytes int
+	// MaxChannelBufferBytes limits messages still arriving on all connections. Default: 1 GiB.
+	MaxChannelBufferBytes int
+	// MaxInboundCalls limits inbound calls in flight on one connection. Default: 10,000.
+	MaxInboundCalls int
+	// MaxUnsentBytes of answers may queue on a connection before it is no longer read. Default: 4 MiB.
+	MaxUnsentBytes int
+
+	// CallTimeout is for a call whose context has no deadline. Default: 30 s.
+	CallTimeout time.Duration
+	// HandshakeTimeout is for dialing and the handshake together. Default: 5 s.
+	HandshakeTimeout time.Duration
+	// KeepaliveInterval is the silence after which a peer is pinged. A negative one turns keepalive
+	// off. Default: 30 s.
+	KeepaliveInterval time.Duration
+	// KeepaliveTimeout is the further silence after which the peer counts as dead. Default: 30 s.
+	KeepaliveTimeout time.Duration
+	// DrainTimeout is how long closing waits for running calls. Default: 30 s.
+	DrainTimeout time.Duration
+}
+
+// numbers returns the numeric options that are set, by the engine's names.
+func (o *Options) numbers() map[string]int64 {
+	numbers := map[string]int64{
+		"max_message_bytes":           int64(o.MaxMessageBytes),
+		"max_connection_buffer_bytes": int64(o.MaxConnectionBufferBytes),
+		"max_channel_buffer_bytes":    int64(o.MaxChannelBufferBytes),
+		"max_inbound_calls":           int64(o.MaxInboundCalls),
+		"max_unsent_bytes":            int64(o.MaxUnsentBytes),
+		"call_timeout":                millis(o.CallTimeout),
+		"handshake_timeout":           millis(o.HandshakeTimeout),
+		"keepalive_interval":          millis(o.KeepaliveInterval),
+		"keepalive_timeout":           millis(o.KeepaliveTimeout),
+		"drain_timeout":               millis(o.DrainTimeout),
+	}
+	for name, value := range numbers {
+		if value == 0 {
+			delete(numbers, name)
+		}
+	}
+	if o.KeepaliveInterval < 0 {
+		numbers["keepalive_interval"] = 0
+	}
+	return numbers
+}
+
+// millis rounds away from zero, so that only zero is zero.
+func millis(d time.Duration) int64 {
+	whole := d.Milliseconds()
+	if rest := d % time.Millisecond; rest > 0 {
+		whole++
+	} else if rest < 0 {
+		whole--
+	}
+	return whole
+}
+
+// A RegisterOption changes what a handler serves.
+type RegisterOption func(*route)
+
+// ForService makes a handler serve this service, not the channel's own.
+func ForService(name string) RegisterOption { return func(r *route) { r.service = name } }
+
+// ForScheme makes a handler of [Channel.Register] serve this arg scheme, not "raw". It encodes
+// headers and bodies itself.
+func ForScheme(name string) RegisterOption { return func(r *route) { r.scheme = name } }
+
+type route struct {
+	service, scheme, endpoint string
+	fallback                  bool
+}

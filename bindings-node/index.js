@@ -1,0 +1,7 @@
+"use strict";
+
+const { Channel } = require("./lib/channel.js");
+const { TChannelError } = require("./lib/error.js");
+const { Reply } = require("./lib/reply.js");
+
+module.exports = { Channel, Reply, TChannelError };

@@ -1,0 +1,1 @@
+export { Channel, Reply, TChannelError } from "./index.js";

@@ -1,0 +1,61 @@
+"use strict";
+
+// Turns the headers and body of a scheme into JavaScript values, and back.
+
+const { isUint8Array } = require("node:util").types;
+const { requireString } = require("./error.js");
+
+/** @typedef {import("./native.js").Data} Data */
+/**
+ * @typedef {{
+ *   encodeHeaders(headers: unknown): Data,
+ *   encodeBody(body: unknown): Data,
+ *   decode(bytes: Buffer): any,
+ * }} Codec
+ */
+
+/**
+ * @param {unknown} value
+ * @param {string} what
+ * @returns {Data}
+ */
+function toBytes(value, what) {
+  if (value === undefined || value === null) return undefined;
+  if (value instanceof Uint8Array || isUint8Array(value)) return value;
+  if (typeof value === "string") return Buffer.from(value);
+  throw new TypeError(`${what} must be a Uint8Array or a string, not ${typeof value}`);
+}
+
+/** @type {Codec} */
+const BYTES = {
+  encodeHeaders: (headers) => toBytes(headers, "raw headers"),
+  encodeBody: (body) => toBytes(body, "a raw body"),
+  decode: (bytes) => bytes,
+};
+
+/** @param {unknown} value */
+const toJson = (value) => toBytes(JSON.stringify(value), "JSON");
+
+/**
+ * The engine has checked the text, and made the headers an object of strings.
+ * @type {Codec}
+ */
+const JSON_CODEC = {
+  encodeHeaders: toJson,
+  encodeBody: toJson,
+  decode: (bytes) => JSON.parse(bytes.toString()),
+};
+
+/**
+ * @param {import("../index.js").Headers | undefined} headers
+ * @returns {import("./native.js").Pairs}
+ */
+function transportPairs(headers) {
+  if (!headers) return undefined;
+  return Object.entries(headers).map(([key, value]) => [
+    key,
+    requireString(value, `the transport header ${key}`),
+  ]);
+}
+
+module.exports = { BYTES, JSON_CODEC, transportPairs };

@@ -1,0 +1,177 @@
+"use strict";
+
+const net = require("node:net");
+const { clearTimeout, setImmediate, setTimeout } = require("node:timers");
+const { Connection } = require("./connection.js");
+const { fromNumber } = require("./error.js");
+const { Handling } = require("./handling.js");
+const { take } = require("./native.js");
+const { EventRecord, Kind } = require("./records.js");
+
+/** `setTimeout` takes anything longer for 1 ms. */
+const LONGEST_TIMEOUT = 2 ** 31 - 1;
+/** @type {Record<number, "debug" | "warn" | "error">} */
+const LEVELS = { 1: "debug", 3: "warn", 4: "error" };
+
+/** Runs an engine on Node's event loop: its sockets, its timer and its events. */
+class Driver {
+  /** @type {import("./handling.js").Handler[]} */
+  handlers = [];
+  /** @type {Map<number, Handling>} */
+  requests = new Map();
+  /** @type {Map<number, import("./outbound.js").Outbound>} */
+  calls = new Map();
+  /** @type {Map<number, Connection>} */
+  #connections = new Map();
+  /** @type {Connection[]} */
+  #unblocked = [];
+  /** @type {NodeJS.Timeout | undefined} */
+  #timer;
+  #scheduled = false;
+  #logger;
+  #onClosed = () => {};
+  /** @type {Promise<void> | undefined} Set once closing has begun. */
+  closed;
+
+  /**
+   * @param {import("./native.js").Engine} engine
+   * @param {import("../index.js").Logger} logger
+   */
+  constructor(engine, logger) {
+    this.engine = engine;
+    this.#logger = logger;
+  }
+
+  /** @param {net.Socket} socket */
+  accept(socket) {
+    const { localAddress, localPort, remoteAddress, remotePort } = socket;
+    if (!localAddress || !remoteAddress) return void socket.destroy();
+    const id = this.engine.accepted(
+      `${localAddress}:${localPort}`,
+      `${remoteAddress}:${remotePort}`,
+    );
+    this.#connections.set(id, new Connection(this, id, socket));
+    this.schedule();
+  }
+
+  /** @param {number} [timeout] */
+  close(timeout) {
+    this.engine.close(timeout);
+    this.schedule();
+    return (this.closed ??= new Promise((resolve) => (this.#onClosed = resolve)));
+  }
+
+  /**
+   * @param {"debug" | "warn" | "error"} level
+   * @param {string} line
+   */
+  log(level, line) {
+    // On a tick of its own, so that a logger that throws loses no event.
+    process.nextTick(() => this.#logger[level]?.(line));
+  }
+
+  /** Has the engine's output written once this turn's callbacks and promises have run. */
+  schedule() {
+    if (!this.#scheduled) {
+      this.#scheduled = true;
+      setImmediate(this.#flush);
+    }
+  }
+
+  /** @param {Connection} connection */
+  resumeWriting(connection) {
+    this.#unblocked.push(connection);
+    this.schedule();
+  }
+
+  dispatch() {
+    for (let length; (length = this.engine.events()) > 0;) {
+      const batch = take(this.engine, length);
+      const view = new DataView(batch.buffer, batch.byteOffset, length);
+      const now = performance.now();
+      for (let start = 0; start < length;) {
+        const record = new EventRecord(batch, view, start);
+        start = record.end;
+        this.#handle(record, now);
+      }
+    }
+  }
+
+  #flush = () => {
+    this.#scheduled = false;
+    for (const connection of this.#unblocked.splice(0)) connection.write();
+    this.dispatch();
+    for (let id; (id = this.engine.writable()) !== 0; this.dispatch()) {
+      this.#connections.get(id)?.write();
+    }
+    const delay = this.engine.earlierTimeout();
+    if (delay !== null) {
+      clearTimeout(this.#timer);
+      this.#timer = setTimeout(this.#expire, Math.min(Math.ceil(delay), LONGEST_TIMEOUT));
+    }
+    // Every call has a deadline, so the timer is what holds the process while any is out.
+    if (this.calls.size > 0 || this.closed) this.#timer?.ref();
+    else this.#timer?.unref();
+  };
+
+  #expire = () => {
+    this.engine.expire();
+    this.#flush();
+  };
+
+  /**
+   * @param {EventRecord} record
+   * @param {number} now
+   */
+  #handle(record, now) {
+    const { id, code } = record;
+    switch (record.kind) {
+      case Kind.REQUEST: {
+        const { run, codec } = this.handlers[record.handler];
+        const handling = new Handling(this, record, codec, now);
+        this.requests.set(id, handling);
+        return handling.start(run);
+      }
+      case Kind.RESPONSE:
+        return this.calls.get(id)?.succeed(record);
+      case Kind.FAILURE:
+        return this.calls.get(id)?.fail(record);
+      case Kind.CANCELLED:
+        this.requests.get(id)?.cancel(fromNumber(code, record.text(0)));
+        return this.requests.delete(id);
+      case Kind.CONNECT:
+        return this.#dial(id, record.text(0), code);
+      case Kind.READING:
+        return this.#connections.get(id)?.socket[code ? "resume" : "pause"]();
+      case Kind.SHUTDOWN:
+        return this.#connections.get(id)?.socket.end();
+      case Kind.CLOSE:
+        this.#connections.get(id)?.socket.destroy();
+        return this.#connections.delete(id);
+      case Kind.LOG:
+        return this.log(LEVELS[code], record.text(0));
+      case Kind.CLOSED:
+        clearTimeout(this.#timer);
+        return this.#onClosed();
+    }
+  }
+
+  /**
+   * Node resolves a name on its thread pool, and tries each address.
+   * @param {number} id
+   * @param {string} host
+   * @param {number} port
+   */
+  #dial(id, host, port) {
+    const socket = net.connect({ host, port, noDelay: true }, () => {
+      if (!socket.localAddress) return void socket.destroy();
+      this.engine.connected(id, `${socket.localAddress}:${socket.localPort}`);
+      this.schedule();
+    });
+    // A channel with handlers may be called back over this connection.
+    if (this.handlers.length === 0) socket.unref();
+    this.#connections.set(id, new Connection(this, id, socket));
+  }
+}
+
+module.exports = { Driver };

@@ -1,0 +1,57 @@
+"use strict";
+
+const { addon } = require("./native.js");
+
+/** @typedef {import("../index.js").ErrorCode} ErrorCode */
+
+const NUMBERS = addon.errorNames();
+const CODES = new Map(Object.entries(NUMBERS).map(([name, number]) => [number, name]));
+
+class TChannelError extends Error {
+  /**
+   * @param {ErrorCode} code
+   * @param {string} [message]
+   * @param {{ cause?: unknown }} [options]
+   */
+  constructor(code, message = code, options = undefined) {
+    if (!Object.hasOwn(NUMBERS, code)) {
+      const known = Object.keys(NUMBERS).sort().join(", ");
+      throw new TypeError(`unknown error code ${JSON.stringify(code)}; use one of ${known}`);
+    }
+    super(message, options);
+    this.code = code;
+  }
+}
+TChannelError.prototype.name = "TChannelError";
+
+/**
+ * @param {number} number
+ * @param {string} message
+ * @param {{ cause?: unknown }} [options]
+ */
+function fromNumber(number, message, options) {
+  return new TChannelError(/** @type {ErrorCode} */ (CODES.get(number)), message, options);
+}
+
+/**
+ * What the addon threw, as the error that a caller expects.
+ * @param {any} error
+ * @returns {Error}
+ */
+function fromAddon(error) {
+  if (Object.hasOwn(NUMBERS, error.code)) return new TChannelError(error.code, error.message);
+  return new TypeError(`an argument has the wrong type: ${error.message}`);
+}
+
+/**
+ * @param {unknown} value
+ * @param {string} name
+ * @returns {string}
+ */
+function requireString(value, name) {
+  if (typeof value !== "string")
+    throw new TypeError(`${name} must be a string, not ${typeof value}`);
+  return value;
+}
+
+module.exports = { TChannelError, fromAddon, fromNumber, requireString };

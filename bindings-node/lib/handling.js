@@ -1,0 +1,182 @@
+"use strict";
+
+// Runs the handler of one request.
+
+const { AsyncLocalStorage } = require("node:async_hooks");
+const { inspect } = require("node:util");
+const { transportPairs } = require("./codecs.js");
+const { TChannelError } = require("./error.js");
+const { addon } = require("./native.js");
+const { Field } = require("./records.js");
+const { Reply } = require("./reply.js");
+
+/** @typedef {import("./records.js").EventRecord} EventRecord */
+/** @typedef {{ run: (request: any) => unknown, codec: import("./codecs.js").Codec }} Handler */
+
+/** @type {AsyncLocalStorage<Handling>} */
+const current = new AsyncLocalStorage();
+
+/** A request from its arrival to its answer. Calls made meanwhile find it in `current`. */
+class Handling {
+  #codec;
+  #arrived;
+  /** @type {AbortController | undefined} */
+  #controller;
+  /** @type {TChannelError | undefined} */
+  #cancelled;
+  #answered = false;
+
+  /**
+   * @param {import("./driver.js").Driver} driver
+   * @param {EventRecord} record
+   * @param {import("./codecs.js").Codec} codec
+   * @param {number} now
+   */
+  constructor(driver, record, codec, now) {
+    this.driver = driver;
+    this.record = record;
+    this.#codec = codec;
+    this.#arrived = now;
+  }
+
+  get running() {
+    return !this.#answered && !this.#cancelled;
+  }
+
+  /** Made on first use: a controller costs more than the rest of a call. */
+  get signal() {
+    this.#controller ??= new AbortController();
+    if (this.#cancelled) this.#controller.abort(this.#cancelled);
+    return this.#controller.signal;
+  }
+
+  /**
+   * What a call inherits when its engine cannot look the request up. Work that outlives an answered
+   * request keeps only the trace.
+   * @returns {import("./native.js").Inherited}
+   */
+  inherited() {
+    const tracing = this.record.bytes(Field.TRACING);
+    if (this.#answered && !this.#cancelled) return { tracing, cancelled: false };
+    const timeLeft = Math.max(0, this.#arrived + this.record.time - performance.now());
+    return { tracing, timeLeft, cancelled: Boolean(this.#cancelled) };
+  }
+
+  /** @param {Handler["run"]} run */
+  start(run) {
+    try {
+      const result = /** @type {any} */ (current.run(this, run, new Request(this, this.#codec)));
+      if (typeof result?.then !== "function") this.#respond(result);
+      else result.then(this.#respond.bind(this), this.#fail.bind(this));
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  /** @param {TChannelError} reason */
+  cancel(reason) {
+    this.#cancelled = reason;
+    this.#controller?.abort(reason);
+  }
+
+  /** @param {unknown} result */
+  #respond(result) {
+    try {
+      const reply = result instanceof Reply ? result : new Reply(result);
+      const headers = this.#codec.encodeHeaders(reply.headers);
+      const body = this.#codec.encodeBody(reply.body);
+      const transport = transportPairs(reply.transportHeaders);
+      this.driver.engine.respond(this.record.id, !reply.ok, headers, body, transport);
+      this.#finish();
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  /** @param {any} error */
+  #fail(error) {
+    const { driver, record } = this;
+    if (error instanceof TChannelError) {
+      driver.engine.fail(record.id, String(error.code), String(error.message));
+    } else if (!(this.#cancelled && error?.name === "AbortError")) {
+      const [service, endpoint] = [record.text(Field.SERVICE), record.text(Field.ENDPOINT)];
+      const line = driver.engine.handlerFailed(record.id, service, endpoint, describe(error));
+      driver.log("error", [line, ...frames(error)].join("\n"));
+    }
+    this.#finish();
+  }
+
+  #finish() {
+    this.#answered = true;
+    this.driver.requests.delete(this.record.id);
+    this.driver.schedule();
+  }
+}
+
+/** @param {unknown} thrown */
+function describe(thrown) {
+  try {
+    return thrown instanceof Error ? String(thrown) : inspect(thrown);
+  } catch {
+    return "an error that cannot be printed";
+  }
+}
+
+/**
+ * The stack without the message, which may be a peer's text.
+ * @param {unknown} thrown
+ */
+function frames(thrown) {
+  if (!(thrown instanceof Error) || typeof thrown.stack !== "string") return [];
+  const lines = thrown.stack.split("\n").slice(describe(thrown).split("\n").length);
+  return lines.filter((line) => line.startsWith("    at ")).map(addon.printable);
+}
+
+/** What a handler gets. */
+class Request {
+  #handling;
+
+  /**
+   * @param {Handling} handling
+   * @param {import("./codecs.js").Codec} codec
+   */
+  constructor(handling, codec) {
+    this.#handling = handling;
+    this.headers = codec.decode(handling.record.bytes(Field.HEADERS));
+    this.body = codec.decode(handling.record.bytes(Field.BODY));
+  }
+
+  get service() {
+    return this.#handling.record.text(Field.SERVICE);
+  }
+
+  get endpoint() {
+    return this.#handling.record.text(Field.ENDPOINT);
+  }
+
+  get scheme() {
+    return this.#handling.record.text(Field.SCHEME);
+  }
+
+  get caller() {
+    return this.#handling.record.text(Field.CALLER);
+  }
+
+  get peer() {
+    return this.#handling.record.text(Field.PEER);
+  }
+
+  get transportHeaders() {
+    return this.#handling.record.pairsAfter(Field.TRACING);
+  }
+
+  get timeout() {
+    return this.#handling.record.time;
+  }
+
+  get signal() {
+    return this.#handling.signal;
+  }
+}
+
+module.exports = { Handling, Request, current };

@@ -1,0 +1,63 @@
+"use strict";
+
+// The addon, and its types. `src/lib.rs` explains the methods.
+
+/** @typedef {Uint8Array | undefined} Data */
+/** @typedef {[string, string][] | undefined} Pairs */
+/** @typedef {{ tracing: Uint8Array, timeLeft?: number, cancelled: boolean }} Inherited */
+
+/**
+ * @typedef {{
+ *   register(service: string | undefined, scheme: string, endpoint: string | undefined): number,
+ *   listening(address: string): string,
+ *   accepted(local: string, remote: string): number,
+ *   connected(connection: number, local: string): void,
+ *   closed(connection: number, cause?: string): void,
+ *   read(connection: number, data: Uint8Array): void,
+ *   call(
+ *     scheme: string, service: string, endpoint: string, headers: Data, body: Data,
+ *     peer: string | undefined, timeout: number | undefined, caller: string | undefined,
+ *     transportHeaders: Pairs, parent: number | undefined, inherited: Inherited | undefined,
+ *   ): number,
+ *   ping(peer?: string, timeout?: number): number,
+ *   cancel(call: number): void,
+ *   respond(request: number, failed: boolean, headers: Data, body: Data, transport: Pairs): void,
+ *   fail(request: number, code: string, message: string): void,
+ *   handlerFailed(request: number, service: string, endpoint: string, cause: string): string,
+ *   close(timeout?: number): void,
+ *   events(): number,
+ *   writable(): number,
+ *   output(connection: number): number,
+ *   hasOutput(connection: number): boolean,
+ *   take(into: Buffer): void,
+ *   earlierTimeout(): number | null,
+ *   expire(): void,
+ * }} Engine
+ */
+
+/**
+ * @type {{
+ *   Engine: new (
+ *     name: string, nodeVersion: string, peers: readonly string[],
+ *     numbers: Record<string, number>, texts: Record<string, string>,
+ *   ) => Engine,
+ *   listenAddress(address: string): { host: string, port: number },
+ *   printable(text: string): string,
+ *   errorNames(): Record<import("../index.js").ErrorCode, number>,
+ * }}
+ */
+// @ts-expect-error: an addon has no declarations.
+const addon = require("../tchannel.node");
+
+/**
+ * The bytes that the engine has staged.
+ * @param {Engine} engine
+ * @param {number} length
+ */
+function take(engine, length) {
+  const buffer = Buffer.allocUnsafe(length);
+  engine.take(buffer);
+  return buffer;
+}
+
+module.exports = { addon, take };

@@ -1,0 +1,89 @@
+"use strict";
+
+// Reads the event records that `src/records.rs` writes.
+
+const Kind = /** @type {const} */ ({
+  REQUEST: 1,
+  RESPONSE: 2,
+  FAILURE: 3,
+  CANCELLED: 4,
+  CONNECT: 5,
+  READING: 6,
+  SHUTDOWN: 7,
+  CLOSE: 8,
+  LOG: 9,
+  CLOSED: 10,
+});
+
+/** The positions of a message's fields. Transport headers follow the last that it has. */
+const Field = /** @type {const} */ ({
+  HEADERS: 0,
+  BODY: 1,
+  SERVICE: 2,
+  ENDPOINT: 3,
+  SCHEME: 4,
+  CALLER: 5,
+  PEER: 6,
+  TRACING: 7,
+});
+
+const HEADER_LENGTH = 28;
+const EMPTY = Buffer.alloc(0);
+
+/** One event. Its fields are decoded when they are asked for. */
+class EventRecord {
+  #batch;
+  #start;
+
+  /**
+   * @param {Buffer} batch
+   * @param {DataView} view The same bytes.
+   * @param {number} start
+   */
+  constructor(batch, view, start) {
+    this.#batch = batch;
+    this.#start = start;
+    this.end = start + view.getUint32(start, true);
+    this.kind = view.getUint16(start + 4, true);
+    this.code = view.getUint16(start + 6, true);
+    this.handler = view.getUint32(start + 8, true);
+    this.id = view.getFloat64(start + 12, true);
+    this.time = view.getFloat64(start + 20, true);
+  }
+
+  /** @param {number} index */
+  bytes(index) {
+    const at = this.#offset(index);
+    const length = this.#batch.readUInt32LE(at);
+    return length === 0 ? EMPTY : this.#batch.subarray(at + 4, at + 4 + length);
+  }
+
+  /** @param {number} index */
+  text(index) {
+    return this.bytes(index).toString();
+  }
+
+  /**
+   * The keys and values in the fields after `index`.
+   * @param {number} index
+   * @returns {Record<string, string>}
+   */
+  pairsAfter(index) {
+    if (this.#offset(index + 1) === this.end) return {};
+    const pairs = [];
+    for (let key = index + 1; this.#offset(key) < this.end; key += 2) {
+      pairs.push([this.text(key), this.text(key + 1)]);
+    }
+    // Unlike assignment, this keeps a key called __proto__ as data.
+    return Object.fromEntries(pairs);
+  }
+
+  /** @param {number} index */
+  #offset(index) {
+    let at = this.#start + HEADER_LENGTH;
+    for (let field = 0; field < index; field++) at += 4 + this.#batch.readUInt32LE(at);
+    return at;
+  }
+}
+
+module.exports = { EventRecord, Field, Kind };

@@ -1,0 +1,306 @@
+//! The engine in JavaScript's types. `lib/driver.js` runs it, and `lib/native.js` describes it.
+//!
+//! Bytes leave in two steps: a method stages them and returns their length, and `take` copies them
+//! to a `Buffer` that JavaScript has allocated. That is far cheaper than a `Buffer` made here, and
+//! leaves the collector nothing to finalize.
+
+mod records;
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::mem;
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, Bytes};
+use napi::bindgen_prelude::{BufferSlice, Uint8Array};
+use napi_derive::napi;
+use tchannel_core::{
+    Address, Args, Call, CallId, Channel, Config, ConnectionId, Error, ErrorCode, Parent, Payload,
+    RequestId, Response, Tracing, TransportHeaders, duration_from, socket_address,
+};
+
+use self::records::Records;
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+
+/// Thrown with the error code's name as its `code`.
+type Result<T> = napi::Result<T, &'static str>;
+
+fn thrown(error: Error) -> napi::Error<&'static str> {
+    napi::Error::new(error.code().name(), error)
+}
+
+fn time(name: &str, millis: Option<f64>) -> Result<Option<Duration>> {
+    millis.map(|millis| duration_from(name, millis, MILLISECOND).map_err(thrown)).transpose()
+}
+
+/// JavaScript may change a buffer once it has passed it in, so the engine gets a copy.
+fn args(headers: Option<&[u8]>, body: Option<&[u8]>) -> Args {
+    let copy = |bytes: Option<&[u8]>| bytes.map(Bytes::copy_from_slice).unwrap_or_default().into();
+    Args { headers: copy(headers), body: copy(body) }
+}
+
+fn transport(pairs: Option<Vec<(String, String)>>) -> TransportHeaders {
+    TransportHeaders(pairs.into_iter().flatten().map(|(k, v)| (k.into(), v.into())).collect())
+}
+
+/// What a call inherits from a request that has ended, or that another channel received.
+#[napi(object, object_to_js = false)]
+pub struct Inherited {
+    pub tracing: Uint8Array,
+    pub time_left: Option<f64>,
+    pub cancelled: bool,
+}
+
+#[napi(object, object_from_js = false)]
+pub struct ListenAddress {
+    pub host: String,
+    pub port: u16,
+}
+
+#[napi]
+pub fn listen_address(address: String) -> Result<ListenAddress> {
+    let Address { host, port } = Address::to_listen_on(&address).map_err(thrown)?;
+    Ok(ListenAddress { host, port })
+}
+
+#[napi]
+pub fn printable(text: String) -> String {
+    tchannel_core::text::printable(&text).into_owned()
+}
+
+#[napi]
+pub fn error_names() -> HashMap<String, u32> {
+    ErrorCode::ALL.iter().map(|code| (code.name().into(), code.number().into())).collect()
+}
+
+/// One channel's state machine. Ids are JavaScript numbers, which hold them exactly.
+#[napi]
+pub struct Engine {
+    channel: Channel,
+    records: Records,
+    staged: Payload,
+    /// When the driver's timer is set to fire.
+    armed: Option<Instant>,
+}
+
+#[napi]
+impl Engine {
+    #[napi(constructor)]
+    pub fn new(
+        name: String,
+        node_version: String,
+        peers: Vec<String>,
+        numbers: HashMap<String, f64>,
+        texts: HashMap<String, String>,
+    ) -> Result<Self> {
+        let mut config = Config::new(&name);
+        (config.language, config.language_version) = ("node".into(), node_version);
+        config.peers = peers.into_iter().map(Into::into).collect();
+        config.seed = RandomState::new().hash_one(&name);
+        numbers
+            .iter()
+            .try_for_each(|(name, value)| config.set_number(name, *value, MILLISECOND))
+            .map_err(thrown)?;
+        texts.iter().try_for_each(|(name, value)| config.set_text(name, value)).map_err(thrown)?;
+        let channel = Channel::new(config).map_err(thrown)?;
+        Ok(Self { channel, records: Records::default(), staged: Payload::default(), armed: None })
+    }
+
+    #[napi]
+    pub fn register(
+        &mut self,
+        service: Option<String>,
+        scheme: String,
+        endpoint: Option<String>,
+    ) -> Result<u32> {
+        let route = endpoint.as_deref().map(|endpoint| (scheme.as_str().into(), endpoint));
+        Ok(self.channel.register(service.as_deref(), route).map_err(thrown)?.0)
+    }
+
+    #[napi]
+    pub fn listening(&mut self, address: String) -> Result<String> {
+        let address = socket_address(&address).map_err(thrown)?;
+        self.channel.handle_listening(address);
+        Ok(Address::from(address).to_string())
+    }
+
+    #[napi]
+    pub fn accepted(&mut self, local: String, remote: String) -> Result<f64> {
+        let [local, remote] = [local, remote].map(|end| socket_address(&end).map_err(thrown));
+        Ok(self.channel.handle_accepted(Instant::now(), local?, remote?).0 as f64)
+    }
+
+    #[napi]
+    pub fn connected(&mut self, connection: i64, local: String) -> Result<()> {
+        self.channel.handle_connected(
+            ConnectionId(connection as u64),
+            socket_address(&local).map_err(thrown)?,
+        );
+        Ok(())
+    }
+
+    #[napi(catch_unwind)]
+    pub fn closed(&mut self, connection: i64, cause: Option<String>) {
+        self.channel.handle_closed(
+            Instant::now(),
+            ConnectionId(connection as u64),
+            cause.as_deref(),
+        );
+    }
+
+    #[napi(catch_unwind)]
+    pub fn read(&mut self, connection: i64, data: &[u8]) {
+        self.channel.handle_read(
+            Instant::now(),
+            ConnectionId(connection as u64),
+            Bytes::copy_from_slice(data),
+        );
+    }
+
+    #[napi]
+    #[allow(clippy::too_many_arguments)]
+    pub fn call(
+        &mut self,
+        scheme: String,
+        service: String,
+        endpoint: String,
+        headers: Option<&[u8]>,
+        body: Option<&[u8]>,
+        peer: Option<String>,
+        timeout: Option<f64>,
+        caller: Option<String>,
+        transport_headers: Option<Vec<(String, String)>>,
+        parent: Option<i64>,
+        inherited: Option<Inherited>,
+    ) -> Result<f64> {
+        let now = Instant::now();
+        let parent = match inherited {
+            None => parent.map(|id| self.channel.parent(RequestId(id as u64))),
+            Some(Inherited { tracing, time_left, cancelled }) => Some(Parent {
+                request: None,
+                deadline: time("the time left", time_left)?.map(|left| now + left),
+                tracing: tracing
+                    .first_chunk()
+                    .copied()
+                    .map(Tracing::from_bytes)
+                    .unwrap_or_default(),
+                cancelled,
+            }),
+        };
+        let call = Call {
+            scheme: scheme.as_str().into(),
+            service: service.into(),
+            endpoint: endpoint.into(),
+            args: args(headers, body),
+            peer: peer.map(Into::into),
+            timeout: time("timeout", timeout)?,
+            caller: caller.map(Into::into),
+            transport: transport(transport_headers),
+            parent,
+            sample: false,
+        };
+        Ok(self.channel.call(now, call).map_err(thrown)?.0 as f64)
+    }
+
+    #[napi]
+    pub fn ping(&mut self, peer: Option<String>, timeout: Option<f64>) -> Result<f64> {
+        let started =
+            self.channel.ping(Instant::now(), peer.map(Into::into), time("timeout", timeout)?);
+        Ok(started.map_err(thrown)?.0 as f64)
+    }
+
+    #[napi]
+    pub fn cancel(&mut self, call: i64) {
+        self.channel.cancel(Instant::now(), CallId(call as u64));
+    }
+
+    #[napi]
+    pub fn respond(
+        &mut self,
+        request: i64,
+        failed: bool,
+        headers: Option<&[u8]>,
+        body: Option<&[u8]>,
+        transport_headers: Option<Vec<(String, String)>>,
+    ) {
+        let response =
+            Response { failed, args: args(headers, body), transport: transport(transport_headers) };
+        self.channel.respond(Instant::now(), RequestId(request as u64), response);
+    }
+
+    /// A code that the engine does not know is an unexpected error.
+    #[napi]
+    pub fn fail(&mut self, request: i64, code: String, message: String) {
+        let code = ErrorCode::from_name(&code).unwrap_or(ErrorCode::Unexpected);
+        self.channel.fail(RequestId(request as u64), code.with(message));
+    }
+
+    /// Returns the line to log, to which the caller adds the stack.
+    #[napi]
+    pub fn handler_failed(
+        &mut self,
+        request: i64,
+        service: String,
+        endpoint: String,
+        cause: String,
+    ) -> String {
+        let error = Error::handler_failed(&service, &endpoint, cause);
+        self.channel.fail(RequestId(request as u64), error.clone());
+        error.to_string()
+    }
+
+    #[napi]
+    pub fn close(&mut self, timeout: Option<f64>) -> Result<()> {
+        self.channel.close(Instant::now(), time("timeout", timeout)?);
+        Ok(())
+    }
+
+    /// Stages a batch of event records.
+    #[napi(catch_unwind)]
+    pub fn events(&mut self) -> f64 {
+        self.staged = self.records.next_batch(&mut self.channel);
+        self.staged.len() as f64
+    }
+
+    /// The next connection with something to write, or 0.
+    #[napi]
+    pub fn writable(&mut self) -> f64 {
+        self.channel.poll_writable().map_or(0, |id| id.0) as f64
+    }
+
+    /// Stages the connection's next write.
+    #[napi(catch_unwind)]
+    pub fn output(&mut self, connection: i64) -> f64 {
+        let output = self.channel.poll_output(Instant::now(), ConnectionId(connection as u64));
+        self.staged = output.map(mem::take).unwrap_or_default();
+        self.staged.len() as f64
+    }
+
+    #[napi]
+    pub fn has_output(&mut self, connection: i64) -> bool {
+        self.channel.poll_output(Instant::now(), ConnectionId(connection as u64)).is_some()
+    }
+
+    #[napi(catch_unwind)]
+    pub fn take(&mut self, mut into: BufferSlice<'_>) {
+        mem::take(&mut self.staged).copy_to_slice(&mut into);
+    }
+
+    /// The milliseconds until `expire` is due, if that is earlier than the last time given.
+    #[napi]
+    pub fn earlier_timeout(&mut self) -> Option<f64> {
+        let due = self
+            .channel
+            .poll_timeout()
+            .filter(|due| self.armed.is_none_or(|armed| *due < armed))?;
+        self.armed = Some(due);
+        Some(due.saturating_duration_since(Instant::now()).as_secs_f64() * 1000.0)
+    }
+
+    #[napi(catch_unwind)]
+    pub fn expire(&mut self) {
+        self.armed = None;
+        self.channel.handle_timeout(Instant::now());
+    }
+}

@@ -1,0 +1,146 @@
+//! Events as records in one buffer, so that a batch of them crosses into JavaScript at once.
+//!
+//! `lib/records.js` reads them. A record is, little-endian,
+//! `size:4 kind:2 code:2 handler:4 id:f64 time:f64`, and then fields of `length:4 bytes`.
+
+use std::time::Instant;
+
+use bytes::{BufMut, BytesMut};
+use tchannel_core::{Args, Channel, Event, Payload, TransportHeaders};
+
+const HEADER_LEN: usize = 28;
+/// JavaScript slices bodies out of a batch, and each keeps it alive. So a batch ends at this size,
+/// and a longer message has one to itself.
+const BATCH_LEN: usize = 64 * 1024;
+
+#[derive(Clone, Copy, Default)]
+enum Kind {
+    Request = 1,
+    Response,
+    Failure,
+    Cancelled,
+    Connect,
+    Reading,
+    Shutdown,
+    Close,
+    Log,
+    #[default]
+    Closed,
+}
+
+#[derive(Default)]
+struct Header {
+    kind: Kind,
+    /// An error code, a port, a log level, or a truth value.
+    code: u16,
+    handler: u32,
+    id: u64,
+    /// The milliseconds left to a request.
+    time: f64,
+}
+
+#[derive(Default)]
+pub struct Records {
+    /// An event that did not fit the last batch.
+    held: Option<Event>,
+    scratch: BytesMut,
+    batch: Payload,
+}
+
+impl Records {
+    pub fn next_batch(&mut self, channel: &mut Channel) -> Payload {
+        let now = Instant::now();
+        while let Some(event) = self.held.take().or_else(|| channel.poll_event()) {
+            let len = self.batch.len() + self.scratch.len();
+            if len > 0 && len + payload_len(&event) > BATCH_LEN {
+                self.held = Some(event);
+                break;
+            }
+            self.put_event(now, event);
+        }
+        self.batch.push(self.scratch.split().freeze());
+        std::mem::take(&mut self.batch)
+    }
+
+    fn put_event(&mut self, now: Instant, event: Event) {
+        let header = |kind, id, code| Header { kind, id, code, ..Header::default() };
+        let (header, text) = match event {
+            Event::Request(request) => {
+                let (head, handler) = (&request.head, request.handler.0);
+                let time = (request.deadline - now).as_secs_f64() * 1000.0;
+                let tracing = head.tracing.to_bytes();
+                let names =
+                    [&head.service, &request.endpoint, &head.scheme.0, &head.caller, &request.peer];
+                let fields = names.into_iter().map(|name| name.as_bytes()).chain([&tracing[..]]);
+                let header = Header { handler, time, ..header(Kind::Request, request.id.0, 0) };
+                return self.put(
+                    header,
+                    Some(&request.args),
+                    fields.chain(flatten(&head.transport)),
+                );
+            }
+            Event::Response(id, Ok(response)) => {
+                let header = header(Kind::Response, id.0, response.failed.into());
+                return self.put(header, Some(&response.args), flatten(&response.transport));
+            }
+            Event::Response(id, Err(error)) => {
+                (header(Kind::Failure, id.0, error.code().number()), error.to_string())
+            }
+            Event::Cancelled(id, error) => {
+                (header(Kind::Cancelled, id.0, error.code().number()), error.to_string())
+            }
+            Event::Connect(id, address) => {
+                (header(Kind::Connect, id.0, address.port), address.host)
+            }
+            Event::PauseReading(id) => (header(Kind::Reading, id.0, 0), String::new()),
+            Event::ResumeReading(id) => (header(Kind::Reading, id.0, 1), String::new()),
+            Event::Shutdown(id) => (header(Kind::Shutdown, id.0, 0), String::new()),
+            Event::Close(id) => (header(Kind::Close, id.0, 0), String::new()),
+            Event::Log(level, line) => (header(Kind::Log, 0, level as u16), line),
+            Event::Closed => (header(Kind::Closed, 0, 0), String::new()),
+        };
+        self.put(header, None, [text.as_bytes()].into_iter());
+    }
+
+    fn put<'a>(
+        &mut self,
+        header: Header,
+        args: Option<&Args>,
+        fields: impl Iterator<Item = &'a [u8]> + Clone,
+    ) {
+        let payloads = args.into_iter().flat_map(|args| [&args.headers, &args.body]);
+        let lengths = payloads.clone().map(Payload::len).chain(fields.clone().map(<[u8]>::len));
+        let size = HEADER_LEN + lengths.map(|len| 4 + len).sum::<usize>();
+        self.scratch.put_u32_le(size.try_into().expect("a message is shorter than 4 GiB"));
+        self.scratch.put_u16_le(header.kind as u16);
+        self.scratch.put_u16_le(header.code);
+        self.scratch.put_u32_le(header.handler);
+        self.scratch.put_f64_le(header.id as f64);
+        self.scratch.put_f64_le(header.time);
+        for payload in payloads {
+            self.scratch.put_u32_le(payload.len() as u32);
+            if payload.len() < 1024 {
+                payload.slices().for_each(|slice| self.scratch.put_slice(slice));
+            } else {
+                self.batch.push(self.scratch.split().freeze());
+                payload.slices().for_each(|slice| self.batch.push(slice.clone()));
+            }
+        }
+        for field in fields {
+            self.scratch.put_u32_le(field.len() as u32);
+            self.scratch.put_slice(field);
+        }
+    }
+}
+
+fn flatten(headers: &TransportHeaders) -> impl Iterator<Item = &[u8]> + Clone {
+    headers.0.iter().flat_map(|(key, value)| [key.as_bytes(), value.as_bytes()])
+}
+
+fn payload_len(event: &Event) -> usize {
+    match event {
+        Event::Request(request) => request.args.len(),
+        Event::Response(_, Ok(response)) => response.args.len(),
+        _ => 0,
+    }
+}

@@ -1,0 +1,376 @@
+"""The channel that programs hold."""
+
+from __future__ import annotations
+
+import asyncio
+import enum
+import functools
+import os
+import platform
+import socket
+import sys
+import time
+from collections.abc import Callable, Coroutine, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Final, Literal, TypedDict, TypeVar, overload
+
+from . import errors, schemes
+from ._codecs import CODECS, Codec
+from ._connection import join
+from ._driver import BACKLOG, Answer, Driver, Route
+from ._handling import CURRENT, Handler
+from ._native import Config, check_route, listen_address
+from .request import Request
+from .response import Response, TransportHeaders
+
+if TYPE_CHECKING:
+    from typing_extensions import Self, Unpack
+
+_Handler = TypeVar("_Handler", bound=Callable[[Request], Any])
+
+
+class Options(TypedDict, total=False):
+    """The options that every language shares. Times are seconds."""
+
+    checksum: Literal["none", "crc32", "crc32c", "farmhash"]
+    max_message_bytes: int
+    max_connection_buffer_bytes: int
+    max_channel_buffer_bytes: int
+    max_inbound_calls: int
+    max_unsent_bytes: int
+    call_timeout: float
+    handshake_timeout: float
+    keepalive_interval: float
+    keepalive_timeout: float
+    drain_timeout: float
+
+
+class _Fallback(enum.Enum):
+    FALLBACK = enum.auto()
+
+
+class TChannel:
+    """A client and a server for the service `name`.
+
+    `hostport` is where `listen` binds: by default a free port on loopback. Calls without a
+    `hostport` of their own go to the least loaded of `known_peers`. `trace` marks the traces that
+    start here as sampled.
+
+    A channel belongs to the event loop that first uses it, until that loop is closed or the process
+    forks.
+    """
+
+    #: In place of a scheme or an endpoint: every endpoint without a handler of its own.
+    FALLBACK: Final = _Fallback.FALLBACK
+
+    def __init__(
+        self,
+        name: str,
+        hostport: str | None = None,
+        process_name: str | None = None,
+        known_peers: Iterable[str] | None = None,
+        trace: bool = True,
+        reuse_port: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        if not name:
+            raise errors.ServiceNameIsRequiredError
+        if isinstance(known_peers, str):
+            raise TypeError("known_peers must be a list of 'host:port', not one string")
+        program = os.path.basename(sys.argv[0] if sys.argv else "") or "python"
+        program = program.encode(errors="replace").decode()
+        self._config = Config(
+            name,
+            f"{platform.python_implementation()}-{platform.python_version()}",
+            list(known_peers or ()),
+            {"process_name": process_name or f"{program}[{os.getpid()}]", **options},
+        )
+        self.name = name
+        self.raw = schemes.ArgScheme(self, schemes.RAW, None)
+        self.json = schemes.ArgScheme(self, schemes.JSON, CODECS[schemes.JSON])
+        self._address = listen_address(hostport or "")
+        self._trace = bool(trace)
+        self._reuse_port = reuse_port
+        self._handlers: dict[Route, Handler] = {}
+        self._listener: socket.socket | None = None
+        self._driver: Driver | None = None
+        self._closed = False
+
+    @property
+    def host(self) -> str:
+        """The host that the channel listens on, or will."""
+        return self._address[0]
+
+    @property
+    def port(self) -> int:
+        """The port that the channel listens on, or will."""
+        return self._address[1]
+
+    @property
+    def hostport(self) -> str:
+        """`host:port`, which after `listen` is the address bound."""
+        return join(self._address)
+
+    def is_listening(self) -> bool:
+        """Whether `listen` has been called, and `close` has not."""
+        return self._listener is not None
+
+    def is_closed(self) -> bool:
+        """Whether `close` has been called."""
+        return self._closed
+
+    @overload
+    def register(
+        self,
+        scheme: str | _Fallback,
+        endpoint: str | _Fallback | None = None,
+        *,
+        service: str | None = None,
+    ) -> Callable[[_Handler], _Handler]: ...
+
+    @overload
+    def register(
+        self,
+        scheme: str | _Fallback,
+        endpoint: str | _Fallback | None = None,
+        handler: _Handler = ...,
+        *,
+        service: str | None = None,
+    ) -> _Handler: ...
+
+    def register(
+        self,
+        scheme: str | _Fallback,
+        endpoint: str | _Fallback | None = None,
+        handler: Any = None,
+        *,
+        service: str | None = None,
+    ) -> Any:
+        """Serves an endpoint, by default the handler's name. Without `handler` it is a decorator.
+
+        A handler takes a `Request` and returns a `Response` or just a body. An `async def` runs as
+        a task, which is cancelled with its call; a plain `def` runs on the loop and must not block.
+        `service` is by default the channel's own.
+        """
+        if handler is None:
+            return functools.partial(self.register, scheme, endpoint, service=service)
+        if not callable(handler):
+            raise TypeError(f"a handler must be callable, not {type(handler).__name__}")
+        if isinstance(scheme, _Fallback) or isinstance(endpoint, _Fallback):
+            route: Route = (service or self.name, None)
+            entry = Handler(handler, None)
+        else:
+            name = handler.__name__ if endpoint is None else endpoint
+            route = (service or self.name, (scheme, name))
+            entry = Handler(handler, CODECS.get(scheme))
+        check_route(*route)
+        self._handlers[route] = entry
+        if self._driver is not None:
+            self._driver.register(route, entry)
+        return handler
+
+    def listen(self, port: int | None = None) -> None:
+        """Binds at once, so that `hostport` is known.
+
+        Outside a running loop, connections wait until the channel is first used in one, as by
+        `serve_forever`.
+        """
+        if self._closed:
+            raise errors.DeclinedError(f"the channel {self.name} is closed")
+        if self._listener is not None:
+            if port and port != self.port:
+                raise errors.AlreadyListeningError(f"already listening on {self.hostport}")
+            return
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            driver = None
+        else:
+            driver = self._attach()
+        self._listener = _bind(self.host, port or self.port, self._reuse_port)
+        self._address = self._listener.getsockname()[:2]
+        if driver is not None:
+            driver.serve(self._listener)
+        elif self._driver is not None and not self._is_stale(self._driver):
+            self._driver.loop.call_soon_threadsafe(self._driver.serve, self._listener)
+
+    async def serve_forever(self) -> None:
+        """Listens until the channel is closed. If cancelled, as by Ctrl-C, it drains."""
+        if not self._closed:
+            self.listen()
+        async with self:
+            await self._attach().closed.wait()
+
+    async def close(self, timeout: float | None = None) -> None:
+        """Stops listening, declines new calls, and waits for running ones.
+
+        What still runs after `timeout`, by default `drain_timeout`, is cancelled. In one of the
+        channel's own handlers it starts this and does not wait.
+        """
+        driver = self._attach()
+        driver.close(timeout)
+        self._closed = True
+        if self._listener is not None:
+            self._listener.close()
+            self._listener = None
+        handling = CURRENT.get()
+        if not (handling and handling.driver is driver and handling.inbound.running):
+            await driver.closed.wait()
+
+    async def __aenter__(self) -> Self:
+        self._attach()
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.close()
+
+    async def ping(self, hostport: str | None = None, timeout: float | None = None) -> float:
+        """Checks that a peer answers, and returns the seconds that took."""
+        driver, start = self._attach(), time.perf_counter()
+        id = driver.engine.ping(hostport, timeout)
+        try:
+            await _expect(driver, id)
+        except asyncio.CancelledError:
+            driver.cancel(id)
+            raise
+        return time.perf_counter() - start
+
+    def call(
+        self,
+        scheme: str,
+        service: str,
+        arg1: str,
+        arg2: bytes | str | None = None,
+        arg3: bytes | str | None = None,
+        timeout: float | None = None,
+        retry_on: str | None = None,
+        retry_limit: int | None = None,
+        routing_delegate: str | None = None,
+        hostport: str | None = None,
+        shard_key: str | None = None,
+        *,
+        trace: bool | None = None,
+        caller_name: str | None = None,
+        transport_headers: Mapping[str, str] | None = None,
+    ) -> Coroutine[Any, Any, Response]:
+        """Makes a call in any scheme, with its headers and body already encoded, when awaited.
+
+        `timeout` is by default the time left to the request being handled, or `call_timeout`.
+        `retry_on`, `shard_key` and `routing_delegate` become transport headers. The channel makes
+        one attempt, which no `retry_limit` forbids. Cancelling the awaiting task cancels the call.
+        """
+        return self._call(
+            None,
+            scheme,
+            service,
+            arg1,
+            arg2,
+            arg3,
+            timeout,
+            retry_on,
+            routing_delegate,
+            hostport,
+            shard_key,
+            trace,
+            caller_name,
+            transport_headers,
+        )
+
+    async def _call(
+        self,
+        codec: Codec | None,
+        scheme: str,
+        service: str,
+        endpoint: str,
+        headers: Any,
+        body: Any,
+        timeout: float | None,
+        retry_on: str | None,
+        routing_delegate: str | None,
+        hostport: str | None,
+        shard_key: str | None,
+        trace: bool | None,
+        caller_name: str | None,
+        transport_headers: Mapping[str, str] | None,
+    ) -> Response:
+        driver, parent = self._attach(), CURRENT.get()
+        if codec is not None:
+            headers, body = codec.encode(headers, body)
+        pairs = None
+        if retry_on or routing_delegate or shard_key or transport_headers:
+            named = {"re": retry_on, "rd": routing_delegate, "sk": shard_key}
+            pairs = [*((k, v) for k, v in named.items() if v), *(transport_headers or {}).items()]
+        sample = self._trace if trace is None else bool(trace)
+        inbound = parent.inbound if parent else None
+        id = driver.engine.call(
+            scheme, service, endpoint, headers, body, timeout, hostport, caller_name, pairs,
+            sample, inbound,
+        )  # fmt: skip
+        follow = None
+        if parent and parent.driver is not driver:
+            follow = functools.partial(driver.loop.call_soon_threadsafe, driver.cancel, id)
+            parent.on_cancel.append(follow)
+        try:
+            status, headers, body, transport = await _expect(driver, id)
+        except asyncio.CancelledError:
+            driver.cancel(id)
+            raise
+        finally:
+            if parent and follow:
+                parent.on_cancel.remove(follow)
+        if codec is not None:
+            try:
+                headers, body = codec.decode(headers, body)
+            except ValueError as error:
+                raise errors.UnexpectedError(
+                    f"bad response to {service}::{endpoint}: {error}"
+                ) from None
+        domain = transport.get("fd") if transport else None
+        return Response(body, headers, TransportHeaders(domain, scheme), status)
+
+    def _attach(self) -> Driver:
+        """The driver on the running loop."""
+        loop, driver = asyncio.get_running_loop(), self._driver
+        if driver is not None and driver.loop is loop:
+            return driver
+        if driver is not None and not self._is_stale(driver):
+            raise RuntimeError(
+                f"the channel {self.name} belongs to another event loop; "
+                "threads need a channel each, or tchannel.sync.TChannel"
+            )
+        driver = self._driver = Driver(self._config, loop)
+        for route, handler in self._handlers.items():
+            driver.register(route, handler)
+        if self._closed:
+            driver.close(None)
+        elif self._listener is not None:
+            driver.serve(self._listener)
+        return driver
+
+    @staticmethod
+    def _is_stale(driver: Driver) -> bool:
+        return driver.loop.is_closed() or driver.pid != os.getpid()
+
+
+def _expect(driver: Driver, call: int) -> asyncio.Future[Answer]:
+    future = driver.calls[call] = driver.loop.create_future()
+    driver.schedule()
+    return future
+
+
+def _bind(host: str, port: int, reuse_port: bool) -> socket.socket:
+    """IPv4 goes first: npm and PyPI tchannel dial nothing else."""
+    candidates = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    family, _, _, _, address = min(candidates, key=lambda found: found[0] != socket.AF_INET)
+    # asyncio turns Nagle's algorithm off only for sockets that name their protocol.
+    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    try:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if reuse_port:
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        listener.bind(address)
+        listener.listen(BACKLOG)
+    except OSError as error:
+        listener.close()
+        cause = f"cannot listen on {join(address)}: {error.strerror}"
+        raise OSError(error.errno, cause) from None
+    return listener

@@ -1,0 +1,200 @@
+"""Runs an engine on an asyncio loop: its sockets, its timer and its events."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import os
+import socket
+from collections import deque
+from collections.abc import Callable, Coroutine
+from contextvars import Context
+from typing import Any, Optional
+
+from ._connection import Connection, join
+from ._handling import Handler, Handling, log
+from ._native import Config, Engine, Inbound
+from .request import Request
+
+#: A response's status, headers, body and transport headers.
+Answer = tuple[int, bytes, bytes, Optional[dict[str, str]]]
+#: A service (by default the channel's), and a scheme with an endpoint (none for the fallback).
+Route = tuple[Optional[str], Optional[tuple[str, str]]]
+
+BACKLOG = 4096
+
+
+class Driver:
+    """The engine names an `_on_` method in each event."""
+
+    def __init__(self, config: Config, loop: asyncio.AbstractEventLoop) -> None:
+        self.loop = loop
+        self.pid = os.getpid()
+        self.engine = Engine(config, int.from_bytes(os.urandom(8), "big"))
+        self.connections: dict[int, Connection] = {}
+        self.requests: dict[int, Handling] = {}
+        self.calls: dict[int, asyncio.Future[Answer]] = {}
+        self.closed = asyncio.Event()
+        self._handlers: dict[int, Handler] = {}
+        self._dials: dict[int, asyncio.Task[None]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._timer: asyncio.TimerHandle | None = None
+        self._events: deque[tuple[str, tuple[Any, ...]]] = deque()
+        self._scheduled = False
+        self._closing = False
+        self._listener: socket.socket | None = None
+        self._server: asyncio.AbstractServer | None = None
+        # Our own callbacks must not hold on to, or pass on, the context of whoever came first.
+        self._context = Context()
+        self._actions: dict[str, Callable[..., None]] = {
+            name[4:]: getattr(self, name) for name in dir(self) if name.startswith("_on_")
+        }
+
+    def register(self, route: Route, handler: Handler) -> None:
+        self._handlers[self.engine.register(*route)] = handler
+
+    def serve(self, listener: socket.socket) -> None:
+        """Accepts on a duplicate of `listener`, which outlives this loop."""
+        self.engine.listening(join(listener.getsockname()))
+        self._listener = listener.dup()
+        self.keep(self.loop.create_task(self._start_serving()))
+
+    async def _start_serving(self) -> None:
+        if self._listener is not None:
+            listener, self._listener = self._listener, None
+            self._server = await self.loop.create_server(
+                lambda: Connection(self), sock=listener, backlog=BACKLOG
+            )
+            if self._closing:
+                self._server.close()
+
+    def close(self, timeout: float | None) -> None:
+        self.engine.close(timeout)
+        self._closing = True
+        if self._server is not None:
+            self._server.close()
+        elif self._listener is not None:
+            self._listener.close()
+            self._listener = None
+        self.schedule()
+
+    def cancel(self, call: int) -> None:
+        self.engine.cancel(call)
+        self.schedule()
+
+    def wants(self, connection: int) -> bool:
+        """Whether the engine has a use for a socket that has just been dialed, or accepted as 0."""
+        return connection == 0 or connection in self._dials
+
+    def keep(self, task: asyncio.Task[None]) -> None:
+        """Holds a task until it ends: the loop's own reference is weak."""
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def schedule(self) -> None:
+        """Has the engine's output written after the callbacks that are already due."""
+        if not self._scheduled:
+            self._scheduled = True
+            self.loop.call_soon(self._flush, context=self._context)
+
+    def dispatch(self) -> None:
+        # Kept in a queue, so that a KeyboardInterrupt in one event loses none of the others.
+        actions, events = self._actions, self._events
+        events.extend(self.engine.events())
+        while events:
+            action, arguments = events.popleft()
+            actions[action](*arguments)
+
+    def _flush(self) -> None:
+        self._scheduled = False
+        self.dispatch()
+        while writable := self.engine.writable():
+            for id in writable:
+                if connection := self.connections.get(id):
+                    connection.write()
+            self.dispatch()
+        delay = self.engine.earlier_timeout()
+        if delay is not None:
+            if self._timer is not None:
+                self._timer.cancel()
+            self._timer = self.loop.call_later(delay, self._expire)
+
+    def _expire(self) -> None:
+        self.engine.expire()
+        self._flush()
+
+    async def _dial(self, id: int, host: str, port: int) -> None:
+        try:
+            # asyncio resolves a name in its executor, and tries each address.
+            await self.loop.create_connection(lambda: Connection(self, id), host, port)
+        except (OSError, ValueError) as error:
+            number = getattr(error, "errno", None) or 0
+            self.engine.closed(id, os.strerror(number) if number > 0 else str(error))
+            self.schedule()
+        finally:
+            self._dials.pop(id, None)
+
+    def _on_request(
+        self,
+        id: int,
+        handler_id: int,
+        inbound: Inbound,
+        service: str,
+        endpoint: str,
+        peer: str,
+        timeout: float,
+        headers: bytes,
+        body: bytes,
+    ) -> None:
+        handler = self._handlers[handler_id]
+        request = Request(body, headers, None, endpoint, service, timeout, peer)
+        request._transport = inbound
+        handling = self.requests[id] = Handling(self, id, inbound, handler.codec)
+        handling.start(handler, request)
+
+    def _on_cancelled(self, id: int) -> None:
+        if handling := self.requests.pop(id, None):
+            handling.cancel()
+
+    def _on_response(self, id: int, answer: Answer) -> None:
+        future = self.calls.pop(id)
+        if not future.done():
+            future.set_result(answer)
+
+    def _on_failure(self, id: int, error: Exception) -> None:
+        future = self.calls.pop(id)
+        if not future.done():
+            future.set_exception(error)
+
+    def _on_connect(self, id: int, host: str, port: int) -> None:
+        dial: Coroutine[Any, Any, None] = self._dial(id, host, port)
+        self._dials[id] = Context().run(self.loop.create_task, dial)
+
+    def _on_reading(self, id: int, wanted: bool) -> None:
+        connection = self.connections.get(id)
+        if connection and not connection.transport.is_closing():
+            transport = connection.transport
+            (transport.resume_reading if wanted else transport.pause_reading)()
+
+    def _on_shutdown(self, id: int) -> None:
+        connection = self.connections.get(id)
+        if connection and not connection.transport.is_closing():
+            # If the peer is gone already, the engine's timer closes the socket.
+            with contextlib.suppress(OSError):
+                connection.transport.write_eof()
+
+    def _on_close(self, id: int) -> None:
+        if dial := self._dials.pop(id, None):
+            dial.cancel()
+            self.keep(dial)
+        if connection := self.connections.pop(id, None):
+            connection.transport.abort()
+
+    def _on_log(self, level: int, line: str) -> None:
+        log.log(level, "%s", line)
+
+    def _on_closed(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        # After the sockets, which asyncio closes in callbacks of its own.
+        self.loop.call_soon(self.closed.set)

@@ -1,0 +1,148 @@
+"""Why a call got no response. A handler that raises one of these sends it to its caller."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Final
+
+TIMEOUT: Final = 0x01
+CANCELED: Final = 0x02
+BUSY: Final = 0x03
+DECLINED: Final = 0x04
+UNEXPECTED_ERROR: Final = 0x05
+BAD_REQUEST: Final = 0x06
+NETWORK_ERROR: Final = 0x07
+UNHEALTHY: Final = 0x08
+FATAL: Final = 0xFF
+_NO_PEER: Final = 0x100
+
+
+class TChannelError(Exception):
+    """The base of all errors. `code` is the protocol's number for it, if there is one."""
+
+    code: ClassVar[int | None] = None
+
+    def __init__(
+        self, description: str | None = None, id: int | None = None, tracing: Any = None
+    ) -> None:
+        super().__init__(description)
+        self.description = description
+        self.id = id
+        self.tracing = tracing
+
+    @classmethod
+    def from_code(cls, code: int, **kw: Any) -> TChannelError:
+        """The error with this code, made from the keyword arguments."""
+        return _BY_CODE[code](**kw)
+
+
+class RetryableError(TChannelError):
+    """The call did not run, so it is safe to repeat."""
+
+
+class MaybeRetryableError(TChannelError):
+    """The call may have run."""
+
+
+class NotRetryableError(TChannelError):
+    """Repeating the call would not help."""
+
+
+class TimeoutError(MaybeRetryableError):
+    """The deadline passed."""
+
+    code = TIMEOUT
+
+
+class CanceledError(NotRetryableError):
+    """The call was cancelled, or the request that made it was."""
+
+    code = CANCELED
+
+
+class BusyError(RetryableError):
+    """The peer is overloaded."""
+
+    code = BUSY
+
+
+class DeclinedError(RetryableError):
+    """The peer refused for a reason other than load, or the channel is closed."""
+
+    code = DECLINED
+
+
+class UnexpectedError(MaybeRetryableError):
+    """The handler broke down, or its response was unusable."""
+
+    code = UNEXPECTED_ERROR
+
+
+class BadRequestError(NotRetryableError):
+    """The call can never succeed as it is."""
+
+    code = BAD_REQUEST
+
+
+class NetworkError(MaybeRetryableError):
+    """The connection could not be made or was lost."""
+
+    code = NETWORK_ERROR
+
+
+class UnhealthyError(NotRetryableError):
+    """A relay refused to forward to an unhealthy peer."""
+
+    code = UNHEALTHY
+
+
+class FatalProtocolError(NotRetryableError):
+    """One side broke the protocol."""
+
+    code = FATAL
+
+
+class NoAvailablePeerError(RetryableError):
+    """The call named no `hostport` and the channel has no `known_peers`."""
+
+
+class AlreadyListeningError(FatalProtocolError):
+    """`listen` was called again with another port."""
+
+
+class SingletonNotPreparedError(TChannelError):
+    """`get_instance` was called before `prepare`."""
+
+
+class ServiceNameIsRequiredError(ValueError):
+    """A channel was given no name."""
+
+    def __init__(self, message: str = "a channel needs a service name") -> None:
+        super().__init__(message)
+
+
+_BY_CODE: Final[dict[int | None, type[TChannelError]]] = {
+    _NO_PEER: NoAvailablePeerError,
+    **{
+        error.code: error
+        for error in (
+            TimeoutError,
+            CanceledError,
+            BusyError,
+            DeclinedError,
+            UnexpectedError,
+            BadRequestError,
+            NetworkError,
+            UnhealthyError,
+            FatalProtocolError,
+        )
+    },
+}
+
+
+def _from_engine(code: int, message: str) -> TChannelError:
+    return _BY_CODE[code](message)
+
+
+def _to_engine(error: TChannelError) -> tuple[int | None, str]:
+    code = _NO_PEER if isinstance(error, NoAvailablePeerError) else error.code
+    return code, str(error.description or type(error).__name__)

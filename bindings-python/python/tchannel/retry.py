@@ -1,0 +1,19 @@
+"""The values of `retry_on`, which tell routers when they may repeat a call."""
+
+from typing import Final
+
+__all__ = [
+    "CONNECTION_ERROR",
+    "CONNECTION_ERROR_AND_TIMEOUT",
+    "DEFAULT",
+    "DEFAULT_RETRY_LIMIT",
+    "NEVER",
+    "TIMEOUT",
+]
+
+CONNECTION_ERROR: Final = "c"
+NEVER: Final = "n"
+TIMEOUT: Final = "t"
+CONNECTION_ERROR_AND_TIMEOUT: Final = "ct"
+DEFAULT: Final = CONNECTION_ERROR
+DEFAULT_RETRY_LIMIT: Final = 4

@@ -1,0 +1,155 @@
+"""A client for threaded code, whose calls return `concurrent.futures.Future`."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import functools
+import os
+import threading
+import weakref
+from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures import Future, InvalidStateError
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from . import _channel, errors
+from .request import Request
+from .response import Response
+
+if TYPE_CHECKING:
+    from typing_extensions import ParamSpec, Self, Unpack
+
+    _Arguments = ParamSpec("_Arguments")
+
+__all__ = ["Request", "Response", "TChannel"]
+
+_Result = TypeVar("_Result")
+
+
+class TChannel:
+    """A client that any number of threads may share.
+
+    `raw`, `json`, `call` and `ping` take the arguments of `tchannel.TChannel`'s, start at once and
+    return a future; cancelling that cancels the call. The connections live on a daemon thread,
+    which starts with the first call, and again in a forked child.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        hostport: str | None = None,
+        process_name: str | None = None,
+        known_peers: Iterable[str] | None = None,
+        trace: bool = False,
+        **options: Unpack[_channel.Options],
+    ) -> None:
+        channel = _channel.TChannel(name, hostport, process_name, known_peers, trace, **options)
+        self.name = name
+        self._thread = _LoopThread(channel)
+        self.raw = self._thread.wrap(channel.raw.__call__)
+        self.json = self._thread.wrap(channel.json.__call__)
+        self.call = self._thread.wrap(channel.call)
+        self.ping = self._thread.wrap(channel.ping)
+
+    def is_closed(self) -> bool:
+        """Whether `close` has been called."""
+        return self._thread.closed
+
+    def close(self, timeout: float | None = None) -> None:
+        """Waits for running calls for `timeout` or `drain_timeout`, and ends the thread."""
+        self._thread.close(timeout)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+
+class _LoopThread:
+    def __init__(self, channel: _channel.TChannel) -> None:
+        self.closed = False
+        self._channel = channel
+        self.reset()
+        _THREADS.add(self)
+
+    def reset(self) -> None:
+        self._lock = threading.Lock()
+        self._running: tuple[asyncio.AbstractEventLoop, threading.Thread, Future[Any]] | None = None
+
+    def wrap(
+        self, start: Callable[_Arguments, Coroutine[Any, Any, _Result]]
+    ) -> Callable[_Arguments, Future[_Result]]:
+        @functools.wraps(start)
+        def submit(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Future[_Result]:
+            with self._lock:
+                if not self.closed:
+                    return asyncio.run_coroutine_threadsafe(start(*args, **kwargs), self._loop())
+            declined: Future[_Result] = Future()
+            declined.set_exception(
+                errors.DeclinedError(f"the channel {self._channel.name} is closed")
+            )
+            return declined
+
+        return submit
+
+    def close(self, timeout: float | None) -> None:
+        with self._lock:
+            self.closed, running = True, self._running
+        if running is not None:
+            _, thread, stop = running
+            _request_stop(stop, timeout)
+            # A future's callback runs on that thread.
+            if thread is not threading.current_thread():
+                thread.join()
+
+    def _loop(self) -> asyncio.AbstractEventLoop:
+        if self._running is None:
+            loop = asyncio.new_event_loop()
+            stop: Future[float | None] = Future()
+            arguments = (loop, self._channel, stop)
+            thread = threading.Thread(target=_run, args=arguments, name="tchannel", daemon=True)
+            thread.start()
+            self._running = (loop, thread, stop)
+            # A channel that is dropped drains too.
+            weakref.finalize(self, _request_stop, stop, None, os.getpid()).atexit = False
+        return self._running[0]
+
+
+def _request_stop(
+    stop: Future[float | None], timeout: float | None, pid: int | None = None
+) -> None:
+    if pid in (None, os.getpid()):
+        with contextlib.suppress(InvalidStateError):
+            stop.set_result(timeout)
+
+
+def _run(
+    loop: asyncio.AbstractEventLoop, channel: _channel.TChannel, stop: Future[float | None]
+) -> None:
+    async def serve() -> None:
+        timeout = await asyncio.wrap_future(stop)
+        try:
+            await channel.close(timeout)
+        finally:
+            await channel.close(0)
+            # Lets the last calls hand their outcomes to their futures.
+            await asyncio.gather(
+                *asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True
+            )
+
+    try:
+        loop.run_until_complete(serve())
+    finally:
+        loop.close()
+
+
+_THREADS: weakref.WeakSet[_LoopThread] = weakref.WeakSet()
+
+
+def _forget_threads() -> None:
+    for thread in _THREADS:
+        thread.reset()
+
+
+os.register_at_fork(after_in_child=_forget_threads)

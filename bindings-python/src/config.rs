@@ -1,0 +1,56 @@
+//! What is checked before a channel has an event loop.
+
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use tchannel_core::{Address, Scheme};
+
+use crate::convert::{SECOND, value_error};
+
+/// A channel's validated options.
+#[pyclass(frozen, module = "tchannel._native")]
+pub struct Config(pub tchannel_core::Config);
+
+#[pymethods]
+impl Config {
+    #[new]
+    fn new(
+        name: &str,
+        language_version: &str,
+        peers: Vec<String>,
+        options: &Bound<'_, PyDict>,
+    ) -> PyResult<Self> {
+        let mut config = tchannel_core::Config::new(name);
+        (config.language, config.language_version) = ("python".into(), language_version.into());
+        config.peers = peers.into_iter().map(Into::into).collect();
+        for (name, value) in options.iter().filter(|(_, value)| !value.is_none()) {
+            let name: String = name.extract()?;
+            let set = if let Ok(number) = value.extract() {
+                config.set_number(&name, number, SECOND)
+            } else if let Ok(text) = value.extract::<String>() {
+                config.set_text(&name, &text)
+            } else {
+                let kind = value.get_type().name()?;
+                return Err(PyTypeError::new_err(format!("the option {name} cannot be a {kind}")));
+            };
+            set.map_err(value_error)?;
+        }
+        config.validate().map_err(value_error)?;
+        Ok(Self(config))
+    }
+}
+
+/// Raises `ValueError` if `Engine.register` would.
+#[pyfunction]
+pub fn check_route(service: Option<String>, route: Option<(String, String)>) -> PyResult<()> {
+    let route = route.map(|(scheme, endpoint)| (Scheme(scheme.into()), endpoint));
+    let route = route.as_ref().map(|(scheme, endpoint)| (scheme, endpoint.as_str()));
+    tchannel_core::check_route(service.as_deref(), route).map_err(value_error)
+}
+
+/// The host and the port in `hostport`, with the defaults filled in.
+#[pyfunction]
+pub fn listen_address(hostport: &str) -> PyResult<(String, u16)> {
+    let Address { host, port } = Address::to_listen_on(hostport).map_err(value_error)?;
+    Ok((host, port))
+}

@@ -1,0 +1,208 @@
+//! The engine's methods.
+
+use std::mem;
+use std::time::Instant;
+
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedStr;
+use pyo3::types::{PyBytes, PyString, PyTuple};
+use tchannel_core::{
+    Args, Call, CallId, Channel, ConnectionId, Error, ErrorCode, Name, Response, Scheme,
+    socket_address,
+};
+
+use crate::config::Config;
+use crate::convert::{Pairs, from_payload, raise, to_bytes, to_timeout, to_transport, value_error};
+use crate::event::{self, Inbound};
+
+/// One channel's state machine, for one event loop.
+#[pyclass(module = "tchannel._native")]
+pub struct Engine {
+    channel: Channel,
+    /// When the driver's timer is set to fire.
+    armed: Option<Instant>,
+}
+
+fn args(headers: &Bound<'_, PyAny>, body: &Bound<'_, PyAny>) -> PyResult<Args> {
+    Ok(Args {
+        headers: to_bytes(headers, "raw headers")?.into(),
+        body: to_bytes(body, "a raw body")?.into(),
+    })
+}
+
+fn name(text: PyBackedStr) -> Name {
+    Name::new(text)
+}
+
+#[pymethods]
+impl Engine {
+    #[new]
+    fn new(config: &Config, seed: u64) -> PyResult<Self> {
+        let mut config = config.0.clone();
+        config.seed = seed;
+        Ok(Self { channel: Channel::new(config).map_err(value_error)?, armed: None })
+    }
+
+    fn register(
+        &mut self,
+        service: Option<String>,
+        route: Option<(String, String)>,
+    ) -> PyResult<u32> {
+        let route =
+            route.as_ref().map(|(scheme, endpoint)| (scheme.as_str().into(), endpoint.as_str()));
+        Ok(self.channel.register(service.as_deref(), route).map_err(value_error)?.0)
+    }
+
+    fn listening(&mut self, address: &str) -> PyResult<()> {
+        self.channel.handle_listening(socket_address(address).map_err(value_error)?);
+        Ok(())
+    }
+
+    fn accepted(&mut self, local: &str, remote: &str) -> PyResult<u64> {
+        let [local, remote] = [local, remote].map(|end| socket_address(end).map_err(value_error));
+        Ok(self.channel.handle_accepted(Instant::now(), local?, remote?).0)
+    }
+
+    fn connected(&mut self, connection: u64, local: &str) -> PyResult<()> {
+        self.channel.handle_connected(
+            ConnectionId(connection),
+            socket_address(local).map_err(value_error)?,
+        );
+        Ok(())
+    }
+
+    fn closed(&mut self, connection: u64, cause: Option<String>) {
+        self.channel.handle_closed(Instant::now(), ConnectionId(connection), cause.as_deref());
+    }
+
+    fn read(&mut self, connection: u64, data: &Bound<'_, PyAny>) -> PyResult<()> {
+        self.channel.handle_read(Instant::now(), ConnectionId(connection), to_bytes(data, "data")?);
+        Ok(())
+    }
+
+    #[allow(clippy::too_many_arguments)]
+    fn call(
+        &mut self,
+        scheme: PyBackedStr,
+        service: PyBackedStr,
+        endpoint: PyBackedStr,
+        headers: &Bound<'_, PyAny>,
+        body: &Bound<'_, PyAny>,
+        timeout: Option<f64>,
+        hostport: Option<PyBackedStr>,
+        caller_name: Option<PyBackedStr>,
+        transport: Pairs,
+        sample: bool,
+        parent: Option<&Bound<'_, Inbound>>,
+    ) -> PyResult<u64> {
+        let call = Call {
+            scheme: Scheme(name(scheme)),
+            service: name(service),
+            endpoint: name(endpoint),
+            args: args(headers, body)?,
+            timeout: to_timeout(timeout)?,
+            peer: hostport.map(name),
+            caller: caller_name.map(name),
+            transport: to_transport(transport),
+            sample,
+            parent: parent.map(|parent| parent.get().as_parent(self.channel.config().seed)),
+        };
+        self.channel
+            .call(Instant::now(), call)
+            .map(|id| id.0)
+            .map_err(|error| raise(body.py(), &error))
+    }
+
+    fn ping(
+        &mut self,
+        py: Python<'_>,
+        hostport: Option<PyBackedStr>,
+        timeout: Option<f64>,
+    ) -> PyResult<u64> {
+        let started = self.channel.ping(Instant::now(), hostport.map(name), to_timeout(timeout)?);
+        started.map(|id| id.0).map_err(|error| raise(py, &error))
+    }
+
+    fn cancel(&mut self, call: u64) {
+        self.channel.cancel(Instant::now(), CallId(call));
+    }
+
+    fn respond(
+        &mut self,
+        inbound: &Inbound,
+        failed: bool,
+        headers: &Bound<'_, PyAny>,
+        body: &Bound<'_, PyAny>,
+        transport: Pairs,
+    ) -> PyResult<()> {
+        let response =
+            Response { failed, args: args(headers, body)?, transport: to_transport(transport) };
+        inbound.mark_answered();
+        self.channel.respond(Instant::now(), inbound.request.id, response);
+        Ok(())
+    }
+
+    /// A code that the engine does not know is an unexpected error.
+    fn fail(&mut self, inbound: &Inbound, code: &Bound<'_, PyAny>, message: &Bound<'_, PyString>) {
+        let code =
+            code.extract().ok().and_then(ErrorCode::from_number).unwrap_or(ErrorCode::Unexpected);
+        inbound.mark_answered();
+        self.channel.fail(inbound.request.id, code.with(message.to_string_lossy()));
+    }
+
+    /// Returns the line to log, to which the caller adds the traceback.
+    fn handler_failed(&mut self, inbound: &Inbound, cause: &Bound<'_, PyString>) -> String {
+        let request = &inbound.request;
+        let error = Error::handler_failed(
+            &request.head.service,
+            &request.endpoint,
+            cause.to_string_lossy(),
+        );
+        inbound.mark_answered();
+        self.channel.fail(request.id, error.clone());
+        error.to_string()
+    }
+
+    fn close(&mut self, timeout: Option<f64>) -> PyResult<()> {
+        self.channel.close(Instant::now(), to_timeout(timeout)?);
+        Ok(())
+    }
+
+    fn events<'py>(&mut self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyTuple>>> {
+        let (seed, now) = (self.channel.config().seed, Instant::now());
+        let events = std::iter::from_fn(|| self.channel.poll_event());
+        events.map(|event| event::to_python(py, event, seed, now)).collect()
+    }
+
+    fn writable(&mut self) -> Vec<u64> {
+        std::iter::from_fn(|| self.channel.poll_writable()).map(|id| id.0).collect()
+    }
+
+    fn output<'py>(
+        &mut self,
+        py: Python<'py>,
+        connection: u64,
+    ) -> PyResult<Option<Bound<'py, PyBytes>>> {
+        let output = self.channel.poll_output(Instant::now(), ConnectionId(connection));
+        output.map(|output| from_payload(py, mem::take(output))).transpose()
+    }
+
+    fn has_output(&mut self, connection: u64) -> bool {
+        self.channel.poll_output(Instant::now(), ConnectionId(connection)).is_some()
+    }
+
+    /// The seconds until `expire` is due, if that is earlier than the last time given.
+    fn earlier_timeout(&mut self) -> Option<f64> {
+        let due = self
+            .channel
+            .poll_timeout()
+            .filter(|due| self.armed.is_none_or(|armed| *due < armed))?;
+        self.armed = Some(due);
+        Some(due.saturating_duration_since(Instant::now()).as_secs_f64())
+    }
+
+    fn expire(&mut self) {
+        self.armed = None;
+        self.channel.handle_timeout(Instant::now());
+    }
+}

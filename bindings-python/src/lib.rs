@@ -1,0 +1,22 @@
+//! `tchannel._native`: the engine in Python's types. `_driver.py` runs it on an event loop, and
+//! `_native.pyi` describes it.
+
+#![forbid(unsafe_code)]
+
+mod config;
+mod convert;
+mod engine;
+mod event;
+
+use pyo3::prelude::*;
+
+#[pymodule]
+fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("VERSION", tchannel_core::VERSION)?;
+    module.add_class::<config::Config>()?;
+    module.add_class::<engine::Engine>()?;
+    module.add_class::<event::Inbound>()?;
+    module.add_function(wrap_pyfunction!(config::check_route, module)?)?;
+    module.add_function(wrap_pyfunction!(config::listen_address, module)?)?;
+    module.add_function(wrap_pyfunction!(convert::printable, module)?)
+}

@@ -1,0 +1,88 @@
+// tchannel-go as a peer. ../../README.md has the contract.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"strings"
+
+	"github.com/uber/tchannel-go"
+	tjson "github.com/uber/tchannel-go/json"
+	"github.com/uber/tchannel-go/raw"
+
+	"interop/commands"
+)
+
+type object = map[string]any
+
+type rawHandler struct{}
+
+func (rawHandler) OnError(context.Context, error) {}
+
+func (rawHandler) Handle(ctx context.Context, args *raw.Args) (*raw.Res, error) {
+	switch args.Method {
+	case "busy":
+		return &raw.Res{SystemErr: tchannel.NewSystemError(tchannel.ErrCodeBusy, "try later")}, nil
+	case "throw":
+		return nil, errors.New("thrown")
+	case "hang":
+		return nil, tchannel.GetContextError(commands.Hang(ctx))
+	}
+	return &raw.Res{IsErr: args.Method == "fail", Arg2: args.Arg2, Arg3: args.Arg3}, nil
+}
+
+func failure(err error) commands.Result {
+	return commands.Result{Code: int(tchannel.GetSystemErrorCode(err)), Err: err}
+}
+
+func callJSON(ctx context.Context, channel *tchannel.Channel, c commands.Call) commands.Result {
+	var headers map[string]string
+	var body object
+	json.Unmarshal(c.Headers, &headers)
+	jctx := tjson.WithHeaders(ctx, headers)
+	err := tjson.CallPeer(jctx, channel.Peers().GetOrAdd(c.Peer), c.Service, c.Endpoint, json.RawMessage(c.Body), &body)
+	application, failed := err.(tjson.ErrApplication)
+	if failed {
+		body = application
+	} else if err != nil {
+		// The JSON client keeps only the text of an error frame.
+		result := failure(err)
+		if strings.Contains(err.Error(), tchannel.ErrCodeBadRequest.String()) {
+			result.Code = int(tchannel.ErrCodeBadRequest)
+		}
+		return result
+	}
+	encodedHeaders := commands.Must(json.Marshal(jctx.ResponseHeaders()))
+	return commands.Result{Failed: failed, Headers: encodedHeaders, Body: commands.Must(json.Marshal(body))}
+}
+
+func main() {
+	channel := commands.Must(tchannel.NewChannel("peer", &tchannel.ChannelOptions{
+		DefaultConnectionOptions: tchannel.ConnectionOptions{PropagateCancel: true, SendCancelOnContextCanceled: true},
+	}))
+	for _, endpoint := range []string{"echo", "fail", "busy", "throw", "hang"} {
+		channel.Register(raw.Wrap(rawHandler{}), endpoint)
+	}
+	handlers := tjson.Handlers{
+		"jecho": func(ctx tjson.Context, body object) (object, error) {
+			ctx.SetResponseHeaders(ctx.Headers())
+			return body, nil
+		},
+		"jfail": func(tjson.Context, object) (object, error) { return nil, errors.New("boom") },
+	}
+	err := errors.Join(tjson.Register(channel, handlers, rawHandler{}.OnError), channel.ListenAndServe("127.0.0.1:0"))
+
+	call := func(ctx context.Context, c commands.Call) commands.Result {
+		if c.Scheme == "json" {
+			return callJSON(ctx, channel, c)
+		}
+		headers, body, response, err := raw.Call(ctx, channel, c.Peer, c.Service, c.Endpoint, c.Headers, c.Body)
+		if err != nil {
+			return failure(err)
+		}
+		return commands.Result{Failed: response.ApplicationError(), Headers: headers, Body: body}
+	}
+	ping := func(ctx context.Context, peer string) commands.Result { return failure(channel.Ping(ctx, peer)) }
+	commands.Run(commands.Must(channel.PeerInfo().HostPort, err), call, ping)
+}

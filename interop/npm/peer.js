@@ -1,0 +1,73 @@
+// npm tchannel as a peer. ../README.md has the contract.
+
+"use strict";
+
+const { createInterface } = require("node:readline");
+const TChannel = require("tchannel");
+const TChannelJSON = require("tchannel/as/json");
+
+const checksumType = ["none", "crc32", "farmhash", "crc32c"].indexOf(process.argv[2] ?? "crc32c");
+const root = new TChannel({ timeoutCheckInterval: 50, timeoutFuzz: 0 });
+const channel = root.makeSubChannel({ serviceName: "peer" });
+const json = new TChannelJSON();
+
+function raw(endpoint, handler) {
+  channel.register(endpoint, (req, res, headers, body) => {
+    res.headers.as = "raw";
+    handler(res, headers, body);
+  });
+}
+raw("echo", (res, headers, body) => res.sendOk(headers, body));
+raw("fail", (res, headers, body) => res.sendNotOk(headers, body));
+raw("busy", (res) => res.sendError("Busy", "try later"));
+raw("throw", (res) => res.sendError("UnexpectedError", "thrown"));
+raw("hang", () => console.log("event hang"));
+json.register(channel, "jecho", null, (_, req, head, body, done) =>
+  done(null, { ok: true, head, body }),
+);
+json.register(channel, "jfail", null, (_, req, head, body, done) =>
+  done(null, { ok: false, head: null, body: { type: "error", message: "boom" } }),
+);
+
+function report(error, ok, ...args) {
+  if (error) {
+    const code = error.errorCode ?? (error.type.endsWith("timeout") ? 1 : 7);
+    console.log(`error ${code} ${JSON.stringify(error.message)}`);
+  } else {
+    console.log(ok ? "ok" : "failed", ...args.map((arg) => `x${Buffer.from(arg).toString("hex")}`));
+  }
+}
+
+function call(host, scheme, serviceName, endpoint, timeout, _cancelAfter, ...args) {
+  const [headers, body] = args.map((arg) => Buffer.from(arg.slice(1), "hex"));
+  const options = { host, serviceName, checksumType, timeout: +timeout, hasNoParent: true };
+  const request = channel.request({ ...options, headers: { as: scheme, cn: "peer" } });
+  if (scheme === "raw") {
+    return request.send(endpoint, headers, body, (error, res, ...got) =>
+      report(error, res?.ok, ...got),
+    );
+  }
+  json.send(request, endpoint, JSON.parse(headers), JSON.parse(body), (error, res) => {
+    if (error) return report(error);
+    const got = res.ok ? res.body : { type: res.body.type, message: res.body.message };
+    report(null, res.ok, JSON.stringify(res.head), JSON.stringify(got));
+  });
+}
+
+function ping(host) {
+  const connection = channel.peers.get(host).getIdentifiedOutConnection();
+  connection.pingResponseEvent.on(() => report(null, true, "", ""));
+  connection.ping();
+}
+
+root.listen(0, "127.0.0.1", () => {
+  console.log(`listening on ${root.hostPort}`);
+  createInterface({ input: process.stdin })
+    .on("line", (line) => {
+      const [command, host, ...args] = line.split(" ");
+      channel.waitForIdentified({ host }, (error) =>
+        error ? report(error) : { call, ping }[command](host, ...args),
+      );
+    })
+    .on("close", () => process.exit());
+});

@@ -1,0 +1,98 @@
+//! Our Rust front end as a peer. ../../README.md has the contract.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tchannel_rs::*;
+
+struct Hanging;
+
+impl Drop for Hanging {
+    fn drop(&mut self) {
+        println!("event cancelled");
+    }
+}
+
+fn serve(channel: &Channel) -> Result<(), Error> {
+    channel.json().register("jecho", |request: JsonRequest<Value>| async {
+        Ok(Response::new(request.body).with_headers(request.headers))
+    })?;
+    channel.json().register("jfail", |_: JsonRequest<Value>| async {
+        let body = json!({"type": "error", "message": "boom"});
+        Err::<JsonResponse<()>, _>(Error::json_application(Response::new(body)).into())
+    })?;
+    for endpoint in ["echo", "fail", "busy", "throw", "hang"] {
+        channel.raw().register(endpoint, move |request: Request| async move {
+            let response = Response::new(request.body).with_headers(request.headers);
+            match endpoint {
+                "echo" => Ok(response),
+                "fail" => Err(Error::application(response).into()),
+                "busy" => Err(Error::new(ErrorKind::Busy, "try later").into()),
+                "throw" => Err(String::from_utf8_lossy(&response.body).into()),
+                _ => {
+                    let _hanging = Hanging;
+                    println!("event hang");
+                    std::future::pending().await
+                }
+            }
+        })?;
+    }
+    Ok(())
+}
+
+async fn run(channel: &Channel, words: &[&str]) -> Result<Response, Error> {
+    let millis = |word: &str| Duration::from_millis(word.parse().unwrap());
+    let ["call", peer, scheme, service, endpoint, timeout, cancel_after, headers, body] = words
+    else {
+        return channel.ping(words[1], millis("5000")).await.map(|_| Response::default());
+    };
+    let [headers, body] = [headers, body].map(|word| hex::decode(&word[1..]).unwrap());
+    let call = async {
+        if *scheme == "raw" {
+            let call = channel.raw().call(service, endpoint, body).headers(headers);
+            return call.peer(peer).timeout(millis(timeout)).await;
+        }
+        let headers: Headers = serde_json::from_slice(&headers).unwrap();
+        let body: Value = serde_json::from_slice(&body).unwrap();
+        let call = channel.json().call::<Value>(service, endpoint, &body).headers(headers);
+        let response = call.peer(peer).timeout(millis(timeout)).await?;
+        Ok(Response::new(response.body.to_string().into())
+            .with_headers(json!(response.headers).to_string()))
+    };
+    match *cancel_after {
+        "0" => call.await,
+        after => tokio::time::timeout(millis(after), call)
+            .await
+            .unwrap_or_else(|_| Err(Error::new(ErrorKind::Cancelled, "cancelled"))),
+    }
+}
+
+#[tokio::main]
+async fn main() -> Result<(), BoxError> {
+    use ErrorKind::*;
+    let channel = Channel::new("peer")?;
+    serve(&channel)?;
+    println!("listening on {}", channel.listen("").await?);
+    let print = |word, r: &Response| {
+        println!("{word} x{} x{}", hex::encode(&r.headers), hex::encode(&r.body))
+    };
+    for line in std::io::stdin().lines() {
+        match run(&channel, &line?.split(' ').collect::<Vec<_>>()).await {
+            Ok(response) => print("ok", &response),
+            Err(error) => match error.response() {
+                Some(response) => print("failed", response),
+                None => {
+                    let kinds =
+                        [Timeout, Cancelled, Busy, Declined, Unexpected, BadRequest, Network];
+                    let code = kinds
+                        .iter()
+                        .position(|kind| *kind == error.kind())
+                        .map_or(255, |at| at + 1);
+                    println!("error {code} {error}");
+                }
+            },
+        }
+    }
+    channel.close_within(Duration::ZERO).await;
+    Ok(())
+}
