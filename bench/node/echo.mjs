@@ -7,7 +7,7 @@ const channel = new Channel({ name: "echo" });
 const [mode, peer] = process.argv.slice(2);
 
 if (mode === "serve") {
-  channel.raw.register("echo", async ({ body, headers }) => new Reply(body, { headers }));
+  channel.raw.register("echo", ({ body, headers }) => new Reply(body, { headers }));
   console.log(`listening on ${await channel.listen()}`);
 } else {
   await load((body) =>

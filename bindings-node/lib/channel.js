@@ -108,8 +108,10 @@ class Channel {
     checkSignal(signal);
     const id = native(() => this.#driver.engine.ping(peer, timeout));
     await new Promise((resolve, reject) => {
-      const ping = new Outbound(this.#driver, id, BYTES, resolve, reject);
+      const ping = new Outbound(this.#driver, BYTES, resolve, reject);
+      ping.start(id);
       if (signal) ping.follow(signal);
+      if (signal?.aborted) ping.cancel(signal.reason);
     });
     return performance.now() - start;
   }

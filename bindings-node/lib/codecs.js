@@ -5,7 +5,7 @@
 const { isUint8Array } = require("node:util").types;
 const { requireString } = require("./error.js");
 
-/** @typedef {import("./native.js").Data} Data */
+/** @typedef {Uint8Array | string | undefined} Data */
 /**
  * @typedef {{
  *   encodeHeaders(headers: unknown): Data,
@@ -21,8 +21,7 @@ const { requireString } = require("./error.js");
  */
 function toBytes(value, what) {
   if (value === undefined || value === null) return undefined;
-  if (value instanceof Uint8Array || isUint8Array(value)) return value;
-  if (typeof value === "string") return Buffer.from(value);
+  if (value instanceof Uint8Array || typeof value === "string" || isUint8Array(value)) return value;
   throw new TypeError(`${what} must be a Uint8Array or a string, not ${typeof value}`);
 }
 
@@ -34,7 +33,7 @@ const BYTES = {
 };
 
 /** @param {unknown} value */
-const toJson = (value) => toBytes(JSON.stringify(value), "JSON");
+const toJson = (value) => JSON.stringify(value);
 
 /**
  * The engine has checked the text, and made the headers an object of strings.
@@ -47,15 +46,15 @@ const JSON_CODEC = {
 };
 
 /**
+ * Each key followed by its value.
  * @param {import("../index.js").Headers | undefined} headers
- * @returns {import("./native.js").Pairs}
  */
-function transportPairs(headers) {
+function flatten(headers) {
   if (!headers) return undefined;
-  return Object.entries(headers).map(([key, value]) => [
+  return Object.entries(headers).flatMap(([key, value]) => [
     key,
     requireString(value, `the transport header ${key}`),
   ]);
 }
 
-module.exports = { BYTES, JSON_CODEC, transportPairs };
+module.exports = { BYTES, JSON_CODEC, flatten };

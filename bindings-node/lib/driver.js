@@ -2,6 +2,7 @@
 
 const net = require("node:net");
 const { clearTimeout, setImmediate, setTimeout } = require("node:timers");
+const { Commands } = require("./commands.js");
 const { Connection } = require("./connection.js");
 const { fromNumber } = require("./error.js");
 const { Handling } = require("./handling.js");
@@ -39,6 +40,7 @@ class Driver {
    */
   constructor(engine, logger) {
     this.engine = engine;
+    this.commands = new Commands(engine);
     this.#logger = logger;
   }
 
@@ -56,7 +58,7 @@ class Driver {
 
   /** @param {number} [timeout] */
   close(timeout) {
-    this.engine.close(timeout);
+    this.commands.submit().close(timeout);
     this.schedule();
     return (this.closed ??= new Promise((resolve) => (this.#onClosed = resolve)));
   }
@@ -99,6 +101,7 @@ class Driver {
 
   #flush = () => {
     this.#scheduled = false;
+    this.commands.submit();
     for (const connection of this.#unblocked.splice(0)) connection.write();
     this.dispatch();
     for (let id; (id = this.engine.writable()) !== 0; this.dispatch()) {
@@ -115,7 +118,7 @@ class Driver {
   };
 
   #expire = () => {
-    this.engine.expire();
+    this.commands.submit().expire();
     this.#flush();
   };
 

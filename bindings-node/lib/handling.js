@@ -4,7 +4,8 @@
 
 const { AsyncLocalStorage } = require("node:async_hooks");
 const { inspect } = require("node:util");
-const { transportPairs } = require("./codecs.js");
+const { flatten } = require("./codecs.js");
+const { encodeInherited } = require("./commands.js");
 const { TChannelError } = require("./error.js");
 const { addon } = require("./native.js");
 const { Field } = require("./records.js");
@@ -53,13 +54,12 @@ class Handling {
   /**
    * What a call inherits when its engine cannot look the request up. Work that outlives an answered
    * request keeps only the trace.
-   * @returns {import("./native.js").Inherited}
    */
   inherited() {
     const tracing = this.record.bytes(Field.TRACING);
-    if (this.#answered && !this.#cancelled) return { tracing, cancelled: false };
+    if (this.#answered && !this.#cancelled) return encodeInherited(tracing, false);
     const timeLeft = Math.max(0, this.#arrived + this.record.time - performance.now());
-    return { tracing, timeLeft, cancelled: Boolean(this.#cancelled) };
+    return encodeInherited(tracing, Boolean(this.#cancelled), timeLeft);
   }
 
   /** @param {Handler["run"]} run */
@@ -85,8 +85,8 @@ class Handling {
       const reply = result instanceof Reply ? result : new Reply(result);
       const headers = this.#codec.encodeHeaders(reply.headers);
       const body = this.#codec.encodeBody(reply.body);
-      const transport = transportPairs(reply.transportHeaders);
-      this.driver.engine.respond(this.record.id, !reply.ok, headers, body, transport);
+      const transport = flatten(reply.transportHeaders);
+      this.driver.commands.respond(this.record.id, reply.ok, headers, body, transport);
       this.#finish();
     } catch (error) {
       this.#fail(error);
@@ -97,10 +97,12 @@ class Handling {
   #fail(error) {
     const { driver, record } = this;
     if (error instanceof TChannelError) {
-      driver.engine.fail(record.id, String(error.code), String(error.message));
+      driver.commands.submit().fail(record.id, String(error.code), String(error.message));
     } else if (!(this.#cancelled && error?.name === "AbortError")) {
       const [service, endpoint] = [record.text(Field.SERVICE), record.text(Field.ENDPOINT)];
-      const line = driver.engine.handlerFailed(record.id, service, endpoint, describe(error));
+      const line = driver.commands
+        .submit()
+        .handlerFailed(record.id, service, endpoint, describe(error));
       driver.log("error", [line, ...frames(error)].join("\n"));
     }
     this.#finish();

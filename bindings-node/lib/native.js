@@ -2,10 +2,6 @@
 
 // The addon, and its types. `src/lib.rs` explains the methods.
 
-/** @typedef {Uint8Array | undefined} Data */
-/** @typedef {[string, string][] | undefined} Pairs */
-/** @typedef {{ tracing: Uint8Array, timeLeft?: number, cancelled: boolean }} Inherited */
-
 /**
  * @typedef {{
  *   register(service: string | undefined, scheme: string, endpoint: string | undefined): number,
@@ -14,14 +10,9 @@
  *   connected(connection: number, local: string): void,
  *   closed(connection: number, cause?: string): void,
  *   read(connection: number, data: Uint8Array): void,
- *   call(
- *     scheme: string, service: string, endpoint: string, headers: Data, body: Data,
- *     peer: string | undefined, timeout: number | undefined, caller: string | undefined,
- *     transportHeaders: Pairs, parent: number | undefined, inherited: Inherited | undefined,
- *   ): number,
+ *   submit(batch: Buffer, length: number, headers?: Uint8Array, body?: Uint8Array): string[],
  *   ping(peer?: string, timeout?: number): number,
  *   cancel(call: number): void,
- *   respond(request: number, failed: boolean, headers: Data, body: Data, transport: Pairs): void,
  *   fail(request: number, code: string, message: string): void,
  *   handlerFailed(request: number, service: string, endpoint: string, cause: string): string,
  *   close(timeout?: number): void,

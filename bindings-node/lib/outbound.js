@@ -27,7 +27,8 @@ function followersOf(signal) {
 
 class Outbound {
   #driver;
-  #id;
+  /** Known once the call is submitted. */
+  #id = 0;
   #codec;
   #resolve;
   #reject;
@@ -38,31 +39,40 @@ class Outbound {
 
   /**
    * @param {import("./driver.js").Driver} driver
-   * @param {number} id
    * @param {import("./codecs.js").Codec} codec
    * @param {(response: import("../index.js").Response<any, any>) => void} resolve
    * @param {(error: unknown) => void} reject
    */
-  constructor(driver, id, codec, resolve, reject) {
+  constructor(driver, codec, resolve, reject) {
     this.#driver = driver;
-    this.#id = id;
     this.#codec = codec;
     this.#resolve = resolve;
     this.#reject = reject;
-    driver.calls.set(id, this);
     driver.schedule();
+  }
+
+  /** @param {number} id */
+  start(id) {
+    this.#id = id;
+    this.#driver.calls.set(id, this);
+  }
+
+  /** @param {Error} error */
+  refuse(error) {
+    this.#end();
+    this.#reject(error);
   }
 
   /** @param {AbortSignal} signal */
   follow(signal) {
     (this.#signals ??= []).push(signal);
-    if (signal.aborted) this.cancel(signal.reason);
-    else followersOf(signal).add(this);
+    followersOf(signal).add(this);
   }
 
   /** @param {unknown} cause */
   cancel(cause) {
     this.#aborted ??= { cause };
+    this.#driver.commands.submit();
     this.#driver.engine.cancel(this.#id);
     this.#driver.schedule();
   }
@@ -84,8 +94,7 @@ class Outbound {
 
   /** @param {import("./records.js").EventRecord} record */
   fail(record) {
-    this.#end();
-    this.#reject(fromNumber(record.code, record.text(0), this.#aborted));
+    this.refuse(fromNumber(record.code, record.text(0), this.#aborted));
   }
 
   #end() {

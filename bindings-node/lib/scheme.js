@@ -1,15 +1,20 @@
 "use strict";
 
-const { transportPairs } = require("./codecs.js");
+const { flatten } = require("./codecs.js");
+const { encodeFields } = require("./commands.js");
 const { fromAddon, requireString } = require("./error.js");
 const { current } = require("./handling.js");
 const { Outbound } = require("./outbound.js");
+
+const ROUTE_FIELDS = 5;
 
 /** A channel's calls and handlers in one arg scheme. */
 class Scheme {
   #driver;
   #name;
   #codec;
+  /** @type {{ service: string, endpoint: string, peer?: string, caller?: string, fields: Buffer } | undefined} */
+  #lastRoute;
 
   /**
    * @param {import("./driver.js").Driver} driver
@@ -29,29 +34,64 @@ class Scheme {
   call(options) {
     return new Promise((resolve, reject) => {
       const driver = this.#driver;
-      const service = requireString(options.service, "service");
-      const endpoint = requireString(options.endpoint, "endpoint");
+      const { timeout } = options;
+      if (timeout !== undefined && typeof timeout !== "number") {
+        throw new TypeError(`timeout must be a number of milliseconds, not ${typeof timeout}`);
+      }
       const signal = checkSignal(options.signal);
       const headers = this.#codec.encodeHeaders(options.headers);
       const body = this.#codec.encodeBody(options.body);
-      const transport = transportPairs(options.transportHeaders);
+      const transport = flatten(options.transportHeaders);
       const parent = current.getStore();
       // An engine knows its own running requests, and cancels their calls with them.
       const known = parent?.driver === driver && parent.running;
-      let id;
-      try {
-        // prettier-ignore
-        id = driver.engine.call(
-          this.#name, service, endpoint, headers, body, options.peer, options.timeout,
-          options.caller, transport, parent?.record.id, known ? undefined : parent?.inherited(),
-        );
-      } catch (error) {
-        throw fromAddon(error);
+      const inherited = known ? undefined : parent?.inherited();
+      let [fields, count] = [this.#encodeRoute(options), ROUTE_FIELDS];
+      if (inherited || transport) {
+        const more = [inherited, ...(transport ?? [])];
+        [fields, count] = [Buffer.concat([fields, encodeFields(more)]), count + more.length];
       }
-      const call = new Outbound(driver, id, this.#codec, resolve, reject);
+
+      const call = new Outbound(driver, this.#codec, resolve, reject);
       if (signal) call.follow(signal);
       if (!known && parent?.running) call.follow(parent.signal);
+      driver.commands.call(
+        call,
+        known ? parent.record.id : 0,
+        timeout,
+        headers,
+        body,
+        fields,
+        count,
+      );
+      if (signal?.aborted) call.cancel(signal.reason);
     });
+  }
+
+  /**
+   * Calls mostly go where the last one went, so its names are kept encoded.
+   * @param {import("../index.js").CallOptions<unknown, unknown>} options
+   */
+  #encodeRoute({ service, endpoint, peer, caller }) {
+    const last = this.#lastRoute;
+    if (
+      last &&
+      last.service === service &&
+      last.endpoint === endpoint &&
+      last.peer === peer &&
+      last.caller === caller
+    ) {
+      return last.fields;
+    }
+    const fields = encodeFields([
+      this.#name,
+      requireString(service, "service"),
+      requireString(endpoint, "endpoint"),
+      peer === undefined ? peer : requireString(peer, "peer"),
+      caller === undefined ? caller : requireString(caller, "caller"),
+    ]);
+    this.#lastRoute = { service, endpoint, peer, caller, fields };
+    return fields;
   }
 
   /**

@@ -4,6 +4,7 @@
 //! to a `Buffer` that JavaScript has allocated. That is far cheaper than a `Buffer` made here, and
 //! leaves the collector nothing to finalize.
 
+mod commands;
 mod records;
 
 use std::collections::HashMap;
@@ -11,12 +12,12 @@ use std::hash::{BuildHasher, RandomState};
 use std::mem;
 use std::time::{Duration, Instant};
 
-use bytes::{Buf, Bytes};
-use napi::bindgen_prelude::{BufferSlice, Uint8Array};
+use bytes::{Buf, BufMut, Bytes};
+use napi::bindgen_prelude::BufferSlice;
 use napi_derive::napi;
 use tchannel_core::{
-    Address, Args, Call, CallId, Channel, Config, ConnectionId, Error, ErrorCode, Parent, Payload,
-    RequestId, Response, Tracing, TransportHeaders, duration_from, socket_address,
+    Address, Args, CallId, Channel, Config, ConnectionId, Error, ErrorCode, Payload, RequestId,
+    duration_from, socket_address,
 };
 
 use self::records::Records;
@@ -30,26 +31,12 @@ fn thrown(error: Error) -> napi::Error<&'static str> {
     napi::Error::new(error.code().name(), error)
 }
 
-fn time(name: &str, millis: Option<f64>) -> Result<Option<Duration>> {
-    millis.map(|millis| duration_from(name, millis, MILLISECOND).map_err(thrown)).transpose()
+fn millis(name: &str, value: f64) -> std::result::Result<Duration, Error> {
+    duration_from(name, value, MILLISECOND)
 }
 
-/// JavaScript may change a buffer once it has passed it in, so the engine gets a copy.
-fn args(headers: Option<&[u8]>, body: Option<&[u8]>) -> Args {
-    let copy = |bytes: Option<&[u8]>| bytes.map(Bytes::copy_from_slice).unwrap_or_default().into();
-    Args { headers: copy(headers), body: copy(body) }
-}
-
-fn transport(pairs: Option<Vec<(String, String)>>) -> TransportHeaders {
-    TransportHeaders(pairs.into_iter().flatten().map(|(k, v)| (k.into(), v.into())).collect())
-}
-
-/// What a call inherits from a request that has ended, or that another channel received.
-#[napi(object, object_to_js = false)]
-pub struct Inherited {
-    pub tracing: Uint8Array,
-    pub time_left: Option<f64>,
-    pub cancelled: bool,
+fn timeout_of(value: Option<f64>) -> Result<Option<Duration>> {
+    value.map(|value| millis("timeout", value).map_err(thrown)).transpose()
 }
 
 #[napi(object, object_from_js = false)]
@@ -158,75 +145,41 @@ impl Engine {
         );
     }
 
-    #[napi]
-    #[allow(clippy::too_many_arguments)]
-    pub fn call(
+    /// Runs the first `len` bytes of `batch`, and overwrites them with a double for each call: its
+    /// id, or its error's number negated. Returns the messages of those errors.
+    #[napi(catch_unwind)]
+    pub fn submit(
         &mut self,
-        scheme: String,
-        service: String,
-        endpoint: String,
+        mut batch: BufferSlice<'_>,
+        len: u32,
         headers: Option<&[u8]>,
         body: Option<&[u8]>,
-        peer: Option<String>,
-        timeout: Option<f64>,
-        caller: Option<String>,
-        transport_headers: Option<Vec<(String, String)>>,
-        parent: Option<i64>,
-        inherited: Option<Inherited>,
-    ) -> Result<f64> {
-        let now = Instant::now();
-        let parent = match inherited {
-            None => parent.map(|id| self.channel.parent(RequestId(id as u64))),
-            Some(Inherited { tracing, time_left, cancelled }) => Some(Parent {
-                request: None,
-                deadline: time("the time left", time_left)?.map(|left| now + left),
-                tracing: tracing
-                    .first_chunk()
-                    .copied()
-                    .map(Tracing::from_bytes)
-                    .unwrap_or_default(),
-                cancelled,
-            }),
-        };
-        let call = Call {
-            scheme: scheme.as_str().into(),
-            service: service.into(),
-            endpoint: endpoint.into(),
-            args: args(headers, body),
-            peer: peer.map(Into::into),
-            timeout: time("timeout", timeout)?,
-            caller: caller.map(Into::into),
-            transport: transport(transport_headers),
-            parent,
-            sample: false,
-        };
-        Ok(self.channel.call(now, call).map_err(thrown)?.0 as f64)
+    ) -> Vec<String> {
+        // JavaScript may change a buffer once it has passed it in, so the engine gets copies.
+        let copy = |bytes: Option<&[u8]>| bytes.map(Bytes::copy_from_slice).unwrap_or_default();
+        let last_args = headers
+            .or(body)
+            .map(|_| Args { headers: copy(headers).into(), body: copy(body).into() });
+        let started =
+            commands::run(&mut self.channel, copy(Some(&batch[..len as usize])), last_args);
+        let mut into = &mut batch[..];
+        for call in &started {
+            into.put_f64_le(
+                call.as_ref().map_or_else(|e| -f64::from(e.code().number()), |id| id.0 as f64),
+            );
+        }
+        started.iter().filter_map(|call| call.as_ref().err()).map(Error::to_string).collect()
     }
 
     #[napi]
     pub fn ping(&mut self, peer: Option<String>, timeout: Option<f64>) -> Result<f64> {
-        let started =
-            self.channel.ping(Instant::now(), peer.map(Into::into), time("timeout", timeout)?);
+        let started = self.channel.ping(Instant::now(), peer.map(Into::into), timeout_of(timeout)?);
         Ok(started.map_err(thrown)?.0 as f64)
     }
 
     #[napi]
     pub fn cancel(&mut self, call: i64) {
         self.channel.cancel(Instant::now(), CallId(call as u64));
-    }
-
-    #[napi]
-    pub fn respond(
-        &mut self,
-        request: i64,
-        failed: bool,
-        headers: Option<&[u8]>,
-        body: Option<&[u8]>,
-        transport_headers: Option<Vec<(String, String)>>,
-    ) {
-        let response =
-            Response { failed, args: args(headers, body), transport: transport(transport_headers) };
-        self.channel.respond(Instant::now(), RequestId(request as u64), response);
     }
 
     /// A code that the engine does not know is an unexpected error.
@@ -252,7 +205,7 @@ impl Engine {
 
     #[napi]
     pub fn close(&mut self, timeout: Option<f64>) -> Result<()> {
-        self.channel.close(Instant::now(), time("timeout", timeout)?);
+        self.channel.close(Instant::now(), timeout_of(timeout)?);
         Ok(())
     }
 

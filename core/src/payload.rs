@@ -39,6 +39,12 @@ impl Payload {
         iter::once(&self.first).chain(self.rest.iter().flat_map(|rest| &rest.slices))
     }
 
+    /// The bytes, if they lie in one slice.
+    #[inline]
+    pub fn as_contiguous(&self) -> Option<&[u8]> {
+        self.rest.is_none().then_some(&self.first)
+    }
+
     /// Appends `slice`.
     pub fn push(&mut self, slice: Bytes) {
         if self.first.is_empty() {
@@ -51,14 +57,21 @@ impl Payload {
     }
 
     /// Removes and returns the first `count` bytes, which must exist.
-    #[inline]
+    #[inline(always)]
     pub fn split_to(&mut self, count: usize) -> Self {
-        if count < self.first.len() {
-            return self.first.split_to(count).into();
+        if count == 0 {
+            Self::default()
+        } else if count < self.first.len() {
+            self.first.split_to(count).into()
+        } else if count == self.len() {
+            mem::take(self)
+        } else {
+            self.split_across_slices(count)
         }
-        if count == self.len() {
-            return mem::take(self);
-        }
+    }
+
+    #[cold]
+    fn split_across_slices(&mut self, count: usize) -> Self {
         assert!(count < self.len(), "split past the end of a payload");
         let mut front = Self::default();
         while front.len() + self.first.len() <= count {
@@ -69,6 +82,7 @@ impl Payload {
     }
 
     /// The bytes in one piece. Copies only if there are several slices.
+    #[inline]
     pub fn into_bytes(self) -> Bytes {
         if self.rest.is_none() {
             return self.first;
@@ -194,7 +208,17 @@ impl Batch<'_> {
     }
 
     #[inline]
-    pub fn put(&mut self, mut payload: Payload) {
+    pub fn put(&mut self, payload: Payload) {
+        match payload.as_contiguous() {
+            Some([]) => {}
+            Some(short) if short.len() < Self::INLINE_BELOW => {
+                self.scratch.extend_from_slice(short)
+            }
+            _ => self.put_slices(payload),
+        }
+    }
+
+    fn put_slices(&mut self, mut payload: Payload) {
         while !payload.is_empty() {
             let slice = payload.pop();
             if slice.len() < Self::INLINE_BELOW {

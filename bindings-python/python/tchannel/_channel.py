@@ -308,7 +308,7 @@ class TChannel:
         follow = None
         if parent and parent.driver is not driver:
             follow = functools.partial(driver.loop.call_soon_threadsafe, driver.cancel, id)
-            parent.on_cancel.append(follow)
+            parent.on_cancel.add(follow)
         try:
             status, headers, body, transport = await _expect(driver, id)
         except asyncio.CancelledError:

@@ -42,7 +42,7 @@ class Handling:
         self.driver = driver
         self.inbound = inbound
         #: Cancels the calls that it made on other channels; its own engine knows of the rest.
-        self.on_cancel: list[Callable[[], object]] = []
+        self.on_cancel: set[Callable[[], object]] = set()
         self._id = id
         self._codec = codec
         self._task: asyncio.Task[None] | None = None

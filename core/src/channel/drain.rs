@@ -30,11 +30,11 @@ impl Channel {
                 self.announce_drain();
             }
             Stage::Draining(old) | Stage::Flushing(old) if limit < *old => {
-                self.timers.remove(&(std::mem::replace(old, limit), Timer::Drain));
+                self.timers.clear(std::mem::replace(old, limit), Timer::Drain);
             }
             _ => return,
         }
-        self.timers.insert((limit, Timer::Drain));
+        self.timers.set(limit, Timer::Drain);
         if limit <= now {
             self.handle_timeout(now);
         }
@@ -71,7 +71,7 @@ impl Channel {
             && self.links.is_empty()
         {
             self.stage = Stage::Closed;
-            self.timers.remove(&(limit, Timer::Drain));
+            self.timers.clear(limit, Timer::Drain);
             self.events.push_back(Event::Closed);
         }
     }

@@ -117,7 +117,7 @@ impl Channel {
             unfinished: None,
             children: BTreeSet::new(),
         };
-        self.timers.insert((request.deadline, Timer::Request(id)));
+        self.timers.set(request.deadline, Timer::Request(id));
         if part.last {
             self.requests.insert(id, request);
             self.dispatch(id, head, lossy(&part.endpoint.into_bytes()), part.args);
@@ -237,7 +237,7 @@ impl Channel {
     #[inline]
     fn take_request(&mut self, id: RequestId) -> Option<Inbound> {
         let mut request = self.requests.remove(&id)?;
-        self.timers.remove(&(request.deadline, Timer::Request(id)));
+        self.timers.clear(request.deadline, Timer::Request(id));
         if let Some(assembly) = request.unfinished.take() {
             assembly.finish(self.links.get_mut(&request.link).map(Box::as_mut), &mut self.buffered);
         }

@@ -112,9 +112,11 @@ impl Channel {
     pub(super) fn set_link_timer(&mut self, id: ConnectionId, due: Option<Instant>) {
         let Some(link) = self.links.get_mut(&id) else { return };
         if let Some(old) = std::mem::replace(&mut link.timer, due) {
-            self.timers.remove(&(old, Timer::Link(id)));
+            self.timers.clear(old, Timer::Link(id));
         }
-        self.timers.extend(due.map(|due| (due, Timer::Link(id))));
+        if let Some(due) = due {
+            self.timers.set(due, Timer::Link(id));
+        }
     }
 
     pub(super) fn on_link_timer(&mut self, now: Instant, due: Instant, id: ConnectionId) {

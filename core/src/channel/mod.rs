@@ -10,8 +10,9 @@ mod link;
 mod outbound;
 mod peers;
 mod sockets;
+mod timers;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Instant;
 
@@ -24,18 +25,10 @@ pub use self::handlers::check_route;
 use self::inbound::Inbound;
 use self::link::Link;
 use self::outbound::Outbound;
+use self::timers::{Timer, Timers};
 use crate::tchannel::MAX_ENDPOINT;
 use crate::text::printable;
 use crate::{CallId, Config, Error, ErrorCode, HandlerId, Map, Name, RequestId, Scheme};
-
-/// Of timers that are due together, a request's fires before those of the calls that it made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    Request(RequestId),
-    Call(CallId),
-    Link(ConnectionId),
-    Drain,
-}
 
 /// A client and a server in one state machine.
 ///
@@ -60,7 +53,7 @@ pub struct Channel {
     peers: Map<Name, Vec<ConnectionId>>,
     calls: Map<CallId, Outbound>,
     requests: Map<RequestId, Inbound>,
-    timers: BTreeSet<(Instant, Timer)>,
+    timers: Timers,
     events: VecDeque<Event>,
     writable: VecDeque<ConnectionId>,
     scratch: BytesMut,
@@ -86,7 +79,7 @@ impl Channel {
             peers: crate::map(seed),
             calls: crate::map(seed),
             requests: crate::map(seed),
-            timers: BTreeSet::new(),
+            timers: Timers::default(),
             events: VecDeque::new(),
             writable: VecDeque::new(),
             scratch: BytesMut::new(),
@@ -129,15 +122,12 @@ impl Channel {
     /// When to call [`Self::handle_timeout`]. Calling it early is harmless, so a driver need move
     /// its timer only to an earlier time.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.timers.first().map(|(due, _)| *due)
+        self.timers.next_due()
     }
 
     /// Fires the timers that are due.
     pub fn handle_timeout(&mut self, now: Instant) {
-        while let Some(&(due, timer)) = self.timers.first()
-            && due <= now
-        {
-            self.timers.pop_first();
+        while let Some((due, timer)) = self.timers.pop_due(now) {
             match timer {
                 Timer::Request(id) => self.expire_request(now, id),
                 Timer::Call(id) => self.expire_call(id),

@@ -160,7 +160,7 @@ impl Channel {
 
     #[inline]
     fn start(&mut self, id: CallId, mut call: Outbound, request: Option<(RequestHead, Args)>) {
-        self.timers.insert((call.deadline, Timer::Call(id)));
+        self.timers.set(call.deadline, Timer::Call(id));
         self.send(id, &mut call, request);
         self.calls.insert(id, call);
     }
@@ -280,7 +280,7 @@ impl Channel {
     #[inline]
     pub(super) fn end_call(&mut self, id: CallId, outcome: Result<Response, Error>) {
         let Some(call) = self.calls.remove(&id) else { return };
-        self.timers.remove(&(call.deadline, Timer::Call(id)));
+        self.timers.clear(call.deadline, Timer::Call(id));
         if let Some(request) = call.parent.and_then(|request| self.requests.get_mut(&request)) {
             request.children.remove(&id);
         }

@@ -56,9 +56,10 @@ impl Checksum {
     /// As [`Self::update`], for a chunk that may lie in several slices.
     #[inline]
     pub(super) fn update_with(self, value: u32, chunk: &Payload) -> u32 {
-        match self {
-            Self::Farmhash => fingerprint32(&chunk.clone().into_bytes()),
-            _ => chunk.slices().fold(value, |value, slice| self.update(value, slice)),
+        match (self, chunk.as_contiguous()) {
+            (_, Some(chunk)) => self.update(value, chunk),
+            (Self::Farmhash, None) => fingerprint32(&chunk.clone().into_bytes()),
+            (_, None) => chunk.slices().fold(value, |value, slice| self.update(value, slice)),
         }
     }
 }

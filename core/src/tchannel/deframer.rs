@@ -39,9 +39,14 @@ impl Deframer {
     /// The next whole frame. After an error the stream has no more frames to find.
     #[inline]
     pub fn next_frame(&mut self) -> Result<Option<RawFrame>, Malformed> {
-        let count = self.input.len().min(HEADER_LEN - self.header_len);
-        self.input.copy_to_slice(&mut self.header[self.header_len..][..count]);
-        self.header_len += count;
+        if let (0, Some(header)) = (self.header_len, self.input.chunk().first_chunk()) {
+            (self.header, self.header_len) = (*header, HEADER_LEN);
+            self.input.advance(HEADER_LEN);
+        } else {
+            let count = self.input.len().min(HEADER_LEN - self.header_len);
+            self.input.copy_to_slice(&mut self.header[self.header_len..][..count]);
+            self.header_len += count;
+        }
 
         // Three bytes are enough to know most other protocols from this one.
         let [high, low, kind, _, id @ ..] = self.header;

@@ -1,6 +1,6 @@
 //! Reads and writes the fields that frames are made of.
 
-use bytes::{Buf, BufMut, BytesMut};
+use bytes::{Buf, BytesMut};
 
 use crate::{Name, Payload, Tracing};
 
@@ -77,6 +77,19 @@ impl Fields {
         Ok(lossy(&self.0.split_to(len).into_bytes()))
     }
 
+    /// Skips `text` after its one-byte length, if it plainly comes next. It is cheaper than reading.
+    #[inline]
+    pub fn skip_text1(&mut self, text: &str) -> bool {
+        let next = self.0.chunk().split_first();
+        let found = next.is_some_and(|(len, rest)| {
+            usize::from(*len) == text.len() && rest.starts_with(text.as_bytes())
+        });
+        if found {
+            self.0.advance(1 + text.len());
+        }
+        found
+    }
+
     /// Text after a two-byte length.
     pub fn text2(&mut self, field: &str) -> Result<Name, Malformed> {
         Ok(lossy(&self.chunk(field)?.into_bytes()))
@@ -89,18 +102,24 @@ pub(crate) fn lossy(bytes: &[u8]) -> Name {
     str::from_utf8(bytes).map_or_else(|_| Name::new(String::from_utf8_lossy(bytes)), Name::new)
 }
 
+/// Unlike `BufMut`'s methods this can be inlined, and then a field of fixed size costs no `memcpy`.
+#[inline]
+pub(super) fn put(into: &mut BytesMut, bytes: &[u8]) {
+    into.extend_from_slice(bytes);
+}
+
 /// Writes text whose length was checked to fit one byte.
 #[inline]
 pub(super) fn put_text1(into: &mut BytesMut, text: &str) {
     debug_assert!(text.len() <= u8::MAX.into());
-    into.put_u8(text.len() as u8);
-    into.put_slice(text.as_bytes());
+    put(into, &[text.len() as u8]);
+    put(into, text.as_bytes());
 }
 
 /// Writes text whose length was checked to fit two bytes.
 #[inline]
 pub(super) fn put_text2(into: &mut BytesMut, text: &str) {
     debug_assert!(text.len() <= u16::MAX.into());
-    into.put_u16(text.len() as u16);
-    into.put_slice(text.as_bytes());
+    put(into, &(text.len() as u16).to_be_bytes());
+    put(into, text.as_bytes());
 }

@@ -2,9 +2,7 @@
 
 use std::time::Instant;
 
-use bytes::BufMut;
-
-use super::fields::{put_text1, put_text2};
+use super::fields::{put, put_text1, put_text2};
 use super::frame::{HEADER_LEN, Kind, MAX_FRAME, MORE_FRAGMENTS, put_header, put_ttl_and_tracing};
 use super::{Checksum, headers};
 use crate::payload::Batch;
@@ -101,16 +99,13 @@ impl Fragmenter {
         self.in_body |= self.args.headers.is_empty() && room >= 2;
         let body = self.in_body.then(|| take_chunk(&mut self.args.body, &mut room));
         let last = self.in_body && self.args.body.is_empty();
-        let chunks = [headers, body];
-        for chunk in chunks.iter().flatten() {
+        for chunk in headers.iter().chain(&body) {
             self.value = self.checksum.update_with(self.value, chunk);
         }
 
         self.write_up_to_chunks(now, MAX_FRAME - room, last, batch);
-        for chunk in chunks.into_iter().flatten() {
-            batch.scratch.put_u16(chunk.len() as u16);
-            batch.put(chunk);
-        }
+        put_chunk(batch, headers);
+        put_chunk(batch, body);
         self.started = true;
         last
     }
@@ -124,7 +119,7 @@ impl Fragmenter {
             (true, true) => Kind::CallResContinue,
         };
         put_header(into, size, kind, self.id);
-        into.put_u8(if last { 0 } else { MORE_FRAGMENTS });
+        put(into, &[if last { 0 } else { MORE_FRAGMENTS }]);
         if !self.started {
             match &self.head {
                 Head::Request(head, _) => {
@@ -132,15 +127,15 @@ impl Fragmenter {
                     put_text1(into, &head.service);
                 }
                 Head::Response(head) => {
-                    into.put_u8(head.failed.into());
-                    into.put_slice(&head.tracing.to_bytes());
+                    put(into, &[head.failed.into()]);
+                    put(into, &head.tracing.to_bytes());
                 }
             }
             self.head.headers().write(into);
         }
-        into.put_u8(self.checksum as u8);
+        put(into, &[self.checksum as u8]);
         if self.checksum != Checksum::None {
-            into.put_u32(self.value);
+            put(into, &self.value.to_be_bytes());
         }
         if !self.started {
             put_text2(into, self.head.endpoint());
@@ -154,4 +149,12 @@ fn take_chunk(arg: &mut Payload, room: &mut usize) -> Payload {
     let len = arg.len().min(*room - 2);
     *room -= 2 + len;
     arg.split_to(len)
+}
+
+#[inline]
+fn put_chunk(batch: &mut Batch<'_>, chunk: Option<Payload>) {
+    if let Some(chunk) = chunk {
+        put(batch.scratch, &(chunk.len() as u16).to_be_bytes());
+        batch.put(chunk);
+    }
 }

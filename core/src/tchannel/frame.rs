@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::{BufMut, Bytes, BytesMut};
 
 use super::deframer::RawFrame;
-use super::fields::{Fields, Malformed, put_text2};
+use super::fields::{Fields, Malformed, put, put_text2};
 use super::{Checksum, Init, headers};
 use crate::{Error, ErrorCode, Name, Payload, RequestHead, ResponseHead, Scheme, Tracing};
 
@@ -257,13 +257,13 @@ pub(super) fn put_header(into: &mut BytesMut, size: usize, kind: Kind, id: u32) 
     header[..2].copy_from_slice(&(size as u16).to_be_bytes());
     header[2] = kind as u8;
     header[4..8].copy_from_slice(&id.to_be_bytes());
-    into.put_slice(&header);
+    put(into, &header);
 }
 
 /// The ttl is rounded up: peers take 0 for expired, or for an error.
 #[inline]
 pub(super) fn put_ttl_and_tracing(into: &mut BytesMut, ttl: Duration, tracing: Tracing) {
     let millis = ttl.as_secs() * 1000 + u64::from(ttl.subsec_nanos().div_ceil(1_000_000));
-    into.put_u32(millis.try_into().unwrap_or(u32::MAX));
-    into.put_slice(&tracing.to_bytes());
+    put(into, &u32::try_from(millis).unwrap_or(u32::MAX).to_be_bytes());
+    put(into, &tracing.to_bytes());
 }

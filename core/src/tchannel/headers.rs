@@ -1,8 +1,8 @@
 //! Transport headers and their rules.
 
-use bytes::{BufMut, BytesMut};
+use bytes::BytesMut;
 
-use super::fields::{Fields, Malformed, put_text1};
+use super::fields::{Fields, Malformed, put, put_text1};
 use crate::{Error, ErrorCode, Name, TransportHeaders};
 
 const MAX_COUNT: usize = 128;
@@ -19,12 +19,17 @@ pub(super) struct Block {
     pub others: TransportHeaders,
 }
 
+#[inline]
 pub(super) fn read(fields: &mut Fields) -> Result<Block, Malformed> {
     let count = fields.u8("header count")?.into();
     check_count(count).map_err(Malformed)?;
     let mut block = Block::default();
     for _ in 0..count {
-        let key = fields.text1("header key")?;
+        let key = match fields.skip_text1(SCHEME) {
+            true => const { Name::new_inline(SCHEME) },
+            false if fields.skip_text1(CALLER) => const { Name::new_inline(CALLER) },
+            false => fields.text1("header key")?,
+        };
         let value = fields.text1("header value")?;
         let repeated = match key.as_str() {
             SCHEME => block.scheme.replace(value).is_some(),
@@ -51,19 +56,27 @@ pub(super) struct Outgoing<'a> {
     pub others: &'a TransportHeaders,
 }
 
-impl<'a> Outgoing<'a> {
-    fn pairs(self) -> impl Iterator<Item = (&'a str, &'a str)> {
-        let caller = self.caller.map(|caller| (CALLER, caller));
-        [(SCHEME, self.scheme)].into_iter().chain(caller).chain(self.others.iter())
+impl Outgoing<'_> {
+    #[inline]
+    fn for_each(self, mut take: impl FnMut(&str, &str)) {
+        take(SCHEME, self.scheme);
+        if let Some(caller) = self.caller {
+            take(CALLER, caller);
+        }
+        self.others.iter().for_each(|(key, value)| take(key, value));
     }
 
+    #[inline]
     pub fn wire_len(self) -> usize {
-        1 + self.pairs().map(|(key, value)| 2 + key.len() + value.len()).sum::<usize>()
+        let mut len = 1;
+        self.for_each(|key, value| len += 2 + key.len() + value.len());
+        len
     }
 
+    #[inline]
     pub fn write(self, into: &mut BytesMut) {
-        into.put_u8(self.pairs().count() as u8);
-        self.pairs().for_each(|(key, value)| {
+        put(into, &[(1 + usize::from(self.caller.is_some()) + self.others.0.len()) as u8]);
+        self.for_each(|key, value| {
             put_text1(into, key);
             put_text1(into, value);
         });

@@ -1,0 +1,125 @@
+//! Calls and responses, which JavaScript writes to one buffer and hands over together.
+//!
+//! `lib/commands.js` writes them. A command is, little-endian, `kind:4 fields:4 id:f64 time:f64`,
+//! and then that many fields of `length:4 bytes`: headers, body, and what its kind adds.
+
+use std::time::Instant;
+
+use bytes::{Buf, Bytes};
+use tchannel_core::{
+    Args, Call, CallId, Channel, Error, Name, Parent, RequestId, Response, Scheme, Tracing,
+    TransportHeaders,
+};
+
+use crate::millis;
+
+const RESPOND: u32 = 1;
+const RESPOND_FAILED: u32 = 2;
+const CALL: u32 = 3;
+/// The length of a field that is not given.
+const ABSENT: u32 = u32::MAX;
+/// Stands for a time that is not given.
+const NO_TIME: f64 = f64::MIN;
+
+struct Fields<'a> {
+    batch: &'a mut Bytes,
+    left: u32,
+}
+
+impl Fields<'_> {
+    fn read<T>(&mut self, convert: impl FnOnce(&mut Bytes, usize) -> T) -> Option<T> {
+        self.left = self.left.checked_sub(1)?;
+        let len = self.batch.get_u32_le();
+        (len != ABSENT).then(|| convert(self.batch, len as usize))
+    }
+
+    fn bytes(&mut self) -> Option<Bytes> {
+        self.read(Bytes::split_to)
+    }
+
+    fn name(&mut self) -> Option<Name> {
+        self.read(|batch, len| {
+            let name = Name::new(str::from_utf8(&batch[..len]).expect("JavaScript writes UTF-8"));
+            batch.advance(len);
+            name
+        })
+    }
+
+    fn rest_as_headers(&mut self) -> TransportHeaders {
+        TransportHeaders(std::iter::from_fn(|| self.name().zip(self.name())).collect())
+    }
+}
+
+/// Runs a batch, and returns how each of its calls started. Long arguments are not copied into the
+/// batch: they are `last_args`, and belong to its last command.
+pub fn run(
+    channel: &mut Channel,
+    mut batch: Bytes,
+    mut last_args: Option<Args>,
+) -> Vec<Result<CallId, Error>> {
+    let (now, mut started) = (Instant::now(), Vec::new());
+    while !batch.is_empty() {
+        let (kind, left) = (batch.get_u32_le(), batch.get_u32_le());
+        let (id, time) = (RequestId(batch.get_f64_le() as u64), batch.get_f64_le());
+        let mut fields = Fields { batch: &mut batch, left };
+        let (headers, body) =
+            (fields.bytes().unwrap_or_default(), fields.bytes().unwrap_or_default());
+        let inline = Args { headers: headers.into(), body: body.into() };
+        if kind == CALL {
+            let mut call = read_call(channel, now, id, time, &mut fields);
+            let args = last_args.take_if(|_| batch.is_empty()).unwrap_or(inline);
+            if let Ok(call) = &mut call {
+                call.args = args;
+            }
+            started.push(call.and_then(|call| channel.call(now, call)));
+        } else {
+            debug_assert!(matches!(kind, RESPOND | RESPOND_FAILED));
+            let transport = fields.rest_as_headers();
+            let args = last_args.take_if(|_| batch.is_empty()).unwrap_or(inline);
+            channel.respond(now, id, Response { failed: kind == RESPOND_FAILED, args, transport });
+        }
+    }
+    started
+}
+
+/// `parent` is a running request of this channel, or 0. `timeout` may be `NO_TIME`.
+#[inline]
+fn read_call(
+    channel: &Channel,
+    now: Instant,
+    parent: RequestId,
+    timeout: f64,
+    fields: &mut Fields<'_>,
+) -> Result<Call, Error> {
+    let [scheme, service, endpoint] = [(); 3].map(|()| fields.name().unwrap_or_default());
+    let (peer, caller, inherited) = (fields.name(), fields.name(), fields.bytes());
+    let transport = fields.rest_as_headers();
+    let parent = match inherited {
+        Some(inherited) => Some(read_inherited(now, inherited)?),
+        None => (parent.0 != 0).then(|| channel.parent(parent)),
+    };
+    let timeout = (timeout != NO_TIME).then(|| millis("timeout", timeout)).transpose()?;
+    Ok(Call {
+        scheme: Scheme(scheme),
+        service,
+        endpoint,
+        peer,
+        caller,
+        transport,
+        parent,
+        timeout,
+        ..Call::default()
+    })
+}
+
+/// `tracing:25 cancelled:1 time_left:f64`, of a request that the channel cannot look up.
+fn read_inherited(now: Instant, mut bytes: Bytes) -> Result<Parent, Error> {
+    let mut tracing = [0; 25];
+    bytes.copy_to_slice(&mut tracing);
+    let (cancelled, left) = (bytes.get_u8() != 0, bytes.get_f64_le());
+    let deadline = (left != NO_TIME)
+        .then(|| millis("the time left", left))
+        .transpose()?
+        .map(|left| now + left);
+    Ok(Parent { request: None, deadline, tracing: Tracing::from_bytes(tracing), cancelled })
+}
