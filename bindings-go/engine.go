@@ -29,8 +29,15 @@ import (
 type engine struct {
 	c        *C.tchannel_engine_t
 	texts    []byte
-	messages []C.go_message_t
-	slices   [256]C.tchannel_bytes_t
+	messages []uint64
+	slices   []uint64
+}
+
+// scratch returns room for C to put count values in. Go takes the words for numbers, and so neither
+// checks the C pointers among them at each call nor follows them once they are stale.
+func scratch[T any](words *[]uint64, count int) []T {
+	*words = slices.Grow((*words)[:0], count*int(unsafe.Sizeof(*new(T))+7)/8)
+	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(*words))), count)
 }
 
 // listener takes an engine's events. It must not use the engine meanwhile.
@@ -169,15 +176,16 @@ func (e *engine) read(connection uint64, data []byte) {
 // output appends the connection's next write. Ask again only once that has been written.
 func (e *engine) output(connection uint64, to []byte) []byte {
 	var count C.size_t
-	C.tchannel_engine_output(e.c, C.uint64_t(connection), &e.slices[0], C.size_t(len(e.slices)), &count)
+	pieces := scratch[C.tchannel_bytes_t](&e.slices, 256)
+	first := &pieces[0]
+	C.tchannel_engine_output(e.c, C.uint64_t(connection), first, C.size_t(len(pieces)), &count)
 	if count == 0 {
 		return to
 	}
 	start := len(to)
-	for _, slice := range e.slices[:count] {
+	for _, slice := range pieces[:count] {
 		to = append(to, view(slice)...)
 	}
-	clear(e.slices[:count])
 	C.tchannel_engine_written(e.c, C.uint64_t(connection), C.size_t(len(to)-start))
 	return to
 }
@@ -251,13 +259,12 @@ func (e *engine) poll(l listener) time.Duration {
 	var timeout C.int32_t
 	C.tchannel_engine_poll(e.c, &array, &count, &timeout)
 	if count > 0 {
-		e.messages = slices.Grow(e.messages[:0], int(count))[:count]
-		C.go_read_messages(array, count, &e.messages[0])
+		messages := scratch[C.go_message_t](&e.messages, int(count))
+		first := &messages[0]
+		C.go_read_messages(array, count, first)
 		for i, event := range unsafe.Slice(array, count) {
-			deliver(l, event, &e.messages[i])
+			deliver(l, event, &messages[i])
 		}
-		// Go's collector must not meet these pointers once C has freed what they point to.
-		clear(e.messages)
 	}
 	return time.Duration(timeout) * time.Millisecond
 }

@@ -57,7 +57,7 @@ impl Fields {
     }
 
     /// Bytes after a two-byte length.
-    #[inline]
+    #[inline(always)]
     pub fn chunk(&mut self, field: &str) -> Result<Payload, Malformed> {
         let len = self.u16(field)?.into();
         self.need(len, field)?;

@@ -1,7 +1,7 @@
 //! The eleven frame types.
 
-use std::fmt;
 use std::time::Duration;
+use std::{fmt, mem};
 
 use bytes::{BufMut, Bytes, BytesMut};
 
@@ -98,10 +98,8 @@ pub struct Fragment {
     pub checksum: Checksum,
     /// The checksum's value.
     pub value: u32,
-    /// The chunks; each but the first starts the next argument.
-    pub chunks: [Payload; 3],
-    /// How many of `chunks` the frame has.
-    pub count: usize,
+    /// The chunks, each after its two-byte length. Each but the first starts the next argument.
+    pub chunks: Payload,
 }
 
 impl Frame {
@@ -178,21 +176,9 @@ fn read_fragment(flags: u8, fields: &mut Fields) -> Result<Fragment, Malformed> 
     let kind = fields.u8("checksum type")?;
     let checksum = Checksum::from_wire(kind)
         .ok_or_else(|| Malformed(format!("unknown checksum type {kind:#04x}")))?;
-    let mut fragment = Fragment {
-        more: flags & MORE_FRAGMENTS != 0,
-        streaming: flags & STREAMING != 0,
-        checksum,
-        value: if checksum == Checksum::None { 0 } else { fields.u32("checksum")? },
-        ..Fragment::default()
-    };
-    while !fields.0.is_empty() {
-        let Some(slot) = fragment.chunks.get_mut(fragment.count) else {
-            return Err(Malformed("the message has more than three arguments".into()));
-        };
-        *slot = fields.chunk("argument")?;
-        fragment.count += 1;
-    }
-    Ok(fragment)
+    let value = if checksum == Checksum::None { 0 } else { fields.u32("checksum")? };
+    let (more, streaming) = (flags & MORE_FRAGMENTS != 0, flags & STREAMING != 0);
+    Ok(Fragment { more, streaming, checksum, value, chunks: mem::take(&mut fields.0) })
 }
 
 fn read_error(fields: &mut Fields) -> Result<Control, Malformed> {

@@ -84,7 +84,12 @@ impl Outgoing<'_> {
 }
 
 /// Checks headers that a user gave, before they are sent.
+#[inline]
 pub(crate) fn check(headers: &TransportHeaders) -> Result<(), Error> {
+    if headers.0.is_empty() { Ok(()) } else { check_some(headers) }
+}
+
+fn check_some(headers: &TransportHeaders) -> Result<(), Error> {
     let check_each = || {
         check_count(headers.0.len() + 2)?;
         for (index, (key, value)) in headers.iter().enumerate() {

@@ -1,9 +1,9 @@
 //! Verifies a message's fragments and sorts their chunks into arguments.
 
 use super::Checksum;
-use super::fields::Malformed;
+use super::fields::{Fields, Malformed};
 use super::frame::Fragment;
-use crate::{Args, Part, Payload};
+use crate::Part;
 
 /// Where the reading of one message stands. It keeps none of the message's bytes.
 #[derive(Clone, Copy, Debug)]
@@ -11,7 +11,7 @@ pub struct Reassembler {
     checksum: Checksum,
     value: u32,
     /// The argument that the next chunk continues.
-    arg: usize,
+    arg: u8,
     /// Whether the last chunk was an empty start of arg3.
     at_empty_body: bool,
 }
@@ -25,51 +25,41 @@ impl Reassembler {
     /// Takes the message's next fragment.
     #[inline]
     pub fn accept(&mut self, fragment: Fragment) -> Result<Part, Malformed> {
-        self.verify(&fragment)?;
-        let Fragment { more, chunks, count, .. } = fragment;
-
-        // When arg2 leaves exactly two bytes of a frame, PyPI `tchannel` both opens arg3 there and
-        // closes arg2 again in the next frame.
-        if self.at_empty_body && count == 2 && chunks[0].is_empty() {
-            self.arg = 1;
+        let Fragment { more, checksum, value, chunks, .. } = fragment;
+        if checksum != self.checksum {
+            let (from, to) = (self.checksum.name(), checksum.name());
+            return Err(Malformed(format!("the checksum type changed from {from} to {to}")));
         }
-        let first = self.arg;
-        if first + count > 3 {
-            return Err(Malformed("the message has more than three arguments".into()));
+        let mut part = Part { last: !more, ..Part::default() };
+        let mut fields = Fields(chunks);
+        let mut first = true;
+        while !fields.0.is_empty() {
+            let chunk = fields.chunk("argument")?;
+            self.value = checksum.update_with(self.value, &chunk);
+            self.arg += u8::from(!first);
+            if first && self.at_empty_body && chunk.is_empty() && !fields.0.is_empty() {
+                // When arg2 leaves exactly two bytes of a frame, PyPI `tchannel` both opens arg3
+                // there and closes arg2 again in the next frame.
+                self.arg = 1;
+            }
+            self.at_empty_body = self.arg == 2 && !first && chunk.is_empty();
+            first = false;
+            match self.arg {
+                0 => part.endpoint = chunk,
+                1 => part.args.headers = chunk,
+                2 => part.args.body = chunk,
+                _ => return Err(Malformed("the message has more than three arguments".into())),
+            }
         }
-        if let Some(last) = count.checked_sub(1) {
-            self.arg += last;
-            self.at_empty_body = self.arg == 2 && last > 0 && chunks[last].is_empty();
-        }
-        if !more && self.arg < 2 {
+        if self.value != value {
+            return Err(Malformed(format!(
+                "{} checksum mismatch: the frame says {value:#010x} and its bytes give {:#010x}",
+                checksum.name(),
+                self.value
+            )));
+        } else if !more && self.arg < 2 {
             return Err(Malformed(format!("the message ends in arg{}, before arg3", self.arg + 1)));
         }
-
-        let none = Payload::default;
-        let [endpoint, headers, body] = match (first, chunks) {
-            (0, chunks) => chunks,
-            (1, [headers, body, _]) => [none(), headers, body],
-            (_, [body, ..]) => [none(), none(), body],
-        };
-        Ok(Part { endpoint, args: Args { headers, body }, last: !more })
-    }
-
-    #[inline]
-    fn verify(&mut self, fragment: &Fragment) -> Result<(), Malformed> {
-        let name = self.checksum.name();
-        if fragment.checksum != self.checksum {
-            let other = fragment.checksum.name();
-            return Err(Malformed(format!("the checksum type changed from {name} to {other}")));
-        }
-        for chunk in &fragment.chunks[..fragment.count] {
-            self.value = self.checksum.update_with(self.value, chunk);
-        }
-        if self.value != fragment.value {
-            return Err(Malformed(format!(
-                "{name} checksum mismatch: the frame says {:#010x} and its bytes give {:#010x}",
-                fragment.value, self.value
-            )));
-        }
-        Ok(())
+        Ok(part)
     }
 }

@@ -1,0 +1,270 @@
+// Tests of both levels of libtchannel. interop/test_c.py runs this.
+
+#include <semaphore.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <tchannel.h>
+
+#define CHECK(condition)                                                                    \
+  do {                                                                                      \
+    if (!(condition)) {                                                                     \
+      fprintf(stderr, "line %d: %s (%s)\n", __LINE__, #condition, tchannel_last_error()); \
+      exit(1);                                                                              \
+    }                                                                                       \
+  } while (0)
+#define OK(action) CHECK((action) == TCHANNEL_OK)
+#define FAILS(action, status, text) CHECK((action) == (status) && strstr(tchannel_last_error(), text))
+
+static bool is(tchannel_bytes_t bytes, const char *text) {
+  return bytes.len == strlen(text) && memcmp(bytes.data, text, bytes.len) == 0;
+}
+
+static tchannel_channel_t *server, *client;
+static tchannel_request_t *held;
+static sem_t holding;
+
+typedef struct {
+  sem_t ended;
+  tchannel_status_t status;
+  int times;
+} outcome_t;
+
+static void hold(tchannel_request_t *request, void *unused) {
+  (void)unused;
+  held = request;
+  sem_post(&holding);
+}
+
+static tchannel_request_t *next_held(void) {
+  sem_wait(&holding);
+  return held;
+}
+
+static void record(tchannel_status_t status, const tchannel_response_t *response,
+                   const char *message, void *user_data) {
+  outcome_t *outcome = user_data;
+  CHECK(message && (response != NULL) == (status == TCHANNEL_OK || status == TCHANNEL_APPLICATION_ERROR));
+  outcome->status = status;
+  outcome->times++;
+  sem_post(&outcome->ended);
+}
+
+static tchannel_call_t *new_call(const char *endpoint) {
+  tchannel_call_t *call;
+  OK(tchannel_call_new("svc", endpoint, &call));
+  OK(tchannel_call_set_peer(call, tchannel_channel_host_port(server)));
+  return call;
+}
+
+// Frees the call.
+static uint64_t start(tchannel_channel_t *channel, tchannel_call_t *call, outcome_t *outcome) {
+  uint64_t id;
+  outcome->times = 0;
+  sem_init(&outcome->ended, 0, 0);
+  OK(tchannel_channel_call_async(channel, call, record, outcome, &id));
+  tchannel_call_free(call);
+  return id;
+}
+
+static tchannel_status_t finish(outcome_t *outcome) {
+  sem_wait(&outcome->ended);
+  CHECK(outcome->times == 1);
+  return outcome->status;
+}
+
+static void set_up(uint16_t handler_threads) {
+  tchannel_config_t *config;
+  OK(tchannel_config_new("svc", &config));
+  OK(tchannel_config_set_handler_threads(config, handler_threads));
+  OK(tchannel_channel_new(config, &server));
+  OK(tchannel_channel_new(config, &client));
+  tchannel_config_free(config);
+  OK(tchannel_channel_register(server, NULL, "raw", "hold", hold, NULL));
+  CHECK(tchannel_channel_host_port(server) == NULL);
+  OK(tchannel_channel_listen(server, ""));
+}
+
+static void tear_down(void) {
+  tchannel_channel_free(client);
+  tchannel_channel_free(server);
+}
+
+static void a_request_is_answered_later_from_another_thread(void) {
+  outcome_t outcome;
+  tchannel_response_t *response;
+  set_up(0);
+  tchannel_call_t *call = new_call("hold");
+  OK(tchannel_call_set_caller(call, "me"));
+  OK(tchannel_call_set_transport_header(call, "sk", "7"));
+  OK(tchannel_call_set_body(call, "body", 4));
+  start(client, call, &outcome);
+  tchannel_request_t *request = next_held();
+  CHECK(is(tchannel_request_service(request), "svc") && is(tchannel_request_endpoint(request), "hold"));
+  CHECK(is(tchannel_request_caller(request), "me") && is(tchannel_request_scheme(request), "raw"));
+  CHECK(is(tchannel_request_body(request), "body") && is(tchannel_request_headers(request), ""));
+  CHECK(is(tchannel_request_transport_header(request, 0).value, "7"));
+  CHECK(tchannel_request_transport_header(request, 1).key.len == 0);
+  OK(tchannel_response_new(NULL, 0, "why", 3, &response));
+  OK(tchannel_response_set_failed(response, true));
+  OK(tchannel_request_respond_with(request, response));
+  tchannel_response_free(response);
+  CHECK(finish(&outcome) == TCHANNEL_APPLICATION_ERROR);
+
+  start(client, new_call("hold"), &outcome);
+  FAILS(tchannel_request_respond(next_held(), NULL, 1, NULL, 0), TCHANNEL_INVALID_ARGUMENT, "headers is NULL");
+  CHECK(finish(&outcome) == TCHANNEL_UNEXPECTED);
+  tear_down();
+}
+
+static void a_child_inherits_deadline_trace_and_cancellation(void) {
+  outcome_t outer, inner;
+  uint8_t parent_span[TCHANNEL_TRACING_LEN], child_span[TCHANNEL_TRACING_LEN];
+  set_up(0);
+  tchannel_call_t *call = new_call("hold");
+  OK(tchannel_call_set_timeout(call, 500000));
+  uint64_t id = start(client, call, &outer);
+  tchannel_request_t *parent = next_held();
+  call = new_call("hold");
+  OK(tchannel_call_set_parent(call, parent));
+  start(client, call, &inner);
+  tchannel_request_t *child = next_held();
+  CHECK(tchannel_request_time_left(child) > 400000 && !tchannel_request_is_cancelled(parent));
+  OK(tchannel_request_tracing(parent, parent_span));
+  OK(tchannel_request_tracing(child, child_span));
+  CHECK(memcmp(child_span + 8, parent_span, 8) == 0 && memcmp(child_span + 16, parent_span + 16, 8) == 0);
+
+  OK(tchannel_channel_cancel(client, id));
+  CHECK(finish(&outer) == TCHANNEL_CANCELLED && finish(&inner) == TCHANNEL_CANCELLED);
+  CHECK(tchannel_request_is_cancelled(parent));
+  tear_down();
+  OK(tchannel_request_fail(parent, TCHANNEL_BUSY, "after the channel is gone"));
+  OK(tchannel_request_respond(child, NULL, 0, NULL, 0));
+}
+
+// Answers with the status of a blocking call.
+static void block(tchannel_request_t *request, void *unused) {
+  (void)unused;
+  tchannel_response_t *response;
+  tchannel_call_t *call = new_call("missing");
+  const char *name = tchannel_status_name(tchannel_channel_call(server, call, &response));
+  tchannel_call_free(call);
+  OK(tchannel_channel_close(server));
+  OK(tchannel_request_respond(request, NULL, 0, name, strlen(name)));
+}
+
+static void only_a_handler_on_the_pool_may_block_and_any_may_close(void) {
+  for (uint16_t threads = 0; threads < 2; threads++) {
+    tchannel_response_t *response;
+    set_up(threads);
+    OK(tchannel_channel_register(server, NULL, "raw", "block", block, NULL));
+    tchannel_call_t *call = new_call("block");
+    OK(tchannel_channel_call(client, call, &response));
+    CHECK(is(tchannel_response_body(response), threads ? "bad-request" : "invalid-argument"));
+    tchannel_response_free(response);
+    OK(tchannel_channel_close(server));
+    FAILS(tchannel_channel_call(server, call, &response), TCHANNEL_DECLINED, "closed");
+    CHECK(response == NULL);
+    tchannel_call_free(call);
+    tear_down();
+  }
+}
+
+static void free_runs_the_callbacks_that_are_owed(void) {
+  outcome_t outcome;
+  set_up(0);
+  start(client, new_call("hold"), &outcome);
+  tchannel_request_t *request = next_held();
+  tear_down();
+  CHECK(outcome.times == 1 && outcome.status == TCHANNEL_CANCELLED);
+  OK(tchannel_request_respond(request, NULL, 0, NULL, 0));
+}
+
+static void bad_options_are_named(void) {
+  tchannel_config_t *config;
+  tchannel_channel_t *channel;
+  OK(tchannel_config_new("", &config));
+  FAILS(tchannel_config_set_number(config, "max_size", 1), TCHANNEL_INVALID_ARGUMENT, "unknown option");
+  FAILS(tchannel_config_set_text(config, "checksum", "\xff"), TCHANNEL_INVALID_ARGUMENT, "not UTF-8");
+  FAILS(tchannel_config_add_peer(config, "host"), TCHANNEL_INVALID_ARGUMENT, "host:port");
+  FAILS(tchannel_channel_new(config, &channel), TCHANNEL_INVALID_ARGUMENT, "name");
+  CHECK(channel == NULL);
+  tchannel_config_free(config);
+}
+
+// Writes a few bytes at a time, as a full socket would.
+static void carry(tchannel_engine_t *from, uint64_t out, tchannel_engine_t *to, uint64_t in) {
+  tchannel_bytes_t slice;
+  for (size_t count = 1;;) {
+    OK(tchannel_engine_output(from, out, &slice, 1, &count));
+    if (count == 0) return;
+    size_t len = slice.len < 7 ? slice.len : 7;
+    OK(tchannel_engine_read(to, in, slice.data, len));
+    OK(tchannel_engine_written(from, out, len));
+  }
+}
+
+static const tchannel_event_t *expect(tchannel_engine_t *engine, tchannel_event_kind_t kind) {
+  const tchannel_event_t *const *events;
+  size_t count;
+  int32_t timeout;
+  OK(tchannel_engine_poll(engine, &events, &count, &timeout));
+  CHECK(count > 0 && events[0]->kind == kind && timeout > 0);
+  return events[0];
+}
+
+static void two_engines_talk_without_sockets(void) {
+  tchannel_config_t *config;
+  tchannel_engine_t *caller, *callee;
+  tchannel_call_t *call;
+  tchannel_response_t *response;
+  uint32_t handler;
+  uint64_t id, accepted;
+  OK(tchannel_config_new("svc", &config));
+  OK(tchannel_config_add_peer(config, "example.test:4040"));
+  OK(tchannel_engine_new(config, &caller));
+  OK(tchannel_engine_new(config, &callee));
+  OK(tchannel_engine_register(callee, NULL, "raw", "other", &handler));
+  OK(tchannel_engine_register(callee, NULL, "json", "greet", &handler));
+  OK(tchannel_call_new("svc", "greet", &call));
+  OK(tchannel_call_set_scheme(call, "json"));
+  OK(tchannel_engine_call(caller, call, 0, &id));
+
+  const tchannel_event_t *event = expect(caller, TCHANNEL_EVENT_CONNECT);
+  uint64_t dialed = event->connection;
+  CHECK(strcmp((const char *)event->text.data, "example.test") == 0 && event->port == 4040);
+  OK(tchannel_engine_connected(caller, dialed, "127.0.0.1:30000"));
+  OK(tchannel_engine_accepted(callee, "127.0.0.1:4040", "127.0.0.1:30000", &accepted));
+  carry(caller, dialed, callee, accepted);
+  carry(callee, accepted, caller, dialed);
+  carry(caller, dialed, callee, accepted);
+
+  event = expect(callee, TCHANNEL_EVENT_REQUEST);
+  CHECK(event->handler == 1 && is(tchannel_request_peer(event->request), "127.0.0.1:30000"));
+  CHECK(is(tchannel_request_headers(event->request), "{}") && is(tchannel_request_body(event->request), "null"));
+  uint64_t request = event->id, child;
+  OK(tchannel_response_new(NULL, 0, "[1]", 3, &response));
+  OK(tchannel_engine_respond(callee, request, response));
+  FAILS(tchannel_engine_call(callee, call, request, &child), TCHANNEL_CANCELLED, "cancelled");
+  carry(callee, accepted, caller, dialed);
+  event = expect(caller, TCHANNEL_EVENT_RESPONSE);
+  CHECK(event->id == id && event->status == TCHANNEL_OK && is(tchannel_response_body(event->response), "[1]"));
+
+  tchannel_response_free(response);
+  tchannel_call_free(call);
+  tchannel_config_free(config);
+  tchannel_engine_free(caller);
+  tchannel_engine_free(callee);
+}
+
+int main(void) {
+  sem_init(&holding, 0, 0);
+  a_request_is_answered_later_from_another_thread();
+  a_child_inherits_deadline_trace_and_cancellation();
+  only_a_handler_on_the_pool_may_block_and_any_may_close();
+  free_runs_the_callbacks_that_are_owed();
+  bad_options_are_named();
+  two_engines_talk_without_sockets();
+  puts("all passed");
+  return 0;
+}

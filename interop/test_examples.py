@@ -1,0 +1,80 @@
+"""The examples, the demo, the README's code and the benchmark's programs run."""
+
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from harness import BIN, ROOT, Server, run
+
+EXAMPLES = ROOT / "examples"
+GREETING = "Hello, Ada!\n"
+PROGRAMS = {
+    "python": [sys.executable, EXAMPLES / "python/greeter.py"],
+    "python-threaded": [sys.executable, EXAMPLES / "python/threaded.py"],
+    "node": ["node", EXAMPLES / "node/greeter.mjs"],
+    "c": [BIN / "examples/c/greeter"],
+    "c-event-loop": [BIN / "examples/c/event_loop"],
+    "go": [BIN / "examples/go/greeter"],
+    "rust": [BIN / "example-greeter"],
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_example(name):
+    with Server([BIN / "tchannel", "echo"]) as echo:
+        assert run(*PROGRAMS[name], echo.address) == GREETING
+
+
+def test_the_demo_prints_each_hop_with_the_inherited_deadline():
+    output = subprocess.check_output(
+        [sys.executable, EXAMPLES / "demo/run.py"], stderr=subprocess.STDOUT, text=True
+    )
+    hops = re.findall(r"^  (\w+) .*, (\d+) ms left$", output, re.M)
+    assert [language for language, _ in hops] == ["Node", "Python", "Go", "C"]
+    assert all(0 < int(left) <= 5005 for _, left in hops)
+    assert "'hops': ['Node', 'Python', 'Go', 'C']" in output
+
+
+def test_every_benchmark_program_completes_calls():
+    output = run(
+        sys.executable,
+        ROOT / "bench/run.py",
+        "--repeats=1",
+        "--warm-up=0",
+        "--seconds=1",
+        "--in-flight=2",
+    )
+    rates = re.findall(r"^\| [^|]+ \| ([\d,]+) \|", output, re.M)
+    assert len(rates) == 8 and "0" not in rates
+
+
+def readme_sample(language):
+    return re.search(rf"```{language}\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+
+
+@pytest.mark.timeout(900)
+def test_pip_installs_the_repository_from_another_folder(tmp_path):
+    run(sys.executable, "-m", "venv", tmp_path / "venv")
+    python = tmp_path / "venv/bin/python"
+    run(python, "-m", "pip", "install", ROOT, cwd=tmp_path)
+    assert run(python, "-c", readme_sample("python"), cwd=tmp_path) == GREETING
+    (package,) = tmp_path.glob("venv/lib/*/site-packages/tchannel")
+    assert (package / "py.typed").exists() and (package / "_native.pyi").exists()
+
+
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("how", ["--install-links=false", "--install-links=true"])
+def test_npm_installs_the_repository_from_another_folder(tmp_path, how):
+    (tmp_path / "package.json").write_text("{}")
+    # The install has to build the addon itself.
+    addon = ROOT / "bindings-node/tchannel.node"
+    shutil.move(addon, tmp_path / "built-before")
+    try:
+        run("npm", "install", how, ROOT, cwd=tmp_path)
+        (tmp_path / "sample.mjs").write_text(readme_sample("js"))
+        assert run("node", "sample.mjs", cwd=tmp_path) == GREETING
+    finally:
+        if not addon.exists():
+            shutil.move(tmp_path / "built-before", addon)
