@@ -66,7 +66,8 @@ func (c *Channel) Ping(ctx context.Context, peer string) (time.Duration, error) 
 	return time.Since(start), err
 }
 
-func (c *Channel) await(ctx context.Context, start func(*engine, int64) (uint64, error)) (*Response, error) {
+func (c *Channel) await(ctx context.Context, start func(*engine, int64) (uint64, error)) (_ *Response, err error) {
+	defer func() { err = ofCall(err) }()
 	if ctx.Err() == context.Canceled {
 		return nil, errorf(ErrCancelled, "cancelled before the call was made: %v", context.Cause(ctx))
 	}
@@ -77,7 +78,6 @@ func (c *Channel) await(ctx context.Context, start func(*engine, int64) (uint64,
 	}
 
 	var id uint64
-	var err error
 	ended := outcomes.Get().(chan outcome)
 	defer outcomes.Put(ended)
 	if !c.with(func(e *engine) {

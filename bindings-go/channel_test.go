@@ -177,6 +177,8 @@ func TestAFailingHandlerEndsOnlyItsCall(t *testing.T) {
 			return nil, (*tchannel.Error)(nil)
 		case "code":
 			return nil, tchannel.Code(77)
+		case "relay":
+			return f.client.Call(context.Background(), to("busy"))
 		case "exit":
 			runtime.Goexit()
 		}
@@ -184,7 +186,7 @@ func TestAFailingHandlerEndsOnlyItsCall(t *testing.T) {
 	})
 	expect(t, <-start(t.Context(), f.client, to("busy")), tchannel.ErrBusy, "later: busy")
 	for _, c := range [][2]string{
-		{"error", `no\u{1b}`}, {"nil", "<nil>"}, {"code", "77 is no error code"}, {"exit", "exited"}, {"panic", "at the disco"},
+		{"error", `no\u{1b}`}, {"nil", "<nil>"}, {"code", "77 is no error code"}, {"exit", "exited"}, {"relay", "later: busy"}, {"panic", "at the disco"},
 	} {
 		expect(t, <-start(t.Context(), f.client, to(c[0])), tchannel.ErrUnexpected, c[1])
 		for line := ""; !strings.Contains(line, "handler for svc::"+c[0]+" failed"); {

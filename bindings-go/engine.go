@@ -67,11 +67,11 @@ func check(action func() C.tchannel_status_t) error {
 	case C.TCHANNEL_OK:
 		return nil
 	case C.TCHANNEL_INVALID_ARGUMENT:
-		return &Error{ErrBadRequest, C.GoString(C.tchannel_last_error())}
+		return &Error{Code: ErrBadRequest, Message: C.GoString(C.tchannel_last_error())}
 	case C.TCHANNEL_INTERNAL:
-		return &Error{ErrUnexpected, C.GoString(C.tchannel_last_error())}
+		return &Error{Code: ErrUnexpected, Message: C.GoString(C.tchannel_last_error())}
 	default:
-		return &Error{Code(status), C.GoString(C.tchannel_last_error())}
+		return &Error{Code: Code(status), Message: C.GoString(C.tchannel_last_error())}
 	}
 }
 
@@ -292,7 +292,7 @@ func deliver(l listener, event *C.tchannel_event_t, m *C.go_message_t) {
 		timeLeft := time.Duration(m.time_left) * time.Millisecond
 		l.onRequest(id, uint32(event.handler), readRequest(event, m), timeLeft, *(*tracing)(unsafe.Pointer(&m.tracing)))
 	case C.TCHANNEL_EVENT_CANCELLED:
-		l.onCancelled(id, &Error{Code(event.status), text})
+		l.onCancelled(id, &Error{Code: Code(event.status), Message: text})
 	case C.TCHANNEL_EVENT_RESPONSE:
 		switch event.status {
 		case C.TCHANNEL_OK:
@@ -300,7 +300,7 @@ func deliver(l listener, event *C.tchannel_event_t, m *C.go_message_t) {
 		case C.TCHANNEL_APPLICATION_ERROR:
 			l.onResponse(id, nil, (*ApplicationError)(readResponse(event, m)))
 		default:
-			l.onResponse(id, nil, &Error{Code(event.status), text})
+			l.onResponse(id, nil, &Error{Code: Code(event.status), Message: text})
 		}
 	case C.TCHANNEL_EVENT_LOG:
 		l.onLog(levels[event.level], text)

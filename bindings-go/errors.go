@@ -25,15 +25,25 @@ const (
 // Error returns the code's name, such as "bad-request".
 func (c Code) Error() string { return statusName(c) }
 
-// Error says why a call got no response. A handler that returns one, or an error that wraps one or
-// a [Code], sends that code to its caller.
+// Error says why a call got no response. A handler that returns one of its own, or an error that
+// wraps one or a [Code], sends that code to its caller.
 type Error struct {
 	Code    Code
 	Message string
+	// ofCall marks the outcome of a call, as opposed to an error that a handler made.
+	ofCall bool
 }
 
 func errorf(code Code, format string, args ...any) *Error {
-	return &Error{code, printable(fmt.Sprintf(format, args...))}
+	return &Error{Code: code, Message: printable(fmt.Sprintf(format, args...))}
+}
+
+// ofCall marks err, if it is an [*Error], as the outcome of a call.
+func ofCall(err error) error {
+	if e, ok := err.(*Error); ok {
+		e.ofCall = true
+	}
+	return err
 }
 
 func (e *Error) Error() string { return e.Message }

@@ -33,8 +33,9 @@ type Request struct {
 // Handler answers a request, in a goroutine of its own. A nil response is an empty one.
 //
 // ctx has the caller's deadline. It ends when the call is cancelled or loses its connection, and
-// when the handler returns. An [*ApplicationError], an [*Error] or a [Code] reaches the caller as
-// it is; any other error or a panic is logged, and the caller gets [ErrUnexpected].
+// when the handler returns. An [*ApplicationError], a [Code] or an [*Error] that it made reaches
+// the caller as it is, and so does the timeout or cancellation of a call of its own. Any other error
+// or a panic is logged, and the caller gets [ErrUnexpected].
 type Handler func(ctx context.Context, request *Request) (*Response, error)
 
 // handling is a request's context.
@@ -143,9 +144,12 @@ func classify(ctx context.Context, err error) (response *Response, code Code, me
 	message = fmt.Sprint(err)
 	defer func() { _ = recover() }()
 	var application *ApplicationError
+	var system *Error
 	switch {
 	case errors.As(err, &application):
 		response = (*Response)(application)
+	case errors.As(err, &system) && system.ofCall && system.Code != ErrTimeout && system.Code != ErrCancelled:
+		// "Busy", say, would tell the caller that this handler never ran.
 	case errors.As(err, &code):
 	case ctx.Err() == context.DeadlineExceeded && errors.Is(err, ctx.Err()):
 		code = ErrTimeout

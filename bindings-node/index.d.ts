@@ -19,7 +19,7 @@ export type ErrorCode =
   | "protocol"
   | "no-peer-available";
 
-/** A call got no response. A handler that throws one sends it to its caller. */
+/** A call got no response. A handler may throw one of its own, to send it to its caller. */
 export class TChannelError extends Error {
   constructor(code: ErrorCode, message?: string, options?: { cause?: unknown });
   readonly code: ErrorCode;
@@ -84,6 +84,8 @@ export interface CallOptions<B, H> extends PingOptions {
   headers?: H;
   /** The caller's name; by default the channel's. */
   caller?: string;
+  /** False makes a call inside a handler independent of that request. */
+  inherit?: boolean;
   /** Such as the shard key `sk`. */
   transportHeaders?: Headers;
 }
@@ -98,7 +100,7 @@ export interface Response<B, H> {
   transportHeaders: Headers;
 }
 
-/** An inbound call. */
+/** An inbound call. The read-only members are getters, which spreading leaves out. */
 export interface Request<B, H> {
   body: B;
   headers: H;

@@ -323,7 +323,7 @@ tchannel_bytes_t tchannel_request_peer(const tchannel_request_t *request);
 tchannel_header_t tchannel_request_transport_header(const tchannel_request_t *request,
                                                     size_t index);
 
-// The time until the caller stops waiting, rounded up.
+// The time until the caller stops waiting.
 uint32_t tchannel_request_time_left(const tchannel_request_t *request);
 
 // Copies the request's tracing field to `tracing`, which has room for `TCHANNEL_TRACING_LEN` bytes.

@@ -1,5 +1,6 @@
 "use strict";
 
+const { AsyncResource } = require("node:async_hooks");
 const net = require("node:net");
 const { clearTimeout, setImmediate, setTimeout } = require("node:timers");
 const { Commands } = require("./commands.js");
@@ -9,6 +10,8 @@ const { Handling } = require("./handling.js");
 const { take } = require("./native.js");
 const { EventRecord, Kind } = require("./records.js");
 
+/** A socket must not hand the async context of whoever dialed it to the handlers that it runs. */
+const NEUTRAL = new AsyncResource("TChannel");
 /** `setTimeout` takes anything longer for 1 ms. */
 const LONGEST_TIMEOUT = 2 ** 31 - 1;
 /** @type {Record<number, "debug" | "warn" | "error">} */
@@ -143,7 +146,7 @@ class Driver {
         this.requests.get(id)?.cancel(fromNumber(code, record.text(0)));
         return this.requests.delete(id);
       case Kind.CONNECT:
-        return this.#dial(id, record.text(0), code);
+        return NEUTRAL.runInAsyncScope(this.#dial, this, id, record.text(0), code);
       case Kind.READING:
         return this.#connections.get(id)?.socket[code ? "resume" : "pause"]();
       case Kind.SHUTDOWN:

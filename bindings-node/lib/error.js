@@ -25,12 +25,21 @@ class TChannelError extends Error {
 TChannelError.prototype.name = "TChannelError";
 
 /**
+ * Failures of calls that are no answer for the handler that made them to give.
+ * @type {WeakSet<Error>}
+ */
+const foreign = new WeakSet();
+const PASSED_ON = new Set(addon.passedOnErrors());
+
+/**
  * @param {number} number
  * @param {string} message
  * @param {{ cause?: unknown }} [options]
  */
 function fromNumber(number, message, options) {
-  return new TChannelError(/** @type {ErrorCode} */ (CODES.get(number)), message, options);
+  const error = new TChannelError(/** @type {ErrorCode} */ (CODES.get(number)), message, options);
+  if (!PASSED_ON.has(number)) foreign.add(error);
+  return error;
 }
 
 /**
@@ -39,7 +48,8 @@ function fromNumber(number, message, options) {
  * @returns {Error}
  */
 function fromAddon(error) {
-  if (Object.hasOwn(NUMBERS, error.code)) return new TChannelError(error.code, error.message);
+  const code = /** @type {ErrorCode} */ (error.code);
+  if (Object.hasOwn(NUMBERS, code)) return fromNumber(NUMBERS[code], error.message);
   return new TypeError(`an argument has the wrong type: ${error.message}`);
 }
 
@@ -54,4 +64,4 @@ function requireString(value, name) {
   return value;
 }
 
-module.exports = { TChannelError, fromAddon, fromNumber, requireString };
+module.exports = { TChannelError, foreign, fromAddon, fromNumber, requireString };

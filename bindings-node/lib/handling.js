@@ -6,7 +6,7 @@ const { AsyncLocalStorage } = require("node:async_hooks");
 const { inspect } = require("node:util");
 const { flatten } = require("./codecs.js");
 const { encodeInherited } = require("./commands.js");
-const { TChannelError } = require("./error.js");
+const { TChannelError, foreign } = require("./error.js");
 const { addon } = require("./native.js");
 const { Field } = require("./records.js");
 const { Reply } = require("./reply.js");
@@ -52,12 +52,12 @@ class Handling {
   }
 
   /**
-   * What a call inherits when its engine cannot look the request up. Work that outlives an answered
-   * request keeps only the trace.
+   * What a call inherits when its engine cannot look the request up. Work that outlives its
+   * handler keeps only the trace.
    */
   inherited() {
     const tracing = this.record.bytes(Field.TRACING);
-    if (this.#answered && !this.#cancelled) return encodeInherited(tracing, false);
+    if (this.#answered) return encodeInherited(tracing, false);
     const timeLeft = Math.max(0, this.#arrived + this.record.time - performance.now());
     return encodeInherited(tracing, Boolean(this.#cancelled), timeLeft);
   }
@@ -96,9 +96,9 @@ class Handling {
   /** @param {any} error */
   #fail(error) {
     const { driver, record } = this;
-    if (error instanceof TChannelError) {
+    if (error instanceof TChannelError && !foreign.has(error)) {
       driver.commands.submit().fail(record.id, String(error.code), String(error.message));
-    } else if (!(this.#cancelled && error?.name === "AbortError")) {
+    } else if (!(this.#cancelled && (error === this.#cancelled || error?.name === "AbortError"))) {
       const [service, endpoint] = [record.text(Field.SERVICE), record.text(Field.ENDPOINT)];
       const line = driver.commands
         .submit()

@@ -34,6 +34,7 @@
  *   ) => Engine,
  *   listenAddress(address: string): { host: string, port: number },
  *   printable(text: string): string,
+ *   passedOnErrors(): number[],
  *   errorNames(): Record<import("../index.js").ErrorCode, number>,
  * }}
  */

@@ -42,7 +42,7 @@ class Scheme {
       const headers = this.#codec.encodeHeaders(options.headers);
       const body = this.#codec.encodeBody(options.body);
       const transport = flatten(options.transportHeaders);
-      const parent = current.getStore();
+      const parent = options.inherit === false ? undefined : current.getStore();
       // An engine knows its own running requests, and cancels their calls with them.
       const known = parent?.driver === driver && parent.running;
       const inherited = known ? undefined : parent?.inherited();

@@ -61,6 +61,11 @@ pub fn error_names() -> HashMap<String, u32> {
     ErrorCode::ALL.iter().map(|code| (code.name().into(), code.number().into())).collect()
 }
 
+#[napi]
+pub fn passed_on_errors() -> Vec<u16> {
+    ErrorCode::ALL.into_iter().filter(|code| code.is_passed_on()).map(ErrorCode::number).collect()
+}
+
 /// One channel's state machine. Ids are JavaScript numbers, which hold them exactly.
 #[napi]
 pub struct Engine {

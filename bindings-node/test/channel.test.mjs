@@ -1,6 +1,7 @@
 // The Node API over real sockets. Calls across languages are in interop/.
 
 import assert from "node:assert/strict";
+import { AsyncLocalStorage } from "node:async_hooks";
 import { execFile } from "node:child_process";
 import { EventEmitter, getEventListeners, once } from "node:events";
 import { createRequire } from "node:module";
@@ -114,6 +115,7 @@ test("a thrown TChannelError keeps its code, and anything else is logged", async
   for (const [handler, cause] of [
     [() => null.x, /svc::broken failed: TypeError/],
     [() => Promise.reject(Object.create(null)), /null prototype/],
+    [() => call("missing"), /failed: TChannelError: .* no endpoint/],
     [async () => 7, /a raw body must be a Uint8Array or a string, not number/],
   ]) {
     server.raw.register("broken", handler);
@@ -237,4 +239,18 @@ test("misuse is an error that names the cause", async (t) => {
   await assert.rejects(client.listen(server.hostPort), { code: "EADDRINUSE" });
   await assert.rejects(server.ping(), { code: "no-peer-available" });
   await call("echo");
+});
+
+test("a call may decline to inherit, and a dial hands no context to handlers", async (t) => {
+  const { server, client, events, call } = await setUp(t);
+  const storage = new AsyncLocalStorage();
+  client.raw.register("store", () => String(storage.getStore()));
+  server.raw.register("relay", () => call("hold", { timeout: 1e6, inherit: false }).then(() => ""));
+  const relayed = storage.run("dialer", () => call("relay", { timeout: 20_000 }));
+  const [{ peer, timeout }, release] = await once(events, "held");
+  assert.ok(timeout > 500_000);
+  const { body } = await server.raw.call({ service: "client", endpoint: "store", peer });
+  assert.equal(`${body}`, "undefined");
+  release();
+  await relayed;
 });

@@ -58,8 +58,10 @@ pub fn value_error(error: Error) -> PyErr {
 
 /// The `tchannel.errors` exception for `error`.
 pub fn exception<'py>(py: Python<'py>, error: &Error) -> PyResult<Bound<'py, PyAny>> {
-    py.import("tchannel.errors")?
-        .call_method1("_from_engine", (error.code().number(), error.message()))
+    py.import("tchannel.errors")?.call_method1(
+        "_from_engine",
+        (error.code().number(), error.message(), !error.code().is_passed_on()),
+    )
 }
 
 pub fn raise(py: Python<'_>, error: &Error) -> PyErr {

@@ -39,7 +39,7 @@ impl Inbound {
     }
 
     pub fn mark_answered(&self) {
-        _ = self.state.compare_exchange(RUNNING, ANSWERED, Ordering::Relaxed, Ordering::Relaxed);
+        self.state.store(ANSWERED, Ordering::Relaxed);
     }
 }
 

@@ -174,3 +174,22 @@ async def test_limits_are_options(server):
     async with TChannel("small", known_peers=[server.hostport], max_message_bytes=10) as channel:
         with pytest.raises(errors.BadRequestError, match=r"max_message_bytes \(10\)"):
             await channel.raw("svc", "echo", bytes(11))
+
+
+async def test_the_error_of_a_handlers_own_call_is_its_failure(server, client, caplog):
+    server.raw.register("relay")(lambda request: client.raw("svc", "missing"))
+    with pytest.raises(errors.UnexpectedError, match=r"relay failed: .*BadRequestError"):
+        await client.raw("svc", "relay")
+    assert "no endpoint" in caplog.text
+    server.raw.register("relay")(lambda request: client.raw("svc", "hold", timeout=0.05))
+    with pytest.raises(errors.TimeoutError):
+        await client.raw("svc", "relay")
+
+
+async def test_a_call_may_decline_to_inherit(server, client):
+    server.raw.register("relay")(lambda _: client.raw("svc", "hold", timeout=1000, inherit=False))
+    call = asyncio.create_task(client.raw("svc", "relay", timeout=20))
+    held = await server.held.get()
+    assert held.request.timeout > 500
+    held.release.set()
+    await call

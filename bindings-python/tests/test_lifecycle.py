@@ -107,3 +107,16 @@ async def test_the_singleton_is_one_channel_for_each_thread():
     assert ours.name == "mine" and singleton.TChannel.get_instance() is ours
     assert await asyncio.to_thread(singleton.TChannel.get_instance) is not ours
     singleton.TChannel.reset()
+
+
+@pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
+def test_a_loop_that_ends_takes_its_sockets_along(run):
+    run(asyncio.sleep(0))
+    before = len(os.listdir("/dev/fd"))
+    channel = TChannel("svc")
+    channel.listen()
+    for _ in range(2):
+        run(channel.ping(channel.hostport))
+        assert len(os.listdir("/dev/fd")) == before + 1
+    run(channel.close())
+    assert len(os.listdir("/dev/fd")) == before

@@ -80,3 +80,12 @@ async def test_a_channel_survives_fork_and_does_not_hold_up_the_exit(server):
     process = await asyncio.create_subprocess_exec(*command, stdout=pipe, stderr=pipe)
     assert await process.communicate() == (b"before\nchild\nparent\n", b"")
     assert process.returncode == 0
+
+
+async def test_arguments_are_read_when_the_call_is_made(channel):
+    body, buffer, calls = {"list": []}, bytearray(1), []
+    for buffer[0] in range(20):
+        body["list"][:] = buffer
+        calls += [channel.json("svc", "echo", body), channel.raw("svc", "echo", buffer)]
+    bodies = [(await asyncio.wrap_future(call)).body for call in calls]
+    assert bodies == [sent for n in range(20) for sent in ({"list": [n]}, bytes([n]))]

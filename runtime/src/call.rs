@@ -146,11 +146,11 @@ impl<B, H> Future for ResponseFuture<B, H> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Self::Output> {
         let Self { pending, foreign_parent, decode } = self.get_mut();
-        let pending = pending.as_mut().map_err(|error| error.clone())?;
+        let pending = pending.as_mut().map_err(|error| error.clone().of_call())?;
         if foreign_parent.take_if(|cancelled| cancelled.poll_unpin(cx).is_ready()).is_some() {
             pending.cancel();
         }
-        pending.poll(cx).map(|answer| from_answer(answer).and_then(*decode))
+        pending.poll(cx).map(|answer| from_answer(answer).and_then(*decode).map_err(Error::of_call))
     }
 }
 

@@ -7,8 +7,9 @@ use tchannel_core::text::printable;
 
 use crate::{Bytes, Response};
 
-/// What a handler may fail with. An [`Error`] reaches the caller as it is; anything else is logged,
-/// and the caller gets [`ErrorKind::Unexpected`].
+/// What a handler may fail with. An [`Error`] that it made reaches the caller as it is, and so does
+/// the timeout, cancellation or application error of a call of its own. Anything else is logged, and
+/// the caller gets [`ErrorKind::Unexpected`].
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// The kinds of [`Error`].
@@ -54,7 +55,11 @@ const KINDS: [(ErrorKind, ErrorCode); 10] = [
 
 /// A failed call or operation. It displays as one printable line.
 #[derive(Clone, Debug)]
-pub struct Error(Repr);
+pub struct Error {
+    repr: Repr,
+    /// It is the failure of a call, and no answer for the handler that made it to give.
+    foreign: bool,
+}
 
 #[derive(Clone, Debug)]
 enum Repr {
@@ -74,26 +79,36 @@ impl Error {
     /// An application error. Its headers and body are encoded in the call's scheme; for JSON there
     /// is [`Error::json_application`].
     pub fn application(response: Response<impl Into<Bytes>>) -> Self {
-        Self(Repr::Application(Box::new(response.into_bytes())))
+        Self { repr: Repr::Application(Box::new(response.into_bytes())), foreign: false }
     }
 
     /// The kind of failure.
     pub fn kind(&self) -> ErrorKind {
-        let Repr::System(error) = &self.0 else { return ErrorKind::Application };
+        let Repr::System(error) = &self.repr else { return ErrorKind::Application };
         let known = KINDS.iter().find(|(_, code)| *code == error.code());
         known.map_or(ErrorKind::Unexpected, |(kind, _)| *kind)
     }
 
     /// What the handler answered, if this is an application error.
     pub fn response(&self) -> Option<&Response> {
-        match &self.0 {
+        match &self.repr {
             Repr::System(_) => None,
             Repr::Application(response) => Some(response),
         }
     }
 
+    /// Marks this as the outcome of a call.
+    pub(crate) fn of_call(self) -> Self {
+        let foreign = matches!(&self.repr, Repr::System(error) if !error.code().is_passed_on());
+        Self { foreign, ..self }
+    }
+
+    pub(crate) fn is_foreign(&self) -> bool {
+        self.foreign
+    }
+
     pub(crate) fn into_answer(self) -> crate::internal::Answer {
-        match self.0 {
+        match self.repr {
             Repr::System(error) => Err(error),
             Repr::Application(response) => Ok(response.into_core(true)),
         }
@@ -103,13 +118,13 @@ impl Error {
 #[doc(hidden)]
 impl From<tchannel_core::Error> for Error {
     fn from(error: tchannel_core::Error) -> Self {
-        Self(Repr::System(error))
+        Self { repr: Repr::System(error), foreign: false }
     }
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0 {
+        match &self.repr {
             Repr::System(error) => error.fmt(f),
             Repr::Application(response) => {
                 let start = &response.body[..response.body.len().min(512)];

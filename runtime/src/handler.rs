@@ -30,6 +30,7 @@ where
             context.commands().send(match outcome {
                 Ok(Ok(response)) => Command::Answer(context.id(), Ok(response.into_core(false))),
                 Ok(Err(error)) => match error.downcast::<Error>() {
+                    Ok(error) if error.is_foreign() => failed(error.to_string()),
                     Ok(error) => Command::Answer(context.id(), error.into_answer()),
                     Err(other) => failed(other.to_string()),
                 },

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tchannel_rs::*;
@@ -96,6 +97,11 @@ async fn a_handler_that_fails_or_panics_ends_only_its_call() {
     assert_error(call("parse").await, ErrorKind::Unexpected, "svc::parse failed: invalid digit");
     assert_error(call("luck").await, ErrorKind::Unexpected, "panic: no luck");
     call("echo").await.unwrap();
+
+    let inner = client.clone();
+    let relay = move |_| inner.raw().call("svc", "busy", "").into_future().err_into();
+    server.raw().register("relay", relay).unwrap();
+    assert_error(call("relay").await, ErrorKind::Unexpected, "svc::relay failed: later");
 }
 
 #[tokio::test]

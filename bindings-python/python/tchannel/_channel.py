@@ -156,6 +156,8 @@ class TChannel:
         if not callable(handler):
             raise TypeError(f"a handler must be callable, not {type(handler).__name__}")
         if isinstance(scheme, _Fallback) or isinstance(endpoint, _Fallback):
+            if scheme in CODECS:
+                raise ValueError("a fallback serves every scheme as bytes: use channel.register")
             route: Route = (service or self.name, None)
             entry = Handler(handler, None)
         else:
@@ -251,10 +253,12 @@ class TChannel:
         trace: bool | None = None,
         caller_name: str | None = None,
         transport_headers: Mapping[str, str] | None = None,
+        inherit: bool = True,
     ) -> Coroutine[Any, Any, Response]:
         """Makes a call in any scheme, with its headers and body already encoded, when awaited.
 
         `timeout` is by default the time left to the request being handled, or `call_timeout`.
+        With `inherit=False` the call has nothing to do with that request.
         `retry_on`, `shard_key` and `routing_delegate` become transport headers. The channel makes
         one attempt, which no `retry_limit` forbids. Cancelling the awaiting task cancels the call.
         """
@@ -273,6 +277,7 @@ class TChannel:
             trace,
             caller_name,
             transport_headers,
+            inherit,
         )
 
     async def _call(
@@ -291,10 +296,9 @@ class TChannel:
         trace: bool | None,
         caller_name: str | None,
         transport_headers: Mapping[str, str] | None,
+        inherit: bool,
     ) -> Response:
-        driver, parent = self._attach(), CURRENT.get()
-        if codec is not None:
-            headers, body = codec.encode(headers, body)
+        driver, parent = self._attach(), CURRENT.get() if inherit else None
         pairs = None
         if retry_on or routing_delegate or shard_key or transport_headers:
             named = {"re": retry_on, "rd": routing_delegate, "sk": shard_key}

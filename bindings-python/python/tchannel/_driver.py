@@ -7,7 +7,7 @@ import contextlib
 import os
 import socket
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import AsyncGenerator, Callable, Coroutine
 from contextvars import Context
 from typing import Any, Optional
 
@@ -49,6 +49,19 @@ class Driver:
         self._actions: dict[str, Callable[..., None]] = {
             name[4:]: getattr(self, name) for name in dir(self) if name.startswith("_on_")
         }
+        # A loop that shuts down closes the asynchronous generators that have begun on it.
+        self._guard = self._release_with_loop()
+        with contextlib.suppress(StopIteration):
+            self._guard.asend(None).send(None)
+
+    async def _release_with_loop(self) -> AsyncGenerator[None, None]:
+        """Closes the sockets of a channel that is left open when `asyncio.run` ends."""
+        try:
+            yield
+        finally:
+            self._stop_serving()
+            for connection in self.connections.values():
+                connection.transport.abort()
 
     def register(self, route: Route, handler: Handler) -> None:
         self._handlers[self.engine.register(*route)] = handler
@@ -70,13 +83,16 @@ class Driver:
 
     def close(self, timeout: float | None) -> None:
         self.engine.close(timeout)
+        self._stop_serving()
+        self.schedule()
+
+    def _stop_serving(self) -> None:
         self._closing = True
         if self._server is not None:
             self._server.close()
         elif self._listener is not None:
             self._listener.close()
             self._listener = None
-        self.schedule()
 
     def cancel(self, call: int) -> None:
         self.engine.cancel(call)

@@ -88,8 +88,13 @@ class Handling:
             self._respond(await function(argument))
         except Exception as error:
             self._fail(error)
-        except (asyncio.CancelledError, KeyboardInterrupt, SystemExit):
-            self._fail(errors.CanceledError(_INTERRUPTED))
+        except (asyncio.CancelledError, KeyboardInterrupt, SystemExit) as error:
+            # From 3.11 on, a task knows that nobody cancelled it: then what it awaited was.
+            stray = (
+                isinstance(error, asyncio.CancelledError)
+                and not getattr(self._task, "cancelling", lambda: 1)()
+            )
+            self._fail(error if stray else errors.CanceledError(_INTERRUPTED))
             raise
 
     def _respond(self, result: Any) -> None:
@@ -103,7 +108,7 @@ class Handling:
         self._finish()
 
     def _fail(self, error: BaseException) -> None:
-        if isinstance(error, errors.TChannelError):
+        if isinstance(error, errors.TChannelError) and not error._foreign:
             self.driver.engine.fail(self.inbound, *errors._to_engine(error))
         else:
             _log_failure(self.driver.engine.handler_failed(self.inbound, _describe(error)), error)

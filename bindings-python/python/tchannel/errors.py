@@ -1,4 +1,4 @@
-"""Why a call got no response. A handler that raises one of these sends it to its caller."""
+"""Why a call got no response. A handler may raise one of its own, to send it to its caller."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ class TChannelError(Exception):
     """The base of all errors. `code` is the protocol's number for it, if there is one."""
 
     code: ClassVar[int | None] = None
+    #: It is the failure of a call, and no answer for the handler that made it to give.
+    _foreign = False
 
     def __init__(
         self, description: str | None = None, id: int | None = None, tracing: Any = None
@@ -139,8 +141,10 @@ _BY_CODE: Final[dict[int | None, type[TChannelError]]] = {
 }
 
 
-def _from_engine(code: int, message: str) -> TChannelError:
-    return _BY_CODE[code](message)
+def _from_engine(code: int, message: str, foreign: bool) -> TChannelError:
+    error = _BY_CODE[code](message)
+    error._foreign = foreign
+    return error
 
 
 def _to_engine(error: TChannelError) -> tuple[int | None, str]:

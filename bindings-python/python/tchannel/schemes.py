@@ -49,8 +49,11 @@ class ArgScheme:
         caller_name: str | None = None,
         *,
         transport_headers: Mapping[str, str] | None = None,
+        inherit: bool = True,
     ) -> Coroutine[Any, Any, Response]:
         """Makes a call when awaited. The options are those of `TChannel.call`."""
+        if self._codec is not None:
+            headers, body = self._codec.encode(headers, body)
         return self._channel._call(
             self._codec,
             self._name,
@@ -66,6 +69,7 @@ class ArgScheme:
             trace,
             caller_name,
             transport_headers,
+            inherit,
         )
 
     @overload

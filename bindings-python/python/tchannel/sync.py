@@ -10,7 +10,7 @@ import threading
 import weakref
 from collections.abc import Callable, Coroutine, Iterable
 from concurrent.futures import Future, InvalidStateError
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from . import _channel, errors
 from .request import Request
@@ -82,6 +82,8 @@ class _LoopThread:
     ) -> Callable[_Arguments, Future[_Result]]:
         @functools.wraps(start)
         def submit(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Future[_Result]:
+            args = cast(Any, tuple(map(_snapshot, args)))
+            kwargs = cast(Any, {name: _snapshot(value) for name, value in kwargs.items()})
             with self._lock:
                 if not self.closed:
                     return asyncio.run_coroutine_threadsafe(start(*args, **kwargs), self._loop())
@@ -114,6 +116,13 @@ class _LoopThread:
             # A channel that is dropped drains too.
             weakref.finalize(self, _request_stop, stop, None, os.getpid()).atexit = False
         return self._running[0]
+
+
+def _snapshot(argument: object) -> object:
+    """The loop's thread reads an argument later, when the caller may have changed it."""
+    if isinstance(argument, (bytearray, memoryview)):
+        return bytes(argument)
+    return dict(argument) if type(argument) is dict else argument
 
 
 def _request_stop(

@@ -3,9 +3,15 @@
 use std::time::{Duration, Instant};
 
 use super::link::{LINGER, Phase};
-use super::{Channel, Event, Timer, sorted};
+use super::{Channel, ConnectionId, Event, Timer, sorted};
 use crate::ErrorCode;
 use crate::config::MAX_DURATION;
+
+/// How long calls that were sent before the notice arrived are waited for, to be declined. On a
+/// closed connection they would fail as if they might have run.
+const NOTICE: Duration = Duration::from_millis(100);
+/// A peer's kernel takes this much whether or not its program reads.
+const SURELY_DELIVERED: usize = 64 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stage {
@@ -26,8 +32,8 @@ impl Channel {
         match &mut self.stage {
             Stage::Open => {
                 self.stage = Stage::Draining(limit);
+                self.announce_drain(now);
                 self.listening = None;
-                self.announce_drain();
             }
             Stage::Draining(old) | Stage::Flushing(old) if limit < *old => {
                 self.timers.clear(std::mem::replace(old, limit), Timer::Drain);
@@ -40,7 +46,7 @@ impl Channel {
         }
     }
 
-    fn announce_drain(&mut self) {
+    fn announce_drain(&mut self, now: Instant) {
         let keepalives = self.calls.iter().filter(|(_, call)| call.is_keepalive());
         for id in sorted(keepalives.map(|(id, _)| *id)) {
             self.end_call(id, Ok(Default::default()));
@@ -48,10 +54,13 @@ impl Channel {
         for id in sorted(self.links.keys().copied()) {
             let Some(link) = self.links.get_mut(&id) else { continue };
             link.suspected = None;
-            // npm `tchannel` stops serving a connection that is said to drain, and a running handler
-            // may still need those that we dialed.
-            if let (Some(wire), Some(_)) = (&mut link.wire, &link.accepted_from) {
-                wire.announce_drain();
+            if link.owes_answers && now < link.last_heard + NOTICE && self.notice_ends.is_none() {
+                self.timers.set(*self.notice_ends.insert(now + NOTICE), Timer::Notice);
+            }
+            // Peers call a listening channel over the connections that it dialed, too.
+            let dialed = link.accepted_from.is_none();
+            if let Some(wire) = link.wire.as_mut().filter(|_| !dialed || self.listening.is_some()) {
+                wire.announce_drain(dialed);
                 self.touch(id);
             }
         }
@@ -63,6 +72,7 @@ impl Channel {
         if let Stage::Draining(limit) = self.stage
             && self.calls.is_empty()
             && self.requests.is_empty()
+            && self.notice_ends.is_none()
         {
             self.stage = Stage::Flushing(limit);
             self.flush_links();
@@ -80,14 +90,13 @@ impl Channel {
         for id in sorted(self.links.keys().copied()) {
             let Some(link) = self.links.get_mut(&id) else { continue };
             match link.phase {
-                Phase::Opening => self.close_link(id),
-                Phase::Open => {
+                // With no answer to deliver there is nothing to wait for: closing cancels, too.
+                Phase::Open if link.owes_answers => {
                     link.phase = Phase::Flushing;
-                    // With no answer to deliver, a peer that has stopped reading is not waited for.
-                    let stalled = !link.owes_answers && !link.output.is_empty();
                     self.set_link_timer(id, None);
-                    if stalled { self.close_link(id) } else { self.touch(id) }
+                    self.touch(id);
                 }
+                Phase::Opening | Phase::Open => self.close_link(id),
                 Phase::Flushing | Phase::Lingering => {}
             }
         }
@@ -102,11 +111,31 @@ impl Channel {
         for id in sorted(self.calls.keys().copied()) {
             self.abort_call(now, id, error.clone());
         }
+        self.notice_ends.take().inspect(|due| self.timers.clear(*due, Timer::Notice));
         self.advance_drain();
-        for id in
-            sorted(self.links.iter().filter(|(_, link)| link.timer.is_none()).map(|(id, _)| *id))
-        {
-            self.set_link_timer(id, Some(now + LINGER));
+        let due = now + LINGER;
+        let slow = self.links.iter().filter(|(_, link)| link.timer.is_none_or(|set| due < set));
+        for id in sorted(slow.map(|(id, _)| *id)) {
+            self.set_link_timer(id, Some(due));
+        }
+    }
+
+    /// The peer has not hung up. If it may still be reading long answers, it has the drain's time.
+    pub(super) fn end_linger(&mut self, now: Instant, id: ConnectionId) {
+        let Some(link) = self.links.get(&id) else { return };
+        let (written, when) = link.recent_output;
+        match self.stage {
+            Stage::Flushing(limit)
+                if now < limit
+                    && written > SURELY_DELIVERED
+                    && now < when + self.config.drain_timeout =>
+            {
+                if !link.wire.as_ref().is_some_and(|wire| wire.may_shut_down()) {
+                    self.events.push_back(Event::Shutdown(id));
+                }
+                self.set_link_timer(id, Some(limit));
+            }
+            _ => self.close_link(id),
         }
     }
 }

@@ -51,6 +51,10 @@ impl Channel {
         };
         if let Some(wire) = self.wire(link) {
             wire.send_response(stream, scheme, response, deadline);
+            let backlog = wire.backlog();
+            if backlog.responses > backlog.short_responses {
+                self.watch_responses(link, deadline);
+            }
         }
         self.touch(link);
     }

@@ -23,13 +23,14 @@ impl Channel {
 
         let next = match link.suspected {
             None if now < link.last_heard + interval => link.last_heard + interval,
-            None if link.paused => *link.suspected.insert(now) + timeout,
+            None if link.paused => *link.suspected.insert(now) + timeout.min(interval),
             None if can_ask => {
                 link.suspected = Some(now);
                 self.send_keepalive(id, now + timeout);
-                now + timeout
+                now + timeout.min(interval)
             }
             None => now + interval,
+            Some(since) if now < since + timeout => (since + timeout).min(now + interval),
             // This process was held up itself, and the answer may lie unread in the socket.
             Some(_) if now > due + timeout / 2 => now + timeout / 2,
             Some(_) => {

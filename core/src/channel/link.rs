@@ -29,6 +29,8 @@ pub(super) struct Link {
     pub phase: Phase,
     /// The address under which calls find this connection.
     pub peer: Name,
+    /// Another such address: the one that the peer of an accepted connection listens on.
+    pub alias: Option<Name>,
     /// Where an accepted connection comes from; none if we dialed.
     pub accepted_from: Option<Address>,
     /// Calls that wait for the handshake.
@@ -48,6 +50,9 @@ pub(super) struct Link {
     /// When keepalive last found the peer silent, if it still is.
     pub suspected: Option<Instant>,
     pub timer: Option<Instant>,
+    pub responses_timer: Option<Instant>,
+    /// Bytes written since the last long pause, which may still be on their way, and when.
+    pub recent_output: (usize, Instant),
 }
 
 impl Link {
@@ -56,6 +61,7 @@ impl Link {
             wire: None,
             phase: Phase::Opening,
             peer,
+            alias: None,
             owes_answers: accepted_from.is_some(),
             accepted_from,
             waiting: BTreeSet::new(),
@@ -67,6 +73,8 @@ impl Link {
             last_heard: now,
             suspected: None,
             timer: None,
+            responses_timer: None,
+            recent_output: (0, now),
         })
     }
 
@@ -80,13 +88,13 @@ impl Link {
 
     /// Whether so many answers wait that the peer must read some before it is heard again.
     ///
-    /// A long response counts as one frame against `max_unsent_bytes`, so that small calls are
-    /// still taken beside it. While calls of ours are out, responses alone never stop the reading:
+    /// Long responses do not count against `max_unsent_bytes`, so that small calls are still taken
+    /// beside them. While calls of ours are out, responses alone never stop the reading:
     /// two peers that call each other could otherwise both stop, and wait for ever.
     fn is_congested(&self, config: &Config) -> bool {
         let Some(wire) = &self.wire else { return false };
         let backlog = wire.backlog();
-        let responses_pile_up = backlog.next_frames + backlog.control > config.max_unsent_bytes
+        let responses_pile_up = backlog.short_responses + backlog.control > config.max_unsent_bytes
             || backlog.responses > config.max_connection_buffer_bytes;
         backlog.control > config.max_unsent_bytes || (responses_pile_up && wire.calls().len() == 0)
     }
@@ -101,6 +109,9 @@ impl Channel {
         if !link.writing && (has_output || link.phase == Phase::Flushing) {
             link.writing = true;
             self.writable.push_back(id);
+        }
+        if let Some(due) = link.responses_timer.take_if(|_| !has_output) {
+            self.timers.clear(due, Timer::Responses(id));
         }
         if link.paused != link.is_congested(&self.config) {
             link.paused = !link.paused;
@@ -119,6 +130,26 @@ impl Channel {
         }
     }
 
+    /// Sees to it that long responses do not outlast `due` in memory, if the peer is not reading.
+    pub(super) fn watch_responses(&mut self, id: ConnectionId, due: Instant) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        if link.responses_timer.is_none_or(|set| due < set) {
+            link.responses_timer
+                .replace(due)
+                .inspect(|old| self.timers.clear(*old, Timer::Responses(id)));
+            self.timers.set(due, Timer::Responses(id));
+        }
+    }
+
+    pub(super) fn expire_responses(&mut self, now: Instant, id: ConnectionId) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        link.responses_timer = None;
+        if let Some(due) = link.wire.as_mut().and_then(|wire| wire.expire_responses(now)) {
+            self.watch_responses(id, due);
+        }
+        self.touch(id);
+    }
+
     pub(super) fn on_link_timer(&mut self, now: Instant, due: Instant, id: ConnectionId) {
         let Some(link) = self.links.get(&id) else { return };
         match link.phase {
@@ -129,7 +160,8 @@ impl Channel {
                 self.drop_link(now, id, Level::Warn, ErrorCode::Network.with(why));
             }
             Phase::Open => self.keep_alive(now, due, id),
-            Phase::Flushing | Phase::Lingering => self.close_link(id),
+            Phase::Flushing => self.close_link(id),
+            Phase::Lingering => self.end_linger(now, id),
         }
     }
 
@@ -155,6 +187,9 @@ impl Channel {
         if matches!(was, Phase::Opening | Phase::Open) {
             self.log(level, &error);
         }
+        if was == Phase::Opening {
+            self.set_aside(now, &peer);
+        }
         // A peer that drains has stopped listening, and would have declined these.
         let refusal = match self.is_draining(&peer) {
             true => ErrorCode::Declined.with(format_args!("{peer} is draining")),
@@ -175,7 +210,8 @@ impl Channel {
     pub(super) fn close_link(&mut self, id: ConnectionId) {
         self.set_link_timer(id, None);
         if let Some(link) = self.links.remove(&id) {
-            self.unlist(&link.peer, id);
+            link.alias.iter().chain([&link.peer]).for_each(|address| self.unlist(address, id));
+            link.responses_timer.inspect(|due| self.timers.clear(*due, Timer::Responses(id)));
             self.events.push_back(Event::Close(id));
         }
     }

@@ -25,6 +25,7 @@ pub use self::handlers::check_route;
 use self::inbound::Inbound;
 use self::link::Link;
 use self::outbound::Outbound;
+use self::peers::SetAside;
 use self::timers::{Timer, Timers};
 use crate::tchannel::MAX_ENDPOINT;
 use crate::text::printable;
@@ -48,9 +49,12 @@ pub struct Channel {
     handlers: Handlers,
     listening: Option<SocketAddr>,
     stage: Stage,
+    /// Until when a drain keeps its connections, even if nothing runs.
+    notice_ends: Option<Instant>,
     links: Map<ConnectionId, Box<Link>>,
     /// The connections that lead to each address.
     peers: Map<Name, Vec<ConnectionId>>,
+    unreachable: Map<Name, SetAside>,
     calls: Map<CallId, Outbound>,
     requests: Map<RequestId, Inbound>,
     timers: Timers,
@@ -75,8 +79,10 @@ impl Channel {
             config,
             listening: None,
             stage: Stage::Open,
+            notice_ends: None,
             links: crate::map(seed),
             peers: crate::map(seed),
+            unreachable: crate::map(seed),
             calls: crate::map(seed),
             requests: crate::map(seed),
             timers: Timers::default(),
@@ -132,6 +138,8 @@ impl Channel {
                 Timer::Request(id) => self.expire_request(now, id),
                 Timer::Call(id) => self.expire_call(id),
                 Timer::Link(id) => self.on_link_timer(now, due, id),
+                Timer::Responses(id) => self.expire_responses(now, id),
+                Timer::Notice => self.notice_ends = None,
                 Timer::Drain => self.end_drain(now),
             }
         }

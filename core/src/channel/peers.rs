@@ -1,11 +1,21 @@
 //! Chooses the peer and the connection for a call.
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::link::Link;
 use super::{Channel, ConnectionId, Event};
 use crate::{Address, Error, ErrorCode, Name};
+
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(16);
+
+/// One of the channel's peers, which gets calls only as a last resort for a while.
+#[derive(Debug)]
+pub(super) struct SetAside {
+    until: Instant,
+    pause: Duration,
+}
 
 impl Channel {
     /// A connection to `peer`, or else to the least loaded of the channel's peers. Dials if needed.
@@ -17,7 +27,7 @@ impl Channel {
     ) -> Result<ConnectionId, Error> {
         let peer = match peer {
             Some(peer) => peer,
-            None => self.choose_peer()?,
+            None => self.choose_peer(now)?,
         };
         // Most callers spell the address as we do, and then it need not be parsed.
         if let Some(id) = self.connection_to(&peer) {
@@ -28,18 +38,33 @@ impl Channel {
         Ok(self.connection_to(&peer).unwrap_or_else(|| self.dial(now, peer, address)))
     }
 
-    fn choose_peer(&mut self) -> Result<Name, Error> {
+    fn choose_peer(&mut self, now: Instant) -> Result<Name, Error> {
         self.turn = self.turn.wrapping_add(1);
         let peers = &self.config.peers;
         let (later, first) = peers.split_at(self.turn.checked_rem(peers.len()).unwrap_or(0));
         let load = |peer: &&Name| {
             let calls: usize = self.links_to(peer).map(|(_, link)| link.call_count()).sum();
-            (self.is_draining(peer), calls)
+            let set_aside = self.unreachable.get(*peer).is_some_and(|aside| now < aside.until);
+            (set_aside, self.is_draining(peer), calls)
         };
         let least_loaded = first.iter().chain(later).min_by_key(load).cloned();
-        least_loaded.ok_or_else(|| {
+        let peer = least_loaded.ok_or_else(|| {
             ErrorCode::NoPeer.with("the call names no peer and the channel has none")
-        })
+        })?;
+        // One call finds out whether it is back.
+        if let Some(aside) = self.unreachable.get_mut(&peer) {
+            aside.until = now + aside.pause;
+        }
+        Ok(peer)
+    }
+
+    /// A peer that cannot be reached never has a call in flight, and would otherwise get them all.
+    pub(super) fn set_aside(&mut self, now: Instant, peer: &Name) {
+        if self.config.peers.contains(peer) {
+            let last = self.unreachable.get(peer).map(|aside| aside.pause);
+            let pause = last.map_or(FIRST_PAUSE, |last| LONGEST_PAUSE.min(2 * last));
+            self.unreachable.insert(peer.clone(), SetAside { until: now + pause, pause });
+        }
     }
 
     fn links_to(&self, peer: &str) -> impl Iterator<Item = (ConnectionId, &Link)> {
@@ -66,15 +91,19 @@ impl Channel {
         id
     }
 
-    /// Lets calls use an accepted connection. The address that its peer claims is believed only if
-    /// the connection comes from that IP address; otherwise it goes by its socket's.
-    pub(super) fn list_accepted(&mut self, id: ConnectionId, claimed: Option<Address>) {
+    /// Lets calls use a connection whose handshake is done. An accepted one goes by its socket's
+    /// address, and also by the one that its peer claims if it comes from that IP address.
+    pub(super) fn list(&mut self, id: ConnectionId, claimed: Option<Address>) {
         let Some(link) = self.links.get_mut(&id) else { return };
-        let Some(socket) = &link.accepted_from else { return };
-        if let Some(claimed) = claimed.filter(|claimed| claimed.host == socket.host) {
-            link.peer = claimed.to_string().into();
+        if let Some(socket) = &link.accepted_from {
+            let believed =
+                claimed.filter(|claimed| claimed.host == socket.host && claimed != socket);
+            link.alias = believed.map(|claimed| claimed.to_string().into());
+            for address in link.alias.iter().chain([&link.peer]) {
+                self.peers.entry(address.clone()).or_default().push(id);
+            }
         }
-        self.peers.entry(link.peer.clone()).or_default().push(id);
+        self.unreachable.remove(link.alias.as_ref().unwrap_or(&link.peer));
     }
 
     pub(super) fn unlist(&mut self, peer: &str, id: ConnectionId) {

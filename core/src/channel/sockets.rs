@@ -98,7 +98,7 @@ impl Channel {
         let Some(link) = self.links.get_mut(&id) else { return };
         link.phase = Phase::Open;
         let waiting = mem::take(&mut link.waiting);
-        self.list_accepted(id, listens_on);
+        self.list(id, listens_on);
         self.start_keepalive(now, id);
         for call in waiting {
             self.send_waiting(call);
@@ -130,6 +130,9 @@ impl Channel {
                     self.scratch.reserve(SCRATCH_LEN);
                 }
                 wire.poll_output(now, &mut self.scratch, &mut link.output);
+                let (written, when) = link.recent_output;
+                let earlier = if now < when + self.config.drain_timeout { written } else { 0 };
+                link.recent_output = (earlier.saturating_add(link.output.len()), now);
             }
             if link.output.is_empty() {
                 link.writing = false;

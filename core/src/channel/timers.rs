@@ -12,10 +12,13 @@ pub(super) enum Timer {
     Request(RequestId),
     Call(CallId),
     Link(ConnectionId),
+    /// A connection's earliest deadline of a long response that is not yet written.
+    Responses(ConnectionId),
+    Notice,
     Drain,
 }
 
-const KIND_SHIFT: u32 = 62;
+const KIND_SHIFT: u32 = 61;
 
 /// Every call sets and clears a timer, so each is packed into one integer that compares quickly:
 /// nanoseconds from the first timer, then the kind, then the id.
@@ -57,6 +60,8 @@ impl Timers {
             0 => Timer::Request(RequestId(id)),
             1 => Timer::Call(CallId(id)),
             2 => Timer::Link(ConnectionId(id)),
+            3 => Timer::Responses(ConnectionId(id)),
+            4 => Timer::Notice,
             _ => Timer::Drain,
         };
         Some((due, timer))
@@ -73,7 +78,9 @@ impl Timers {
             Timer::Request(RequestId(id)) => (0, id),
             Timer::Call(CallId(id)) => (1, id),
             Timer::Link(ConnectionId(id)) => (2, id),
-            Timer::Drain => (3, 0),
+            Timer::Responses(ConnectionId(id)) => (3, id),
+            Timer::Notice => (4, 0),
+            Timer::Drain => (5, 0),
         };
         nanos << 64 | i128::from(kind << KIND_SHIFT | id)
     }

@@ -217,9 +217,15 @@ impl Connection {
         self.inbound.remove(&stream);
     }
 
-    /// Tells a peer that understands it that new calls will be declined.
-    pub fn announce_drain(&mut self) {
-        if self.abilities.drain_notice {
+    /// Ends the long responses whose deadline has passed, and returns the next such deadline.
+    pub fn expire_responses(&mut self, now: Instant) -> Option<Instant> {
+        self.sender.expire_responses(now)
+    }
+
+    /// Tells a peer that understands it that new calls will be declined. npm `tchannel` then stops
+    /// serving the connection too, so it is not told if we may still `need` to call it there.
+    pub fn announce_drain(&mut self, need: bool) {
+        if self.abilities.drain_notice && (self.abilities.serves_while_draining || !need) {
             let error = ErrorCode::Declined.with(format_args!("{DRAINING} the channel is closing"));
             self.sender.push_control(NO_ID, &Control::Error { error, tracing: Tracing::default() });
         }

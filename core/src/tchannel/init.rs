@@ -78,6 +78,8 @@ pub(super) struct Abilities {
     pub farmhash: bool,
     /// Understands the error frame that announces a drain.
     pub drain_notice: bool,
+    /// Still takes calls on the connection after that.
+    pub serves_while_draining: bool,
     /// Loses a JSON application error whose body is not an object.
     pub needs_error_objects: bool,
     /// Fails its calls as soon as the stream ends, even those whose answers it has yet to parse.
@@ -91,7 +93,13 @@ impl Abilities {
         match (init.get(FEATURES), init.get("tchannel_language")) {
             (Some(features), _) => {
                 let has = |feature| features.split(',').any(|listed| listed == feature);
-                Self { cancel: has("cancel"), claim: has("claim"), ping: has("ping"), ..node }
+                Self {
+                    cancel: has("cancel"),
+                    claim: has("claim"),
+                    ping: has("ping"),
+                    serves_while_draining: true,
+                    ..node
+                }
             }
             (None, Some("node")) => node,
             (None, Some("go")) => Self { needs_error_objects: true, ..control },

@@ -44,8 +44,8 @@ pub(crate) struct Backlog {
     pub control: usize,
     /// Bytes of responses.
     pub responses: usize,
-    /// The same, with each response counted as one frame at most.
-    pub next_frames: usize,
+    /// The same, of those that are one frame.
+    pub short_responses: usize,
 }
 
 #[derive(Debug)]
@@ -102,7 +102,7 @@ impl Sender {
         let ticket = self.ticket();
         if message.is_response() {
             self.backlog.responses += message.frame_len();
-            self.backlog.next_frames += message.frame_len().min(MAX_FRAME);
+            self.backlog.short_responses += short_len(&message);
         }
         if message.frame_len() <= MAX_FRAME {
             self.short.push_back((ticket, Entry::Message(message)));
@@ -141,6 +141,20 @@ impl Sender {
         }
     }
 
+    /// Ends the long responses whose deadline has passed, and returns the next such deadline.
+    pub fn expire_responses(&mut self, now: Instant) -> Option<Instant> {
+        while let Some(message) = self.remove_long(|_, m| m.is_response() && m.deadline <= now) {
+            self.time_out(&message);
+        }
+        let long = self.rotation.iter().chain(&self.waiting).map(|(_, message)| message);
+        long.filter(|message| message.is_response()).map(|message| message.deadline).min()
+    }
+
+    fn time_out(&mut self, response: &Fragmenter) {
+        let error = ErrorCode::Timeout.with("the deadline passed while the response was sent");
+        self.push_control(response.id, &Control::Error { error, tracing: response.tracing() });
+    }
+
     /// Drops everything that takes more than a frame, and every request.
     pub fn keep_only_short_answers(&mut self) {
         self.short.retain(|(_, entry)| !matches!(entry, Entry::Message(m) if !m.is_response()));
@@ -174,12 +188,7 @@ impl Sender {
         let Some((ticket, mut message)) = self.rotation.pop_front() else { return };
         if message.deadline <= now {
             if message.is_response() {
-                let error =
-                    ErrorCode::Timeout.with("the deadline passed while the response was sent");
-                self.push_control(
-                    message.id,
-                    &Control::Error { error, tracing: message.tracing() },
-                );
+                self.time_out(&message);
             }
         } else if !message.write_frame(now, batch) {
             return self.rotation.push_back((ticket, message));
@@ -225,7 +234,7 @@ impl Sender {
     fn release(&mut self, message: &Fragmenter) {
         if message.is_response() {
             self.backlog.responses -= message.frame_len();
-            self.backlog.next_frames -= message.frame_len().min(MAX_FRAME);
+            self.backlog.short_responses -= short_len(message);
         }
     }
 
@@ -233,4 +242,8 @@ impl Sender {
         self.next_ticket += 1;
         Ticket(self.next_ticket)
     }
+}
+
+fn short_len(message: &Fragmenter) -> usize {
+    Some(message.frame_len()).filter(|len| *len <= MAX_FRAME).unwrap_or(0)
 }

@@ -13,12 +13,14 @@ fn body(outcome: Result<Response, Error>) -> bytes::Bytes {
 fn both_directions_share_a_connection_and_answers_come_in_any_order() {
     let mut net = Net::new();
     let (first, held) = net.hold(echo_call(SERVER, "first"));
-    assert_eq!(held.peer, ADDRESSES[CLIENT]);
+    let to_socket =
+        net.call(SERVER, Call { peer: Some(held.peer.clone()), ..echo_call(CLIENT, "") });
     let second = net.call(CLIENT, echo_call(SERVER, "second"));
     let back = net.call(SERVER, echo_call(CLIENT, "back"));
     net.settle_echoing();
     assert_eq!(body(net.nodes[CLIENT].outcome(second)), "second");
     assert_eq!(body(net.nodes[SERVER].outcome(back)), "back");
+    net.nodes[SERVER].outcome(to_socket).unwrap();
     assert!(net.nodes[CLIENT].outcomes.is_empty());
 
     net.nodes[SERVER].requests.push(held);
@@ -224,15 +226,20 @@ fn a_lost_connection_fails_its_calls_and_the_next_call_dials_again() {
 }
 
 #[test]
-fn calls_without_a_peer_go_to_the_least_loaded() {
+fn calls_without_a_peer_go_to_the_least_loaded_that_can_be_reached() {
     let mut net =
         Net::with(|_, config| config.peers = vec![ADDRESSES[SERVER].into(), "127.0.0.1:9".into()]);
-    net.hold(echo_call(SERVER, ""));
-    for _ in 0..3 {
-        assert_error(
-            net.round_trip(Call { peer: None, ..echo_call(SERVER, "") }),
-            Network,
-            "127.0.0.1:9",
+    net.hold(Call { timeout: Some(ms(20_000)), ..echo_call(SERVER, "") });
+    for pause in [1000, 2000, 4000] {
+        let calls =
+            [(); 4].map(|()| net.call(CLIENT, Call { peer: None, ..echo_call(SERVER, "") }));
+        net.settle_echoing();
+        assert_error(net.nodes[CLIENT].outcome(calls[0]), Network, "127.0.0.1:9");
+        assert!(
+            pause == 1000 || calls[1..].iter().all(|id| net.nodes[CLIENT].outcome(*id).is_ok())
         );
+        net.advance(ms(pause - 1));
+        net.round_trip(Call { peer: None, ..echo_call(SERVER, "") }).unwrap();
+        net.advance(ms(1));
     }
 }

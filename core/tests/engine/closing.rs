@@ -39,7 +39,7 @@ fn running_calls_finish_and_new_ones_are_declined() {
 
     net.nodes[SERVER].requests.push(request);
     net.nodes[SERVER].echo_all(net.now);
-    net.settle();
+    net.advance(ms(100));
     assert_eq!(net.nodes[CLIENT].outcome(running).unwrap().args.body.len(), 1 << 20);
     assert_closed(&net.nodes[SERVER]);
     assert_eq!(net.nodes[CLIENT].channel.load(), Load::default());
@@ -78,6 +78,7 @@ fn a_peer_that_never_reads_or_hangs_up_cannot_hold_the_drain() {
         script.node.echo_all(script.now);
         script.node.channel.close(script.now, Some(ms(5000)));
         if reads {
+            script.advance(ms(100));
             assert_eq!(script.frames().len(), 1);
         } else {
             script.advance(ms(5000));
@@ -91,6 +92,60 @@ fn a_peer_that_never_reads_or_hangs_up_cannot_hold_the_drain() {
 #[test]
 fn an_unused_channel_closes_at_once() {
     let mut net = Net::new();
+    close(&mut net, CLIENT);
+    net.settle();
+    assert_closed(&net.nodes[CLIENT]);
+}
+
+#[test]
+fn a_peer_has_the_whole_drain_to_read_a_long_answer() {
+    let mut script = Script::server(Config::new("echo"), "go");
+    script.send(&good_request(2));
+    let args = Args { body: pattern(1 << 20).into(), ..Args::default() };
+    script.node.requests[0].args = args;
+    script.node.echo_all(script.now);
+    script.node.channel.close(script.now, None);
+    script.advance(ms(100));
+    script.frames();
+    (0..29).for_each(|_| script.advance(ms(1000)));
+    assert!(matches!(script.socket_events[..], [Event::Shutdown(_)]));
+    script.advance(ms(1000));
+    assert_closed(&script.node);
+}
+
+#[test]
+fn a_call_that_crosses_the_notice_is_declined_although_nothing_runs() {
+    let mut net = Net::new();
+    net.round_trip(echo_call(SERVER, "")).unwrap();
+    close(&mut net, SERVER);
+    assert_error(net.round_trip(echo_call(SERVER, "")), Declined, "echo is draining");
+    net.advance(ms(100));
+    assert_closed(&net.nodes[SERVER]);
+}
+
+#[test]
+fn a_peer_that_we_dialed_hears_of_the_drain_and_still_serves_us() {
+    let mut net = Net::new();
+    let (id, request) = net.hold(echo_call(SERVER, ""));
+    close(&mut net, CLIENT);
+    net.settle();
+    let back = net.call(SERVER, echo_call(CLIENT, ""));
+    net.nodes[SERVER].requests.push(request);
+    net.settle();
+    assert_error(net.nodes[SERVER].outcome(back), Declined, "is draining");
+    assert_eq!(net.nodes[SERVER].dials, 1);
+    net.nodes[SERVER].echo_all(net.now);
+    net.settle();
+    net.nodes[CLIENT].outcome(id).unwrap();
+}
+
+#[test]
+fn a_client_does_not_wait_for_a_server_that_has_stopped_reading() {
+    let mut net = Net::new();
+    net.round_trip(echo_call(SERVER, "")).unwrap();
+    net.stalled = [true; 2];
+    let id = net.call(CLIENT, echo_call(SERVER, pattern(1 << 20)));
+    net.nodes[CLIENT].channel.cancel(net.now, id);
     close(&mut net, CLIENT);
     net.settle();
     assert_closed(&net.nodes[CLIENT]);

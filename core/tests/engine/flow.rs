@@ -170,3 +170,28 @@ fn cancelling_stops_a_large_message_in_either_direction() {
         net.nodes.iter().for_each(Node::assert_idle);
     }
 }
+
+#[test]
+fn a_small_call_overtakes_many_medium_responses() {
+    let mut net = Net::new();
+    (0..100).for_each(|_| _ = net.call(CLIENT, echo_call(SERVER, pattern(500_000))));
+    net.settle();
+    net.nodes[SERVER].echo_all(net.now);
+    let small = net.call(CLIENT, echo_call(SERVER, "small"));
+    assert!(buffered_when_ended(&mut net, small) < MIB);
+}
+
+#[test]
+fn unread_long_responses_are_dropped_at_their_deadline() {
+    let mut net = Net::new();
+    for millis in [2000, 1000] {
+        net.call(CLIENT, Call { timeout: Some(ms(millis)), ..echo_call(SERVER, pattern(MIB)) });
+    }
+    net.settle();
+    net.stalled[SERVER] = true;
+    net.nodes[SERVER].echo_all(net.now);
+    for left in [1, 0] {
+        net.advance(ms(1000));
+        assert_eq!(net.nodes[SERVER].channel.load().unsent_bytes / MIB, left);
+    }
+}

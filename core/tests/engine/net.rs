@@ -90,7 +90,7 @@ impl Node {
     pub fn assert_idle(&self) {
         let load = self.channel.load();
         let Load { connections, peers, .. } = load;
-        assert!(load.timers <= connections && peers <= connections, "{load:?}");
+        assert!(load.timers <= connections && peers <= 2 * connections, "{load:?}");
         assert_eq!(load, Load { connections, peers, timers: load.timers, ..Load::default() });
     }
 }

@@ -149,15 +149,24 @@ fn a_dialer_names_only_an_address_that_the_peer_can_use() {
 
 #[test]
 fn a_claimed_address_is_believed_only_from_its_own_host() {
-    for (claimed, known_as) in [
-        ("127.0.0.1:7", "127.0.0.1:7"),
-        ("192.0.2.1:7", "127.0.0.1:30000"),
-        ("127.0.0.1:0", "127.0.0.1:30000"),
-        ("nonsense", "127.0.0.1:30000"),
-    ] {
+    for (claimed, believed) in [("127.0.0.1:7", true), ("192.0.2.1:7", false)] {
         let mut script = Script::accepted(Config::new("echo"));
         script.send(&[init(1, 2, &[("host_port", claimed)]), good_request(0)].concat());
-        assert_eq!(script.node.requests[0].peer, known_as);
+        assert_eq!(script.node.requests[0].peer, "127.0.0.1:30000");
+        script.node.channel.ping(script.now, Some(claimed.into()), None).unwrap();
+        assert_eq!(script.node.socket_event().is_none(), believed);
+    }
+}
+
+#[test]
+fn keepalive_keeps_its_interval_when_that_is_shorter_than_its_timeout() {
+    let mut config = Config::new("echo");
+    config.keepalive_interval = ms(1000);
+    let mut script = Script::server(config, "go");
+    for _ in 0..3 {
+        script.advance(ms(1000));
+        let [(id, Frame::Control(Control::PingReq))] = script.frames()[..] else { panic!() };
+        script.send(&frame(0xd1, id, &[]));
     }
 }
 
