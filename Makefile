@@ -93,7 +93,7 @@ peers: $(BUILD)/peer-python/.installed interop/npm/node_modules/.installed
 
 $(BUILD)/peer-python/.installed: interop/pypi/requirements.txt
 	$(PEER_PYTHON) -m venv $(@D)
-	CFLAGS=-O0 $(@D)/bin/pip install --quiet -r $<
+	$(@D)/bin/pip install --quiet -r $<
 	touch $@
 
 interop/npm/node_modules/.installed: interop/npm/package-lock.json
