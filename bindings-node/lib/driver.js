@@ -10,7 +10,7 @@ const { Handling } = require("./handling.js");
 const { take } = require("./native.js");
 const { EventRecord, Kind } = require("./records.js");
 
-/** A socket must not hand the async context of whoever dialed it to the handlers that it runs. */
+/** Handlers and sockets must not get the async context of whoever happened to wake the driver. */
 const NEUTRAL = new AsyncResource("TChannel");
 /** `setTimeout` takes anything longer for 1 ms. */
 const LONGEST_TIMEOUT = 2 ** 31 - 1;
@@ -32,6 +32,7 @@ class Driver {
   /** @type {NodeJS.Timeout | undefined} */
   #timer;
   #scheduled = false;
+  #dispatched = false;
   #logger;
   #onClosed = () => {};
   /** @type {Promise<void> | undefined} Set once closing has begun. */
@@ -89,8 +90,15 @@ class Driver {
     this.schedule();
   }
 
+  /** Acts on one turn's events, unless this turn has had them. */
   dispatch() {
+    if (!this.#dispatched) NEUTRAL.runInAsyncScope(this.#dispatch, this);
+  }
+
+  #dispatch() {
     for (let length; (length = this.engine.events()) > 0;) {
+      this.#dispatched = true;
+      this.schedule();
       const batch = take(this.engine, length);
       const view = new DataView(batch.buffer, batch.byteOffset, length);
       const now = performance.now();
@@ -103,13 +111,13 @@ class Driver {
   }
 
   #flush = () => {
-    this.#scheduled = false;
+    this.#scheduled = this.#dispatched = false;
     this.commands.submit();
     for (const connection of this.#unblocked.splice(0)) connection.write();
+    for (let id; (id = this.engine.writable()) !== 0;) this.#connections.get(id)?.write();
     this.dispatch();
-    for (let id; (id = this.engine.writable()) !== 0; this.dispatch()) {
-      this.#connections.get(id)?.write();
-    }
+    // The end of a drain can leave something to write without an event.
+    if (this.engine.wantsWrite()) this.schedule();
     const delay = this.engine.earlierTimeout();
     if (delay !== null) {
       clearTimeout(this.#timer);
@@ -122,7 +130,7 @@ class Driver {
 
   #expire = () => {
     this.commands.submit().expire();
-    this.#flush();
+    this.schedule();
   };
 
   /**
@@ -146,7 +154,7 @@ class Driver {
         this.requests.get(id)?.cancel(fromNumber(code, record.text(0)));
         return this.requests.delete(id);
       case Kind.CONNECT:
-        return NEUTRAL.runInAsyncScope(this.#dial, this, id, record.text(0), code);
+        return this.#dial(id, record.text(0), code);
       case Kind.READING:
         return this.#connections.get(id)?.socket[code ? "resume" : "pause"]();
       case Kind.SHUTDOWN:

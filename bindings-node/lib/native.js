@@ -17,6 +17,7 @@
  *   handlerFailed(request: number, service: string, endpoint: string, cause: string): string,
  *   close(timeout?: number): void,
  *   events(): number,
+ *   wantsWrite(): boolean,
  *   writable(): number,
  *   output(connection: number): number,
  *   hasOutput(connection: number): boolean,

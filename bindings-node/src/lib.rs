@@ -221,6 +221,11 @@ impl Engine {
         self.staged.len() as f64
     }
 
+    #[napi]
+    pub fn wants_write(&self) -> bool {
+        self.channel.wants_write()
+    }
+
     /// The next connection with something to write, or 0.
     #[napi]
     pub fn writable(&mut self) -> f64 {

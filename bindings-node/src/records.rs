@@ -43,20 +43,28 @@ struct Header {
 pub struct Records {
     /// An event that did not fit the last batch.
     held: Option<Event>,
+    /// How many more events the turn that is under way may have.
+    left: Option<usize>,
     scratch: BytesMut,
     batch: Payload,
 }
 
 impl Records {
+    /// The next batch of this turn's events. An empty one ends the turn.
     pub fn next_batch(&mut self, channel: &mut Channel) -> Payload {
-        let now = Instant::now();
-        while let Some(event) = self.held.take().or_else(|| channel.poll_event()) {
+        let (now, mut left) =
+            (Instant::now(), self.left.take().unwrap_or_else(|| channel.turn_len()));
+        while left > 0
+            && let Some(event) = self.held.take().or_else(|| channel.poll_event())
+        {
             let len = self.batch.len() + self.scratch.len();
             if len > 0 && len + payload_len(&event) > BATCH_LEN {
                 self.held = Some(event);
                 break;
             }
             self.put_event(now, event);
+            left -= 1;
+            self.left = Some(left);
         }
         self.batch.push(self.scratch.split().freeze());
         std::mem::take(&mut self.batch)

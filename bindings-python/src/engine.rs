@@ -170,8 +170,13 @@ impl Engine {
 
     fn events<'py>(&mut self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyTuple>>> {
         let (seed, now) = (self.channel.config().seed, Instant::now());
-        let events = std::iter::from_fn(|| self.channel.poll_event());
+        let turn = self.channel.turn_len();
+        let events = std::iter::from_fn(|| self.channel.poll_event()).take(turn);
         events.map(|event| event::to_python(py, event, seed, now)).collect()
+    }
+
+    fn wants_write(&self) -> bool {
+        self.channel.wants_write()
     }
 
     fn writable(&mut self) -> Vec<u64> {

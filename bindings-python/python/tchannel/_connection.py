@@ -44,7 +44,6 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._engine.read(self._id, data)
         self._driver.dispatch()
-        # Queued behind the tasks just woken, so their calls and answers leave in one write.
         self._driver.schedule()
 
     def eof_received(self) -> None:

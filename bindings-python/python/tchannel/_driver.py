@@ -8,7 +8,7 @@ import os
 import socket
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Coroutine
-from contextvars import Context
+from contextvars import Context, copy_context
 from typing import Any, Optional
 
 from ._connection import Connection, join
@@ -41,11 +41,13 @@ class Driver:
         self._timer: asyncio.TimerHandle | None = None
         self._events: deque[tuple[str, tuple[Any, ...]]] = deque()
         self._scheduled = False
+        self._dispatched = False
         self._closing = False
         self._listener: socket.socket | None = None
         self._server: asyncio.AbstractServer | None = None
         # Our own callbacks must not hold on to, or pass on, the context of whoever came first.
         self._context = Context()
+        self._handlers_context = Context()
         self._actions: dict[str, Callable[..., None]] = {
             name[4:]: getattr(self, name) for name in dir(self) if name.startswith("_on_")
         }
@@ -70,6 +72,7 @@ class Driver:
         """Accepts on a duplicate of `listener`, which outlives this loop."""
         self.engine.listening(join(listener.getsockname()))
         self._listener = listener.dup()
+        self._handlers_context = copy_context()
         self.keep(self.loop.create_task(self._start_serving()))
 
     async def _start_serving(self) -> None:
@@ -114,21 +117,34 @@ class Driver:
             self.loop.call_soon(self._flush, context=self._context)
 
     def dispatch(self) -> None:
+        """Acts on one turn's events, unless this turn has had them."""
+        if not self._dispatched:
+            self._events.extend(self.engine.events())
+            if self._events:
+                scheduled, self._scheduled, self._dispatched = self._scheduled, True, True
+                try:
+                    self._handlers_context.run(self._dispatch)
+                finally:
+                    # Behind the tasks just woken, so their calls and answers leave in one write.
+                    self._scheduled = scheduled
+                    self.schedule()
+
+    def _dispatch(self) -> None:
         # Kept in a queue, so that a KeyboardInterrupt in one event loses none of the others.
         actions, events = self._actions, self._events
-        events.extend(self.engine.events())
         while events:
             action, arguments = events.popleft()
             actions[action](*arguments)
 
     def _flush(self) -> None:
-        self._scheduled = False
+        self._scheduled = self._dispatched = False
+        for id in self.engine.writable():
+            if connection := self.connections.get(id):
+                connection.write()
         self.dispatch()
-        while writable := self.engine.writable():
-            for id in writable:
-                if connection := self.connections.get(id):
-                    connection.write()
-            self.dispatch()
+        # The end of a drain can leave something to write without an event.
+        if self.engine.wants_write():
+            self.schedule()
         delay = self.engine.earlier_timeout()
         if delay is not None:
             if self._timer is not None:
@@ -137,7 +153,7 @@ class Driver:
 
     def _expire(self) -> None:
         self.engine.expire()
-        self._flush()
+        self.schedule()
 
     async def _dial(self, id: int, host: str, port: int) -> None:
         try:

@@ -36,7 +36,7 @@ use crate::{CallId, Config, Error, ErrorCode, HandlerId, Map, Name, RequestId, S
 /// A driver owns the sockets and the clock. It passes in what happens (`handle_*`) and what the
 /// application wants ([`call`](Self::call), [`respond`](Self::respond) and so on), and then:
 ///
-/// 1. acts on every [`poll_event`](Self::poll_event);
+/// 1. acts on each [`poll_event`](Self::poll_event), or on [`turn_len`](Self::turn_len) of them;
 /// 2. once per turn of its loop, for every [`poll_writable`](Self::poll_writable) connection, writes
 ///    [`poll_output`](Self::poll_output) until that is `None`, and goes back to 1;
 /// 3. arranges to call [`handle_timeout`](Self::handle_timeout) at
@@ -123,6 +123,14 @@ impl Channel {
             self.advance_drain();
         }
         self.events.pop_front()
+    }
+
+    /// How many events a driver should act on before it writes, and comes back for the rest.
+    ///
+    /// If all of a read were answered in one write, two peers would take turns, and each would idle
+    /// while the other works. With a few writes for each read they work at the same time.
+    pub fn turn_len(&self) -> usize {
+        (self.events.len() / 3).max(24)
     }
 
     /// When to call [`Self::handle_timeout`]. Calling it early is harmless, so a driver need move

@@ -112,7 +112,7 @@ impl Driver {
         self.write(now);
         self.read(now);
         self.engine.handle_timeout(now);
-        self.dispatch();
+        again |= self.dispatch();
         if self.closed {
             return Poll::Ready(());
         }
@@ -233,8 +233,10 @@ impl Driver {
         }
     }
 
-    fn dispatch(&mut self) {
-        while let Some(event) = self.engine.poll_event() {
+    /// Acts on one turn's events. Returns true if there may be more.
+    fn dispatch(&mut self) -> bool {
+        for _ in 0..self.engine.turn_len() {
+            let Some(event) = self.engine.poll_event() else { return false };
             match event {
                 Event::Request(request) => {
                     let (id, handler) = (request.id, &self.handlers[request.handler.0 as usize]);
@@ -275,6 +277,7 @@ impl Driver {
                 Event::Closed => self.closed = true,
             }
         }
+        true
     }
 
     /// The timer is moved only to an earlier time: most deadlines are met, and then forgotten.
