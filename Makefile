@@ -26,7 +26,7 @@ help:
 	@echo 'make demo     one request through Node, Python, Go and C services'
 	@echo 'make test     every test, with the real peers'
 	@echo 'make lint     formatters, linters and type checkers (make format applies the first)'
-	@echo 'make bench    echo throughput beside the peers'
+	@echo 'make bench    echo throughput and Thrift speed beside the peers'
 	@echo 'make build    the command, libtchannel, and the Python and Node modules'
 	@echo 'make install  libtchannel, its header and its pkg-config file, under PREFIX'
 	@echo 'make header   regenerates tchannel.h'
@@ -104,7 +104,7 @@ interop/npm/node_modules/.installed: interop/npm/package-lock.json
 programs: build c-programs go-programs rust-programs peers
 
 demo: build c-programs
-	$(call go_build,examples/go)
+	cd examples/go && go build -o $(BIN)/examples/go/ ./stock
 	@$(VENV)/bin/python examples/demo/run.py
 
 test: programs node_modules/.installed
@@ -115,6 +115,7 @@ test: programs node_modules/.installed
 
 bench: programs
 	$(VENV)/bin/python bench/run.py $(ARGS)
+	$(VENV)/bin/python bench/thrift/run.py
 
 lint: libtchannel python node_modules/.installed
 	cargo fmt --all --check

@@ -1,8 +1,10 @@
 // Package tchannel is a TChannel client and server.
 //
-// A [Channel] makes calls with [Channel.Call] and [CallJSON], and serves them with
-// [Channel.Register] and [RegisterJSON]. Deadlines and cancellation travel in the
-// [context.Context]: pass a handler's context to the calls that it makes.
+// A [Channel] makes calls with [Channel.Call], [CallJSON] and [Channel.CallThrift], and serves them
+// with [Channel.Register], [RegisterJSON] and [Channel.RegisterThrift].
+//
+// Deadlines and cancellation travel in the [context.Context]:
+// pass a handler's context to the calls that it makes.
 //
 // The protocol lives in libtchannel, which pkg-config must find at build time. Sockets, timers and
 // waiting are Go's own, so a waiting call holds no thread.

@@ -54,6 +54,8 @@ export interface ChannelOptions {
   maxInboundCalls?: number;
   /** Answers that may queue on a connection before it is no longer read. Default: 4 MiB. */
   maxUnsentBytes?: number;
+  /** How deeply the values in a Thrift body may nest, up to 256. Default: 64. */
+  maxThriftDepth?: number;
   /** For a call with no `timeout` that is made outside a handler. Default: 30 s. */
   callTimeout?: number;
   /** For dialing and the handshake together. Default: 5 s. */
@@ -163,12 +165,71 @@ export interface JsonScheme {
   register<B = any>(endpoint: string, handler: JsonHandler<B>, options?: RegisterOptions): void;
 }
 
+/** A struct, a union or an exception of an IDL. An exception is a class, made from its fields. */
+export interface ThriftType {
+  readonly name: string;
+}
+
+/** A method of an IDL's service, such as `idl.KeyValue.get`. */
+export interface ThriftMethod {
+  /** `Service::method`. */
+  readonly endpoint: string;
+  /** The struct of its arguments. */
+  readonly args: ThriftType;
+  /** The struct of its result: `success`, or one of its exceptions. */
+  readonly result: ThriftType;
+}
+
+/** `body` holds the method's arguments by name. */
+export interface ThriftCallOptions extends Omit<CallOptions<object, Headers>, "endpoint"> {
+  method: ThriftMethod;
+}
+
+/** Calls and handlers of an IDL's methods. */
+export interface ThriftScheme {
+  /** The response's body is the return value. A declared exception is thrown. */
+  call<B = any>(options: ThriftCallOptions): Promise<Response<B, Headers>>;
+  /**
+   * Serves `method`, and offers its IDL to callers. The request's body holds the arguments by name.
+   * The handler returns the method's value or a `Reply` with it, or throws a declared exception.
+   */
+  register<B = any>(method: ThriftMethod, handler: JsonHandler<B>, options?: RegisterOptions): void;
+}
+
+export interface ThriftOptions {
+  /** Default: `"binary"`. */
+  protocol?: "binary" | "compact";
+}
+
+/**
+ * Reads an IDL file, and returns its structs, enums, constants, services and includes by name. An
+ * include that is not beside its file is looked for in `includePaths`.
+ */
+export function loadThrift<T = any>(
+  path: string | URL,
+  options?: { includePaths?: readonly string[] },
+): T;
+
+/** `loadThrift` for the `Meta` service that every channel has, to call it or to replace a method. */
+export function loadMeta(): { Meta: Record<"health" | "thriftIDL" | "versionInfo", ThriftMethod> };
+
+/** The bytes of a value. One that does not fit is a `TypeError`, which names the field. */
+export function encodeThrift(type: ThriftType, value: object, options?: ThriftOptions): Buffer;
+
+/** The reverse of `encodeThrift`. */
+export function decodeThrift<T = any>(
+  type: ThriftType,
+  bytes: Uint8Array,
+  options?: ThriftOptions,
+): T;
+
 /** A client and a server for one service. An idle client does not keep the process alive. */
 export class Channel {
   constructor(options: ChannelOptions);
   readonly name: string;
   readonly raw: RawScheme;
   readonly json: JsonScheme;
+  readonly thrift: ThriftScheme;
   /** The address that `listen` bound. */
   get hostPort(): string | undefined;
   /** Calls and handlers of any arg scheme, whose headers and body the program encodes itself. */

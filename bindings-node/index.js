@@ -2,6 +2,15 @@
 
 const { Channel } = require("./lib/channel.js");
 const { TChannelError } = require("./lib/error.js");
+const { decodeThrift, encodeThrift, loadMeta, loadThrift } = require("./lib/idl.js");
 const { Reply } = require("./lib/reply.js");
 
-module.exports = { Channel, Reply, TChannelError };
+module.exports = {
+  Channel,
+  Reply,
+  TChannelError,
+  decodeThrift,
+  encodeThrift,
+  loadMeta,
+  loadThrift,
+};

@@ -1,1 +1,9 @@
-export { Channel, Reply, TChannelError } from "./index.js";
+export {
+  Channel,
+  Reply,
+  TChannelError,
+  decodeThrift,
+  encodeThrift,
+  loadMeta,
+  loadThrift,
+} from "./index.js";

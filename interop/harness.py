@@ -43,7 +43,12 @@ class Server:
     def __init__(self, command):
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         self.process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._log, text=True
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+            text=True,
+            cwd=ROOT / "interop",
         )
         self._lines, self.events = queue.Queue(), queue.Queue()
         threading.Thread(target=self._read, daemon=True).start()
@@ -107,11 +112,11 @@ class Peer(Server):
         self.start_call(*args, **options)
         return self.result()
 
-    def call_json(self, to, endpoint, headers, body, **options):
+    def call_json(self, to, endpoint, headers, body, scheme="json", **options):
         encoded = (
             json.dumps(argument, ensure_ascii=False).encode() for argument in (headers, body)
         )
-        result = self.call(to, endpoint, *encoded, scheme="json", **options)
+        result = self.call(to, endpoint, *encoded, scheme=scheme, **options)
         if isinstance(result, Failure):
             return result
         return result[0], json.loads(result[1]) or {}, json.loads(result[2])

@@ -13,6 +13,9 @@ GREETING = "Hello, Ada!\n"
 PROGRAMS = {
     "python": [sys.executable, EXAMPLES / "python/greeter.py"],
     "python-threaded": [sys.executable, EXAMPLES / "python/threaded.py"],
+    "python-thrift": [sys.executable, EXAMPLES / "python/with_thrift.py"],
+    "node-thrift": ["node", EXAMPLES / "node/thrift.mjs"],
+    "go-thrift": [BIN / "examples/go/thrift"],
     "node": ["node", EXAMPLES / "node/greeter.mjs"],
     "c": [BIN / "examples/c/greeter"],
     "c-event-loop": [BIN / "examples/c/event_loop"],
@@ -48,6 +51,10 @@ def test_every_benchmark_program_completes_calls():
     )
     rates = re.findall(r"^\| [^|]+ \| ([\d,]+) \|", output, re.M)
     assert len(rates) == 8 and "0" not in rates
+
+
+def test_the_thrift_benchmark_agrees_with_thriftrw_on_the_bytes():
+    assert run(sys.executable, ROOT / "bench/thrift/run.py", "0.01").count("x |") == 4
 
 
 def readme_sample(language):

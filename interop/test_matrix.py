@@ -56,6 +56,16 @@ def test_application_errors(pair):
     assert client.call_json(server, "jfail", {}, {}) == expected
 
 
+def test_thrift(pair):
+    client, server = pair
+    for headers, text in [({}, ""), ({"key": "välue"}, "é服务"), ({}, "x" * 200_000)]:
+        data = {"b1": True, "s2": text, "i3": -7}
+        result = client.call_json(server, "Call", headers, {"arg": data}, "thrift")
+        assert result == ("ok", headers, {"success": data})
+    thrown = client.call_json(server, "Simple", {}, {}, "thrift")
+    assert thrown == ("failed", {}, {"simpleErr": {"message": "boom"}})
+
+
 def test_errors(pair):
     client, server = pair
     busy = client.call(server, "busy")

@@ -6,9 +6,9 @@ import signal
 from types import SimpleNamespace
 
 import pytest
-from harness import DECLINED, UBER, Peer, assert_echoes, pattern
+from harness import DECLINED, OURS, UBER, Peer, assert_echoes, pattern
 
-from tchannel import Response, TChannel, errors, status
+from tchannel import Response, TChannel, errors, status, thrift
 
 CHECKSUMS = ["none", "crc32", "crc32c", "farmhash"]
 
@@ -90,3 +90,14 @@ async def test_a_draining_server_declines_new_calls_and_finishes_running_ones(na
         release.set()
         await closing
         assert running.result() == ("ok", b"", b"finished")
+
+
+@pytest.mark.parametrize("name", ["pypi", "tchannel-go", *OURS])
+async def test_we_read_the_health_of(name):
+    with Peer(name) as server:
+        async with TChannel("client") as channel:
+            response = await channel.thrift(thrift.meta("peer", server.address).Meta.health())
+            assert response.body.ok
+            if name in OURS:
+                offered = await channel.thrift(thrift.meta("peer", server.address).Meta.thriftIDL())
+                assert offered.body.entryPoint == "simple.thrift"

@@ -31,6 +31,9 @@
 // The size of TChannel's tracing field: span id, parent id and trace id, big-endian, then flags.
 #define TCHANNEL_TRACING_LEN 25
 
+// Bytes that the library has made.
+typedef struct tchannel_buffer_t tchannel_buffer_t;
+
 // What to call, and how. Making a call only reads it, so it may be sent many times.
 typedef struct tchannel_call_t tchannel_call_t;
 
@@ -45,6 +48,9 @@ typedef struct tchannel_config_t tchannel_config_t;
 // Tell it what happens on the sockets and what to call or answer. Then call `tchannel_engine_poll`
 // and act on the events, until there are none. An id that it has forgotten is ignored.
 typedef struct tchannel_engine_t tchannel_engine_t;
+
+// An IDL file with its includes.
+typedef struct tchannel_idl_t tchannel_idl_t;
 
 // An inbound call.
 typedef struct tchannel_request_t tchannel_request_t;
@@ -70,7 +76,7 @@ typedef struct {
   size_t len;
 } tchannel_bytes_t;
 
-// A transport header.
+// A transport header, or an application header of a Thrift call.
 typedef struct {
   // Its key; of length 0 past the last header.
   tchannel_bytes_t key;
@@ -118,6 +124,9 @@ typedef struct {
   // The response that arrived.
   const tchannel_response_t *response;
 } tchannel_event_t;
+
+// A way of writing Thrift values as bytes.
+typedef int32_t tchannel_thrift_protocol_t;
 
 // Success.
 #define TCHANNEL_OK 0
@@ -203,6 +212,12 @@ typedef struct {
 
 // The drain is over and every connection is closed.
 #define TCHANNEL_EVENT_CLOSED 11
+
+// `TBinaryProtocol`, which TChannel uses.
+#define TCHANNEL_THRIFT_BINARY 0
+
+// `TCompactProtocol`.
+#define TCHANNEL_THRIFT_COMPACT 1
 
 #ifdef __cplusplus
 extern "C" {
@@ -542,6 +557,84 @@ tchannel_status_t tchannel_engine_handler_failed(tchannel_engine_t *engine,
 // Starts to drain: stop listening, and go on until `TCHANNEL_EVENT_CLOSED`. What still runs after
 // `timeout` is cancelled; a negative one is "drain_timeout". Closing again can only shorten it.
 tchannel_status_t tchannel_engine_close(tchannel_engine_t *engine, int32_t timeout);
+
+// The bytes in `buffer`.
+tchannel_bytes_t tchannel_buffer_bytes(const tchannel_buffer_t *buffer);
+
+// Frees `buffer`.
+void tchannel_buffer_free(tchannel_buffer_t *buffer);
+
+// As `tchannel_call_new`, for a method of the IDL's `thrift_service`. The body is the method's
+// arguments struct in the binary protocol, and the response's body its result struct. A declared
+// exception is an application error.
+tchannel_status_t tchannel_call_new_thrift(const char *service,
+                                           const char *thrift_service,
+                                           const char *method,
+                                           tchannel_call_t **call);
+
+// As `tchannel_channel_register`, for a method of the IDL's `thrift_service`.
+tchannel_status_t tchannel_channel_register_thrift(const tchannel_channel_t *channel,
+                                                   const char *service,
+                                                   const char *thrift_service,
+                                                   const char *method,
+                                                   tchannel_handler_fn handler,
+                                                   void *user_data);
+
+// Encodes `count` application headers of a Thrift call or response, in a `buffer` that the caller
+// frees. Having none needs no encoding.
+tchannel_status_t tchannel_thrift_headers_encode(const tchannel_header_t *headers,
+                                                 size_t count,
+                                                 tchannel_buffer_t **buffer);
+
+// Reads the application headers of a Thrift request or response. It sets `count` to their number,
+// and puts up to `capacity` of them in `headers`, where they point into `bytes`.
+tchannel_status_t tchannel_thrift_headers_decode(const void *bytes,
+                                                 size_t len,
+                                                 tchannel_header_t *headers,
+                                                 size_t capacity,
+                                                 size_t *count);
+
+// Reads the IDL file at `path`. An include that is not beside its file is looked for in the `count`
+// folders of `include_paths`. A fault in a file is `TCHANNEL_BAD_REQUEST`, and names the line.
+tchannel_status_t tchannel_idl_new(const char *path,
+                                   const char *const *include_paths,
+                                   size_t count,
+                                   tchannel_idl_t **idl);
+
+// Frees `idl`.
+void tchannel_idl_free(tchannel_idl_t *idl);
+
+// Sets how deeply the values that `idl` converts may nest, up to 256. Default: 64.
+tchannel_status_t tchannel_idl_set_max_thrift_depth(tchannel_idl_t *idl, size_t depth);
+
+// Converts JSON text to Thrift, in a `buffer` that the caller frees. `type_name` is "Item",
+// "include.Item", "Service::method_args" or "Service::method_result". A wrong value is
+// `TCHANNEL_BAD_REQUEST`, and names its field.
+tchannel_status_t tchannel_idl_to_thrift(const tchannel_idl_t *idl,
+                                         const char *type_name,
+                                         const void *json,
+                                         size_t len,
+                                         tchannel_thrift_protocol_t protocol,
+                                         tchannel_buffer_t **buffer);
+
+// The reverse of `tchannel_idl_to_thrift`.
+tchannel_status_t tchannel_idl_to_json(const tchannel_idl_t *idl,
+                                       const char *type_name,
+                                       const void *thrift,
+                                       size_t len,
+                                       tchannel_thrift_protocol_t protocol,
+                                       tchannel_buffer_t **buffer);
+
+// Offers `idl` to callers through the `Meta::thriftIDL` of the optional `service`, by default the
+// channel's own. The caller keeps `idl`.
+tchannel_status_t tchannel_channel_publish_idl(const tchannel_channel_t *channel,
+                                               const char *service,
+                                               const tchannel_idl_t *idl);
+
+// As `tchannel_channel_publish_idl`, for an engine.
+tchannel_status_t tchannel_engine_publish_idl(tchannel_engine_t *engine,
+                                              const char *service,
+                                              const tchannel_idl_t *idl);
 
 #ifdef __cplusplus
 }  // extern "C"

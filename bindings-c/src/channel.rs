@@ -39,7 +39,7 @@ pub type tchannel_response_fn = Option<
 
 /// A client and a server for one service.
 pub struct tchannel_channel_t {
-    channel: Channel,
+    pub(crate) channel: Channel,
     host_port: OnceLock<CString>,
     /// One permit for each handler thread, if there are any.
     pool: Option<Arc<Semaphore>>,
@@ -66,7 +66,7 @@ impl tchannel_channel_t {
         async { internal::into_answer(sent.await).map(Into::into) }
     }
 
-    unsafe fn register(
+    pub(crate) unsafe fn register(
         &self,
         service: *const c_char,
         route: Option<(&str, &str)>,

@@ -21,7 +21,7 @@ use crate::status::{Failure, error_of, guard, tchannel_status_t};
 /// Tell it what happens on the sockets and what to call or answer. Then call `tchannel_engine_poll`
 /// and act on the events, until there are none. An id that it has forgotten is ignored.
 pub struct tchannel_engine_t {
-    channel: Channel,
+    pub(crate) channel: Channel,
     events: Vec<OwnedEvent>,
     views: Vec<*const tchannel_event_t>,
 }

@@ -22,3 +22,5 @@ mod thread;
 mod event;
 
 mod engine;
+
+mod thrift;

@@ -36,7 +36,7 @@ impl tchannel_bytes_t {
     }
 }
 
-/// A transport header.
+/// A transport header, or an application header of a Thrift call.
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
 pub struct tchannel_header_t {
@@ -109,18 +109,25 @@ pub(crate) unsafe fn optional_text<'a>(
     text.map_err(|_| Failure::invalid(format_args!("{name} is not UTF-8")))
 }
 
+pub(crate) unsafe fn borrowed<'a, T>(
+    pointer: *const T,
+    len: usize,
+    name: &str,
+) -> Result<&'a [T], Failure> {
+    if len == 0 {
+        return Ok(&[]);
+    } else if isize::try_from(len).is_err() {
+        return Err(Failure::invalid(format_args!("the length of {name} is negative")));
+    }
+    shared(pointer, name).map(|_| slice::from_raw_parts(pointer, len))
+}
+
 pub(crate) unsafe fn copied(
     pointer: *const c_void,
     len: usize,
     name: &str,
 ) -> Result<Bytes, Failure> {
-    if len == 0 {
-        return Ok(Bytes::new());
-    } else if isize::try_from(len).is_err() {
-        return Err(Failure::invalid(format_args!("the length of {name} is negative")));
-    }
-    shared(pointer, name)?;
-    Ok(Bytes::copy_from_slice(slice::from_raw_parts(pointer.cast(), len)))
+    borrowed(pointer.cast(), len, name).map(Bytes::copy_from_slice)
 }
 
 pub(crate) unsafe fn set_header(

@@ -11,6 +11,7 @@ const { current } = require("./handling.js");
 const { addon } = require("./native.js");
 const { Outbound } = require("./outbound.js");
 const { Scheme, checkSignal, register } = require("./scheme.js");
+const { ThriftScheme } = require("./thrift.js");
 
 /** Connections that the kernel holds until we accept them. */
 const BACKLOG = 4096;
@@ -61,6 +62,7 @@ class Channel {
     this.#driver = new Driver(engine, logger);
     this.raw = new Scheme(this.#driver, "raw", BYTES);
     this.json = new Scheme(this.#driver, "json", JSON_CODEC);
+    this.thrift = new ThriftScheme(this.#driver);
   }
 
   get hostPort() {

@@ -7,10 +7,13 @@ const { requireString } = require("./error.js");
 
 /** @typedef {Uint8Array | string | undefined} Data */
 /**
+ * `encodeDeclared` gives the body of the application error that a thrown value stands for, if any.
  * @typedef {{
  *   encodeHeaders(headers: unknown): Data,
  *   encodeBody(body: unknown): Data,
- *   decode(bytes: Buffer): any,
+ *   encodeDeclared?(error: unknown): Data,
+ *   decodeHeaders(bytes: Buffer): any,
+ *   decodeBody(bytes: Buffer, failed: boolean): any,
  * }} Codec
  */
 
@@ -29,9 +32,12 @@ function toBytes(value, what) {
 const BYTES = {
   encodeHeaders: (headers) => toBytes(headers, "raw headers"),
   encodeBody: (body) => toBytes(body, "a raw body"),
-  decode: (bytes) => bytes,
+  decodeHeaders: (bytes) => bytes,
+  decodeBody: (bytes) => bytes,
 };
 
+/** @param {Buffer} bytes */
+const fromJson = (bytes) => JSON.parse(bytes.toString());
 /** @param {unknown} value */
 const toJson = (value) => JSON.stringify(value);
 
@@ -42,7 +48,8 @@ const toJson = (value) => JSON.stringify(value);
 const JSON_CODEC = {
   encodeHeaders: toJson,
   encodeBody: toJson,
-  decode: (bytes) => JSON.parse(bytes.toString()),
+  decodeHeaders: fromJson,
+  decodeBody: fromJson,
 };
 
 /**

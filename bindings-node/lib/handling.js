@@ -96,7 +96,15 @@ class Handling {
   /** @param {any} error */
   #fail(error) {
     const { driver, record } = this;
-    if (error instanceof TChannelError && !foreign.has(error)) {
+    let declared;
+    try {
+      declared = this.#codec.encodeDeclared?.(error);
+    } catch (invalid) {
+      error = invalid;
+    }
+    if (declared) {
+      driver.commands.respond(record.id, false, undefined, declared, undefined);
+    } else if (error instanceof TChannelError && !foreign.has(error)) {
       driver.commands.submit().fail(record.id, String(error.code), String(error.message));
     } else if (!(this.#cancelled && (error === this.#cancelled || error?.name === "AbortError"))) {
       const [service, endpoint] = [record.text(Field.SERVICE), record.text(Field.ENDPOINT)];
@@ -144,8 +152,8 @@ class Request {
    */
   constructor(handling, codec) {
     this.#handling = handling;
-    this.headers = codec.decode(handling.record.bytes(Field.HEADERS));
-    this.body = codec.decode(handling.record.bytes(Field.BODY));
+    this.headers = codec.decodeHeaders(handling.record.bytes(Field.HEADERS));
+    this.body = codec.decodeBody(handling.record.bytes(Field.BODY), false);
   }
 
   get service() {

@@ -5,6 +5,8 @@
 /**
  * @typedef {{
  *   register(service: string | undefined, scheme: string, endpoint: string | undefined): number,
+ *   publish(service: string | undefined, idl: Idl): void,
+ *   maxThriftDepth(): number,
  *   listening(address: string): string,
  *   accepted(local: string, remote: string): number,
  *   connected(connection: number, local: string): void,
@@ -28,11 +30,37 @@
  */
 
 /**
+ * @typedef {{
+ *   describe(): string,
+ *   constant(file: number, name: string): number,
+ *   encode(index: number, tape: Buffer, compact: boolean, maxDepth: number): number,
+ *   decode(index: number, bytes: Uint8Array, compact: boolean, maxDepth: number): number,
+ *   encodeResult(result: number, thrown: number | undefined, tape: Buffer, maxDepth: number): number,
+ *   decodeResult(result: number, failed: boolean, bytes: Uint8Array, maxDepth: number): number,
+ *   take(into: Buffer): void,
+ * }} Idl
+ */
+
+/**
+ * @typedef {{
+ *   structs: { name: string, kind: string, fields: string[], structs: (number | null)[] }[],
+ *   names: string[],
+ *   enums: string[][],
+ *   services: [name: string, endpoint: string, args: number, result: number][][],
+ *   files: [name: string, kind: string, index: number][][],
+ * }} Description
+ */
+
+/**
  * @type {{
  *   Engine: new (
  *     name: string, nodeVersion: string, peers: readonly string[],
  *     numbers: Record<string, number>, texts: Record<string, string>,
  *   ) => Engine,
+ *   Idl: new (path: string | undefined, includePaths: readonly string[]) => Idl,
+ *   DEFAULT_MAX_THRIFT_DEPTH: number,
+ *   encodeThriftHeaders(headers: string[][]): Buffer,
+ *   decodeThriftHeaders(bytes: Buffer): [string, string][],
  *   listenAddress(address: string): { host: string, port: number },
  *   printable(text: string): string,
  *   passedOnErrors(): number[],
@@ -43,8 +71,8 @@
 const addon = require("../tchannel.node");
 
 /**
- * The bytes that the engine has staged.
- * @param {Engine} engine
+ * The bytes that an engine or an IDL has staged.
+ * @param {Engine | Idl} engine
  * @param {number} length
  */
 function take(engine, length) {

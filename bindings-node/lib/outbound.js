@@ -83,8 +83,8 @@ class Outbound {
     try {
       this.#resolve({
         ok: record.code === 0,
-        body: this.#codec.decode(record.bytes(Field.BODY)),
-        headers: this.#codec.decode(record.bytes(Field.HEADERS)),
+        body: this.#codec.decodeBody(record.bytes(Field.BODY), record.code !== 0),
+        headers: this.#codec.decodeHeaders(record.bytes(Field.HEADERS)),
         transportHeaders: record.pairsAfter(Field.BODY),
       });
     } catch (error) {

@@ -6,6 +6,8 @@
 
 mod commands;
 mod records;
+mod tape;
+pub mod thrift;
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -108,6 +110,16 @@ impl Engine {
     ) -> Result<u32> {
         let route = endpoint.as_deref().map(|endpoint| (scheme.as_str().into(), endpoint));
         Ok(self.channel.register(service.as_deref(), route).map_err(thrown)?.0)
+    }
+
+    #[napi]
+    pub fn publish(&mut self, service: Option<String>, idl: &thrift::Idl) {
+        self.channel.publish(service.as_deref(), &idl.schema);
+    }
+
+    #[napi]
+    pub fn max_thrift_depth(&self) -> u32 {
+        self.channel.config().max_thrift_depth as u32
     }
 
     #[napi]

@@ -29,11 +29,9 @@ async function setUp(t) {
 
 const aborted = async ({ signal }) => signal.aborted || once(signal, "abort");
 
-test("ESM and CommonJS give the same classes", () => {
+test("ESM and CommonJS give the same exports", async () => {
   assert.deepEqual(createRequire(import.meta.url)("tchannel-rs"), {
-    Channel,
-    Reply,
-    TChannelError,
+    ...(await import("tchannel-rs")),
   });
 });
 

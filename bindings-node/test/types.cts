@@ -4,10 +4,15 @@ import { Channel, Reply, TChannelError, type Request } from "tchannel-rs";
 import channelModule = require("../lib/channel.js");
 import errorModule = require("../lib/error.js");
 import handlingModule = require("../lib/handling.js");
+import idlModule = require("../lib/idl.js");
 import replyModule = require("../lib/reply.js");
 
 channelModule.Channel satisfies typeof Channel;
 errorModule.TChannelError.prototype satisfies TChannelError;
+idlModule satisfies Pick<
+  typeof import("tchannel-rs"),
+  "loadThrift" | "loadMeta" | "encodeThrift" | "decodeThrift"
+>;
 replyModule.Reply satisfies typeof Reply;
 handlingModule.Request.prototype satisfies Request<Buffer, Buffer>;
 

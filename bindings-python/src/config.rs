@@ -38,6 +38,11 @@ impl Config {
         config.validate().map_err(value_error)?;
         Ok(Self(config))
     }
+
+    #[getter]
+    fn max_thrift_depth(&self) -> usize {
+        self.0.max_thrift_depth
+    }
 }
 
 /// Raises `ValueError` if `Engine.register` would.

@@ -53,6 +53,10 @@ impl Engine {
         Ok(self.channel.register(service.as_deref(), route).map_err(value_error)?.0)
     }
 
+    fn publish(&mut self, service: Option<String>, idl: &crate::thrift::Idl) {
+        self.channel.publish(service.as_deref(), &idl.0);
+    }
+
     fn listening(&mut self, address: &str) -> PyResult<()> {
         self.channel.handle_listening(socket_address(address).map_err(value_error)?);
         Ok(())

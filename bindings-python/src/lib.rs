@@ -7,6 +7,8 @@ mod config;
 mod convert;
 mod engine;
 mod event;
+mod thrift;
+mod thrift_values;
 
 use pyo3::prelude::*;
 
@@ -16,6 +18,10 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<config::Config>()?;
     module.add_class::<engine::Engine>()?;
     module.add_class::<event::Inbound>()?;
+    module.add_class::<thrift::Idl>()?;
+    module.add_class::<thrift::Types>()?;
+    module.add_function(wrap_pyfunction!(thrift::encode_headers, module)?)?;
+    module.add_function(wrap_pyfunction!(thrift::decode_headers, module)?)?;
     module.add_function(wrap_pyfunction!(config::check_route, module)?)?;
     module.add_function(wrap_pyfunction!(config::listen_address, module)?)?;
     module.add_function(wrap_pyfunction!(convert::printable, module)?)

@@ -35,6 +35,8 @@ pub struct Config {
     pub max_inbound_calls: usize,
     /// Answers that may queue on a connection before it is no longer read.
     pub max_unsent_bytes: usize,
+    /// How deeply the values in a Thrift body may nest.
+    pub max_thrift_depth: usize,
     /// For a call with neither a timeout nor a parent.
     pub call_timeout: Duration,
     /// For dialing and the handshake together.
@@ -64,6 +66,7 @@ impl Config {
             max_channel_buffer_bytes: 1024 * MIB,
             max_inbound_calls: 10_000,
             max_unsent_bytes: 4 * MIB,
+            max_thrift_depth: crate::thrift::DEFAULT_MAX_DEPTH,
             call_timeout: Duration::from_secs(30),
             handshake_timeout: Duration::from_secs(5),
             keepalive_interval: Duration::from_secs(30),
@@ -114,6 +117,10 @@ impl Config {
         if let Some((name, _)) = self.counts().into_iter().find(|(_, count)| **count == 0) {
             return Err(invalid(format!("{name} must be above 0")));
         }
+        // Each level takes room on a stack that the host language owns.
+        if self.max_thrift_depth > 256 {
+            return Err(invalid("max_thrift_depth must be 256 at most".into()));
+        }
         for (name, time, may_be_zero) in self.times() {
             if time.is_zero() && !may_be_zero {
                 return Err(invalid(format!("{name} must be above 0")));
@@ -126,13 +133,14 @@ impl Config {
         Ok(())
     }
 
-    fn counts(&mut self) -> [(&'static str, &mut usize); 5] {
+    fn counts(&mut self) -> [(&'static str, &mut usize); 6] {
         [
             ("max_message_bytes", &mut self.max_message_bytes),
             ("max_connection_buffer_bytes", &mut self.max_connection_buffer_bytes),
             ("max_channel_buffer_bytes", &mut self.max_channel_buffer_bytes),
             ("max_inbound_calls", &mut self.max_inbound_calls),
             ("max_unsent_bytes", &mut self.max_unsent_bytes),
+            ("max_thrift_depth", &mut self.max_thrift_depth),
         ]
     }
 

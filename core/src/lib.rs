@@ -19,6 +19,7 @@ mod payload;
 pub mod scheme;
 pub mod tchannel;
 pub mod text;
+pub mod thrift;
 mod trace;
 
 pub use address::{Address, socket_address};

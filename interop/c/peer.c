@@ -8,6 +8,7 @@
 #include <time.h>
 
 static sem_t finished;
+static tchannel_idl_t *idl;
 
 static void sleep_ms(long millis) {
   nanosleep(&(struct timespec){millis / 1000, millis % 1000 * 1000000}, NULL);
@@ -34,6 +35,38 @@ static void hang(tchannel_request_t *request, void *unused) {
   while (!tchannel_request_is_cancelled(request)) sleep_ms(5);
   puts("event cancelled");
   tchannel_request_respond(request, NULL, 0, NULL, 0);
+}
+
+// Converts a method's "args" or "result" with tchannel_idl_to_thrift or tchannel_idl_to_json.
+static tchannel_buffer_t *convert(bool to_thrift, const char *method, const char *part,
+                                  const void *from, size_t len) {
+  char type[64];
+  tchannel_buffer_t *to;
+  snprintf(type, sizeof type, "SimpleService::%s_%s", method, part);
+  if ((to_thrift ? tchannel_idl_to_thrift : tchannel_idl_to_json)(idl, type, from, len,
+                                                                  TCHANNEL_THRIFT_BINARY, &to))
+    fprintf(stderr, "%s\n", tchannel_last_error());
+  return to;
+}
+
+static void serve_thrift(tchannel_request_t *request, void *method) {
+  tchannel_bytes_t headers = tchannel_request_headers(request), body = tchannel_request_body(request);
+  bool thrown = strcmp(method, "Simple") == 0;
+  tchannel_buffer_t *args = convert(false, method, "args", body.data, body.len);
+  tchannel_bytes_t json = tchannel_buffer_bytes(args);
+  char *text = malloc(json.len + 64);
+  int len = thrown ? sprintf(text, "{\"simpleErr\":{\"message\":\"boom\"}}")
+                   : sprintf(text, "{\"success%.*s", (int)json.len - 5, json.data + 5);
+  tchannel_buffer_t *result = convert(true, method, "result", text, (size_t)len);
+  tchannel_response_t *response;
+  body = tchannel_buffer_bytes(result);
+  tchannel_response_new(headers.data, headers.len, body.data, body.len, &response);
+  tchannel_response_set_failed(response, thrown);
+  tchannel_request_respond_with(request, response);
+  tchannel_response_free(response);
+  tchannel_buffer_free(result);
+  tchannel_buffer_free(args);
+  free(text);
 }
 
 static void print_hex(tchannel_bytes_t bytes) {
@@ -66,6 +99,43 @@ static void report(tchannel_status_t status, const tchannel_response_t *response
   }
   funlockfile(stdout);
   sem_post(&finished);
+}
+
+// It takes one header at most.
+static void call_thrift(tchannel_channel_t *channel, char **words) {
+  char key[32], value[32], json[96] = "{}";
+  words[7][from_hex(words[7])] = 0;
+  size_t count = sscanf(words[7], "{\"%31[^\"]\": \"%31[^\"]", key, value) == 2;
+  tchannel_header_t header = {{(uint8_t *)key, count ? strlen(key) : 0},
+                              {(uint8_t *)value, count ? strlen(value) : 0}};
+  tchannel_buffer_t *headers, *args = convert(true, words[4], "args", words[8], from_hex(words[8]));
+  tchannel_call_t *call;
+  tchannel_response_t *response;
+  tchannel_thrift_headers_encode(&header, count, &headers);
+  tchannel_call_new_thrift(words[3], "SimpleService", words[4], &call);
+  tchannel_call_set_peer(call, words[1]);
+  tchannel_call_set_headers(call, tchannel_buffer_bytes(headers).data, tchannel_buffer_bytes(headers).len);
+  tchannel_call_set_body(call, tchannel_buffer_bytes(args).data, tchannel_buffer_bytes(args).len);
+  tchannel_status_t status = tchannel_channel_call(channel, call, &response);
+  if (response) {
+    tchannel_bytes_t got = tchannel_response_headers(response), body = tchannel_response_body(response);
+    tchannel_thrift_headers_decode(got.data, got.len, &header, 1, &count);
+    if (count)
+      snprintf(json, sizeof json, "{\"%.*s\":\"%.*s\"}", (int)header.key.len, header.key.data,
+               (int)header.value.len, header.value.data);
+    tchannel_buffer_t *result = convert(false, words[4], "result", body.data, body.len);
+    fputs(status ? "failed" : "ok", stdout);
+    print_hex((tchannel_bytes_t){(uint8_t *)json, strlen(json)});
+    print_hex(tchannel_buffer_bytes(result));
+    putchar('\n');
+    tchannel_buffer_free(result);
+  } else {
+    printf("error %d %s\n", status, tchannel_last_error());
+  }
+  tchannel_response_free(response);
+  tchannel_call_free(call);
+  tchannel_buffer_free(headers);
+  tchannel_buffer_free(args);
 }
 
 static void call(tchannel_channel_t *channel, char **words) {
@@ -106,6 +176,10 @@ int main(void) {
       tchannel_channel_register(channel, NULL, "raw", "busy", refuse, "try later") ||
       tchannel_channel_register(channel, NULL, "raw", "throw", refuse, NULL) ||
       tchannel_channel_register(channel, NULL, "raw", "hang", hang, NULL) ||
+      tchannel_idl_new("simple.thrift", NULL, 0, &idl) ||
+      tchannel_channel_publish_idl(channel, NULL, idl) ||
+      tchannel_channel_register_thrift(channel, NULL, "SimpleService", "Call", serve_thrift, "Call") ||
+      tchannel_channel_register_thrift(channel, NULL, "SimpleService", "Simple", serve_thrift, "Simple") ||
       tchannel_channel_listen(channel, "")) {
     fprintf(stderr, "%s\n", tchannel_last_error());
     return 1;
@@ -117,7 +191,7 @@ int main(void) {
   for (size_t capacity = 0; getline(&line, &capacity, stdin) > 0;) {
     for (int i = 0; i < 9; i++) words[i] = strtok(i ? NULL : line, " \n");
     if (strcmp(words[0], "call") == 0) {
-      call(channel, words);
+      (strcmp(words[2], "thrift") ? call : call_thrift)(channel, words);
     } else {
       tchannel_status_t status = tchannel_channel_ping(channel, words[1], 5000);
       status ? printf("error %d %s\n", status, tchannel_last_error()) : puts("ok x x");
@@ -125,5 +199,6 @@ int main(void) {
   }
   free(line);
   tchannel_channel_free(channel);
+  tchannel_idl_free(idl);
   return 0;
 }

@@ -2,7 +2,7 @@
 
 import { once } from "node:events";
 import { createInterface } from "node:readline";
-import { Channel, Reply, TChannelError } from "tchannel-rs";
+import { Channel, Reply, TChannelError, loadThrift } from "tchannel-rs";
 
 const CODES = "ok timeout cancelled busy declined unexpected bad-request network".split(" ");
 const channel = new Channel({ name: "peer" });
@@ -24,16 +24,38 @@ channel.raw.register("hang", async ({ signal }) => {
   console.log("event cancelled");
 });
 
+const { SimpleService, SimpleErr } = loadThrift("simple.thrift");
+channel.thrift.register(
+  SimpleService.Call,
+  ({ body, headers }) => new Reply(body.arg, { headers }),
+);
+channel.thrift.register(SimpleService.Simple, () =>
+  Promise.reject(new SimpleErr({ message: "boom" })),
+);
+
+async function callThrift({ endpoint, ...call }) {
+  try {
+    const { headers, body } = await channel.thrift.call({
+      ...call,
+      method: SimpleService[endpoint],
+    });
+    return { ok: true, headers, body: { success: body } };
+  } catch (error) {
+    if (!(error instanceof SimpleErr)) throw error;
+    return { ok: false, headers: {}, body: { simpleErr: error } };
+  }
+}
+
 const commands = {
   async call(peer, scheme, service, endpoint, timeout, cancelAfter, ...args) {
-    const json = scheme === "json";
+    const json = scheme !== "raw";
     const decode = (hex) => Buffer.from(hex.slice(1), "hex");
     const encode = (value) =>
       `x${Buffer.from(json ? JSON.stringify(value) : value).toString("hex")}`;
     const [headers, body] = args.map((arg) => (json ? JSON.parse(decode(arg)) : decode(arg)));
     const signal = +cancelAfter ? AbortSignal.timeout(+cancelAfter) : undefined;
     const call = { peer, service, endpoint, headers, body, signal, timeout: +timeout };
-    const response = await channel[scheme].call(call);
+    const response = await (scheme === "thrift" ? callThrift(call) : channel[scheme].call(call));
     return `${response.ok ? "ok" : "failed"} ${encode(response.headers)} ${encode(response.body)}`;
   },
   ping: (peer) => channel.ping({ peer }).then(() => "ok x x"),

@@ -2,9 +2,11 @@
 
 "use strict";
 
+const { readFileSync } = require("node:fs");
 const { createInterface } = require("node:readline");
 const TChannel = require("tchannel");
 const TChannelJSON = require("tchannel/as/json");
+const TChannelThrift = require("tchannel/as/thrift");
 
 const checksumType = ["none", "crc32", "farmhash", "crc32c"].indexOf(process.argv[2] ?? "crc32c");
 const root = new TChannel({ timeoutCheckInterval: 50, timeoutFuzz: 0 });
@@ -29,6 +31,14 @@ json.register(channel, "jfail", null, (_, req, head, body, done) =>
   done(null, { ok: false, head: null, body: { type: "error", message: "boom" } }),
 );
 
+const thrift = new TChannelThrift({ source: readFileSync("simple.thrift", "ascii") });
+thrift.register(channel, "SimpleService::Call", null, (_, req, head, { arg }, done) =>
+  done(null, { ok: true, head, body: arg }),
+);
+thrift.register(channel, "SimpleService::Simple", null, (_, req, head, args, done) =>
+  done(null, { ok: false, typeName: "simpleErr", body: { message: "boom" } }),
+);
+
 function report(error, ok, ...args) {
   if (error) {
     const code = error.errorCode ?? (error.type.endsWith("timeout") ? 1 : 7);
@@ -45,6 +55,21 @@ function call(host, scheme, serviceName, endpoint, timeout, _cancelAfter, ...arg
   if (scheme === "raw") {
     return request.send(endpoint, headers, body, (error, res, ...got) =>
       report(error, res?.ok, ...got),
+    );
+  }
+  if (scheme === "thrift") {
+    return thrift.send(
+      request,
+      `SimpleService::${endpoint}`,
+      JSON.parse(headers),
+      JSON.parse(body),
+      (error, res) => {
+        if (error) return report(error);
+        const result = res.ok
+          ? { success: res.body }
+          : { [res.typeName]: { message: res.body.message } };
+        report(null, res.ok, JSON.stringify(res.head), JSON.stringify(result));
+      },
     );
   }
   json.send(request, endpoint, JSON.parse(headers), JSON.parse(body), (error, res) => {

@@ -6,7 +6,7 @@ import threading
 
 from tornado import gen, ioloop
 
-from tchannel import Response, TChannel, errors
+from tchannel import Response, TChannel, errors, thrift
 
 channel = TChannel("peer", hostport="127.0.0.1:0")
 
@@ -43,9 +43,37 @@ def hang(request):
     return gen.Future()
 
 
+idl = thrift.load("simple.thrift", service="peer")
+
+
+@channel.thrift.register(idl.SimpleService, method="Call")
+def echo_data(request):
+    return Response(request.body.arg, request.headers)
+
+
+@channel.thrift.register(idl.SimpleService, method="Simple")
+def simple(request):
+    raise idl.SimpleErr("boom")
+
+
+@gen.coroutine
+def call_thrift(peer, method, headers, args):
+    request = getattr(idl.SimpleService, method)(*(idl.Data(**data) for data in args.values()))
+    try:
+        response = yield channel.thrift(request, headers, hostport=peer)
+    except idl.SimpleErr as error:
+        return "failed", {}, {"simpleErr": {"message": error.message}}
+    data = {name: getattr(response.body, name) for name in ("b1", "s2", "i3")}
+    return "ok", response.headers, {"success": data}
+
+
 @gen.coroutine
 def call(peer, scheme, service, endpoint, timeout, _cancel_after, headers, body):
     headers, body = bytes.fromhex(headers[1:]), bytes.fromhex(body[1:])
+    if scheme == "thrift":
+        word, *values = yield call_thrift(peer, endpoint, json.loads(headers), json.loads(body))
+        print(word, *(f"x{json.dumps(value).encode().hex()}" for value in values), flush=True)
+        return
     if scheme == "json":
         headers, body = json.loads(headers), json.loads(body)
     try:

@@ -4,7 +4,7 @@ import asyncio
 import json
 import sys
 
-from tchannel import Response, TChannel, errors, status
+from tchannel import Response, TChannel, errors, status, thrift
 
 channel = TChannel("peer", checksum=sys.argv[1] if sys.argv[1:] else "crc32c")
 
@@ -44,8 +44,34 @@ async def hang(request):
         print("event cancelled", flush=True)
 
 
+idl = thrift.load("simple.thrift", service="peer")
+
+
+@channel.thrift.register(idl.SimpleService, method="Call")
+def echo_data(request):
+    return Response(request.body.arg, request.headers)
+
+
+@channel.thrift.register(idl.SimpleService, method="Simple")
+def simple(request):
+    raise idl.SimpleErr("boom")
+
+
+async def call_thrift(peer, method, headers, args):
+    request = getattr(idl.SimpleService, method)(*(idl.Data(**data) for data in args.values()))
+    try:
+        response = await channel.thrift(request, headers, hostport=peer)
+    except idl.SimpleErr as error:
+        return "failed", {}, {"simpleErr": {"message": error.message}}
+    data = {name: getattr(response.body, name) for name in ("b1", "s2", "i3")}
+    return "ok", response.headers, {"success": data}
+
+
 async def call(peer, scheme, service, endpoint, timeout, cancel_after, headers, body):
     headers, body = bytes.fromhex(headers[1:]), bytes.fromhex(body[1:])
+    if scheme == "thrift":
+        word, *values = await call_thrift(peer, endpoint, json.loads(headers), json.loads(body))
+        return " ".join([word, *(f"x{json.dumps(value).encode().hex()}" for value in values)])
     if scheme == "json":
         headers, body = json.loads(headers), json.loads(body)
     sent = getattr(channel, scheme)(

@@ -24,7 +24,7 @@ pub struct Call<'a, B = Bytes, H = Bytes> {
     body: Result<Bytes, Error>,
     headers: H,
     parent: Option<Context>,
-    encode: fn(H) -> Bytes,
+    encode: fn(H) -> Result<Bytes, Error>,
     decode: Decode<B, H>,
 }
 
@@ -34,7 +34,7 @@ impl<'a, B, H: Default> Call<'a, B, H> {
         service: &str,
         endpoint: &str,
         body: Result<Bytes, Error>,
-        encode: fn(H) -> Bytes,
+        encode: fn(H) -> Result<Bytes, Error>,
         decode: Decode<B, H>,
     ) -> Self {
         let commands = scheme.channel.commands();
@@ -96,9 +96,9 @@ impl<B, H> IntoFuture for Call<'_, B, H> {
 
     fn into_future(self) -> Self::IntoFuture {
         let Self { commands, mut call, body, headers, parent, encode, decode } = self;
-        let call = body.map(|body| {
-            call.args = tchannel_core::Args { headers: encode(headers).into(), body: body.into() };
-            call
+        let call = body.and_then(|body| {
+            call.args = tchannel_core::Args { headers: encode(headers)?.into(), body: body.into() };
+            Ok(call)
         });
         ResponseFuture::start(commands, call, parent, decode)
     }

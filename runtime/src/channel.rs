@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpSocket, lookup_host};
 
 use crate::driver::{self, Command, Commands};
 use crate::internal::{self, Logger};
-use crate::{Builder, Error, Json, Raw, ResponseFuture};
+use crate::{Builder, Error, Json, Raw, ResponseFuture, Thrift};
 
 /// Connections that the kernel holds until we accept them.
 const BACKLOG: u32 = 4096;
@@ -64,6 +64,11 @@ impl Channel {
     /// Calls and handlers whose headers and body are JSON.
     pub fn json(&self) -> Json<'_> {
         Json(Raw::new(self, Scheme::JSON))
+    }
+
+    /// Calls and handlers whose bodies are Thrift structs.
+    pub fn thrift(&self) -> Thrift<'_> {
+        Thrift(Raw::new(self, Scheme::THRIFT))
     }
 
     /// Calls and handlers of any arg scheme, whose headers and body the program encodes itself.

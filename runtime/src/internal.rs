@@ -63,3 +63,8 @@ pub fn from_answer(answer: Answer) -> Result<Response, Error> {
     let (failed, response) = (response.failed, Response::from_core(response));
     if failed { Err(Error::application(response)) } else { Ok(response) }
 }
+
+/// The definitions behind `idl`.
+pub fn schema(idl: &crate::thrift::Idl) -> &tchannel_core::thrift::Schema {
+    &idl.schema
+}

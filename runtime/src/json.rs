@@ -8,7 +8,7 @@ use tchannel_core::ErrorCode;
 
 use crate::{BoxError, Bytes, Call, Error, Raw, Request, Response};
 
-/// The application headers of a JSON call.
+/// The application headers of a JSON or a Thrift call.
 pub type Headers = BTreeMap<String, String>;
 /// A JSON request whose body is a `B`.
 pub type JsonRequest<B> = Request<B, Headers>;
@@ -37,7 +37,7 @@ impl<'a> Json<'a> {
             service,
             endpoint,
             body,
-            |headers| encode_headers(&headers),
+            |headers| Ok(encode_headers(&headers)),
             decode_response,
         )
     }

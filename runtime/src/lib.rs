@@ -32,6 +32,7 @@ pub mod internal;
 mod json;
 mod message;
 mod raw;
+pub mod thrift;
 
 pub use builder::Builder;
 pub use bytes::Bytes;
@@ -43,3 +44,4 @@ pub use json::{Headers, Json, JsonRequest, JsonResponse};
 pub use message::{Request, Response};
 pub use raw::Raw;
 pub use tchannel_core::Checksum;
+pub use thrift::{Thrift, ThriftRequest, ThriftResponse};

@@ -11,7 +11,7 @@ use crate::{BoxError, Bytes, Call, Channel, Error, Request, Response, handler};
 pub struct Raw<'a> {
     pub(crate) channel: &'a Channel,
     pub(crate) scheme: Scheme,
-    service: Option<Name>,
+    pub(crate) service: Option<Name>,
 }
 
 impl<'a> Raw<'a> {
@@ -21,7 +21,7 @@ impl<'a> Raw<'a> {
 
     /// Prepares a call. Await it to send it.
     pub fn call(&self, service: &str, endpoint: &str, body: impl Into<Bytes>) -> Call<'a> {
-        Call::new(self, service, endpoint, Ok(body.into()), |headers| headers, Ok)
+        Call::new(self, service, endpoint, Ok(body.into()), Ok, Ok)
     }
 
     /// Makes handlers registered through the result serve `service`, not the channel's own.

@@ -37,6 +37,7 @@ class Options(TypedDict, total=False):
     max_channel_buffer_bytes: int
     max_inbound_calls: int
     max_unsent_bytes: int
+    max_thrift_depth: int
     call_timeout: float
     handshake_timeout: float
     keepalive_interval: float
@@ -87,6 +88,7 @@ class TChannel:
         self.name = name
         self.raw = schemes.ArgScheme(self, schemes.RAW, None)
         self.json = schemes.ArgScheme(self, schemes.JSON, CODECS[schemes.JSON])
+        self.thrift = schemes.ThriftArgScheme(self)
         self._address = listen_address(hostport or "")
         self._trace = bool(trace)
         self._reuse_port = reuse_port
@@ -164,11 +166,14 @@ class TChannel:
             name = handler.__name__ if endpoint is None else endpoint
             route = (service or self.name, (scheme, name))
             entry = Handler(handler, CODECS.get(scheme))
-        check_route(*route)
-        self._handlers[route] = entry
-        if self._driver is not None:
-            self._driver.register(route, entry)
+        self._add(route, entry)
         return handler
+
+    def _add(self, route: Route, handler: Handler) -> None:
+        check_route(*route)
+        self._handlers[route] = handler
+        if self._driver is not None:
+            self._driver.register(route, handler)
 
     def listen(self, port: int | None = None) -> None:
         """Binds at once, so that `hostport` is known.
@@ -323,7 +328,7 @@ class TChannel:
                 parent.on_cancel.remove(follow)
         if codec is not None:
             try:
-                headers, body = codec.decode(headers, body)
+                headers, body = codec.decode(headers, body, status != 0)
             except ValueError as error:
                 raise errors.UnexpectedError(
                     f"bad response to {service}::{endpoint}: {error}"

@@ -3,33 +3,87 @@
 from __future__ import annotations
 
 import json
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
+
+from ._native import decode_headers, encode_headers
+
+if TYPE_CHECKING:
+    from .thrift import Function
+
+Encoded = tuple["bytes | str", "bytes | str"]
 
 
-class Codec(Protocol):
-    """Both methods take and return the headers, then the body."""
+class Codec:
+    """Methods take and return the headers, then the body."""
 
-    def encode(self, headers: Any, body: Any) -> tuple[bytes | str, bytes | str]: ...
+    def encode(self, headers: Any, body: Any) -> Encoded:
+        raise NotImplementedError
 
-    def decode(self, headers: bytes, body: bytes) -> tuple[Any, Any]:
-        """Raises `ValueError` for what Python cannot hold."""
+    def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
+        """Raises `ValueError` for what it cannot read."""
+        raise NotImplementedError
+
+    def encode_declared(self, error: BaseException) -> bytes | None:
+        """The body of the application error that `error` stands for, if it does."""
+        return None
 
 
-class JsonCodec:
+class JsonCodec(Codec):
     """The engine has checked the text, and made the headers an object of strings."""
 
     def __init__(self) -> None:
         self._dumps = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
-    def encode(self, headers: Any, body: Any) -> tuple[bytes | str, bytes | str]:
+    def encode(self, headers: Any, body: Any) -> Encoded:
         return self._dumps(dict(headers)) if headers else b"", self._dumps(body)
 
-    def decode(self, headers: bytes, body: bytes) -> tuple[Any, Any]:
+    def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
         try:
             return {} if headers == b"{}" else json.loads(headers), json.loads(body.decode())
         except RecursionError:
             raise ValueError("the JSON is nested too deeply") from None
 
 
-#: A scheme that is not here has its headers and body as bytes.
+class _ThriftCodec(Codec):
+    def __init__(self, function: Function, max_depth: int) -> None:
+        self._function = function
+        self._max_depth = max_depth
+        self._types, self._args = function.request._thrift_spec[:2]
+        self._result: int = function.response._thrift_spec.number
+
+
+class ThriftClientCodec(_ThriftCodec):
+    """Writes a method's arguments, and reads its result. A declared exception is raised."""
+
+    def encode(self, headers: Any, body: Any) -> Encoded:
+        body = self._types.encode(self._args, body, "binary", self._max_depth)
+        return encode_headers(list(headers.items())) if headers else b"", body
+
+    def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
+        threw, value = self._types.decode_result(self._result, failed, body, self._max_depth)
+        if threw:
+            raise value
+        return decode_headers(headers), value
+
+
+class ThriftServerCodec(_ThriftCodec):
+    """Reads a method's arguments, and writes its result."""
+
+    def encode(self, headers: Any, body: Any) -> Encoded:
+        body = self._types.encode_result(self._result, None, body, self._max_depth)
+        return encode_headers(list(headers.items())) if headers else b"", body
+
+    def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
+        args = self._types.decode(self._args, body, "binary", self._max_depth)
+        return decode_headers(headers), args
+
+    def encode_declared(self, error: BaseException) -> bytes | None:
+        for at, declared in self._function._throws:
+            if isinstance(error, declared):
+                body: bytes = self._types.encode_result(self._result, at, error, self._max_depth)
+                return body
+        return None
+
+
+#: A scheme that is not here, and needs no IDL, has its headers and body as bytes.
 CODECS: dict[str, Codec] = {"json": JsonCodec()}

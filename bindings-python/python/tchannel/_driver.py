@@ -67,6 +67,8 @@ class Driver:
 
     def register(self, route: Route, handler: Handler) -> None:
         self._handlers[self.engine.register(*route)] = handler
+        if handler.idl is not None:
+            self.engine.publish(route[0], handler.idl)
 
     def serve(self, listener: socket.socket) -> None:
         """Accepts on a duplicate of `listener`, which outlives this loop."""

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import errors
 from ._codecs import Codec
-from ._native import Inbound, printable
+from ._native import Idl, Inbound, printable
 from .request import Request
 from .response import Response
 
@@ -25,9 +25,12 @@ _INTERRUPTED = "the handler was interrupted"
 
 
 class Handler:
-    """A registered function, and the codec of its scheme."""
+    """A registered function, the codec of its scheme, and any IDL that describes it."""
 
-    def __init__(self, function: Callable[[Request], Any], codec: Codec | None) -> None:
+    def __init__(
+        self, function: Callable[[Request], Any], codec: Codec | None, idl: Idl | None = None
+    ) -> None:
+        self.idl = idl
         self.function = function
         self.codec = codec
         self.is_async = inspect.iscoroutinefunction(function)
@@ -50,7 +53,9 @@ class Handling:
     def start(self, handler: Handler, request: Request) -> None:
         if self._codec is not None:
             try:
-                request.headers, request.body = self._codec.decode(request.headers, request.body)
+                request.headers, request.body = self._codec.decode(
+                    request.headers, request.body, False
+                )
             except ValueError as error:
                 cause = f"{request.service}::{request.endpoint}: {error}"
                 self._fail(errors.BadRequestError(cause))
@@ -108,7 +113,13 @@ class Handling:
         self._finish()
 
     def _fail(self, error: BaseException) -> None:
-        if isinstance(error, errors.TChannelError) and not error._foreign:
+        try:
+            declared = self._codec and self._codec.encode_declared(error)
+        except ValueError as invalid:
+            declared, error = None, invalid
+        if declared:
+            self.driver.engine.respond(self.inbound, True, None, declared, None)
+        elif isinstance(error, errors.TChannelError) and not error._foreign:
             self.driver.engine.fail(self.inbound, *errors._to_engine(error))
         else:
             _log_failure(self.driver.engine.handler_failed(self.inbound, _describe(error)), error)

@@ -45,6 +45,14 @@ impl Handlers {
         Ok(id)
     }
 
+    /// Whether the channel's own `Meta` service is to answer this.
+    pub fn leaves_to_meta(&self, service: &Name, endpoint: &Name) -> bool {
+        let schemes = self.endpoints.get(&(service.clone(), endpoint.clone()));
+        let replaced = schemes
+            .is_some_and(|schemes| schemes.iter().any(|(known, _)| *known == Scheme::THRIFT));
+        !replaced && (service == super::meta::ANY_SERVICE || self.services.contains_key(service))
+    }
+
     pub fn find(
         &self,
         service: &Name,

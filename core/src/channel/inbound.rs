@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::assembly::{Assembly, Budget, check_size};
 use super::drain::Stage;
-use super::{Channel, ConnectionId, Event, Level, Timer};
+use super::{Channel, ConnectionId, Event, Level, Timer, meta};
 use crate::tchannel::{check_headers, lossy};
 use crate::{
     Args, CallId, Error, ErrorCode, Name, Parent, Part, Request, RequestHead, RequestId, Response,
@@ -124,7 +124,7 @@ impl Channel {
         self.timers.set(request.deadline, Timer::Request(id));
         if part.last {
             self.requests.insert(id, request);
-            self.dispatch(id, head, lossy(&part.endpoint.into_bytes()), part.args);
+            self.dispatch(now, id, head, lossy(&part.endpoint.into_bytes()), part.args);
         } else {
             let head_len = head.transport.iter().map(|(key, value)| key.len() + value.len()).sum();
             request.unfinished = Some(Assembly::new(head));
@@ -139,7 +139,12 @@ impl Channel {
         let Some(link) = self.links.get_mut(&link) else { return Ok(()) };
         link.owes_answers = true;
         let Some(wire) = &link.wire else { return Ok(()) };
-        if self.stage != Stage::Open {
+        // A health check is how a load balancer learns of the drain.
+        let is_health_check = || {
+            let endpoint = part.endpoint.clone().into_bytes();
+            part.last && meta::Method::of(&head.scheme, &endpoint) == Some(meta::Method::Health)
+        };
+        if self.stage != Stage::Open && !is_health_check() {
             Err(ErrorCode::Declined.with(format_args!("{} is draining", config.name)))
         } else if head.ttl.is_zero() {
             Err(ErrorCode::Timeout.with("the request arrived with a ttl of 0"))
@@ -178,12 +183,28 @@ impl Channel {
             self.abort_request(now, id, refusal, true);
         } else if let Some(assembly) = request.unfinished.take_if(|_| last) {
             let (head, endpoint, args) = assembly.finish(Some(link), &mut self.buffered);
-            self.dispatch(id, head, endpoint, args);
+            self.dispatch(now, id, head, endpoint, args);
         }
     }
 
     #[inline]
-    fn dispatch(&mut self, id: RequestId, head: RequestHead, endpoint: Name, mut args: Args) {
+    fn dispatch(
+        &mut self,
+        now: Instant,
+        id: RequestId,
+        head: RequestHead,
+        endpoint: Name,
+        mut args: Args,
+    ) {
+        if let Some(method) = meta::Method::of(&head.scheme, endpoint.as_bytes())
+            && (self.stage != Stage::Open || self.handlers.leaves_to_meta(&head.service, &endpoint))
+        {
+            let answer = self.answer_meta(method, &head.service, args);
+            self.requests
+                .entry(id)
+                .and_modify(|request| request.dispatched = Some((head.service, endpoint)));
+            return self.answer(now, id, answer);
+        }
         let routed =
             self.handlers.find(&head.service, &endpoint, &head.scheme).and_then(|handler| {
                 head.scheme.read(&mut args).map(|()| handler).map_err(|why| {

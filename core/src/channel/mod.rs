@@ -7,6 +7,7 @@ mod handlers;
 mod inbound;
 mod keepalive;
 mod link;
+mod meta;
 mod outbound;
 mod peers;
 mod sockets;
@@ -47,6 +48,7 @@ use crate::{CallId, Config, Error, ErrorCode, HandlerId, Map, Name, RequestId, S
 pub struct Channel {
     config: Config,
     handlers: Handlers,
+    published: Map<Name, meta::Published>,
     listening: Option<SocketAddr>,
     stage: Stage,
     /// Until when a drain keeps its connections, even if nothing runs.
@@ -77,6 +79,7 @@ impl Channel {
         Ok(Self {
             handlers: Handlers::new(config.name.clone(), seed),
             config,
+            published: crate::map(seed),
             listening: None,
             stage: Stage::Open,
             notice_ends: None,

@@ -1,6 +1,7 @@
 //! Arg schemes: how a call's headers and body are encoded.
 
 pub mod json;
+pub mod thrift;
 
 use std::fmt;
 
@@ -15,15 +16,25 @@ impl Scheme {
     pub const RAW: Self = Self(Name::new_inline("raw"));
     /// The headers are a JSON object of strings, and the body is any JSON value.
     pub const JSON: Self = Self(Name::new_inline("json"));
+    /// The headers are a map of strings, and the body is a Thrift struct.
+    pub const THRIFT: Self = Self(Name::new_inline("thrift"));
 
     /// Checks what a peer sent, and brings it into the one form that front ends expect.
     pub(crate) fn read(&self, args: &mut Args) -> Result<(), String> {
-        if *self == Self::JSON { json::read(args) } else { Ok(()) }
+        match self.0.as_str() {
+            "json" => json::read(args),
+            "thrift" => thrift::normalize(args),
+            _ => Ok(()),
+        }
     }
 
     /// Checks what a user gave, and brings it into a form that every peer reads.
     pub(crate) fn write(&self, args: &mut Args) -> Result<(), String> {
-        if *self == Self::JSON { json::write(args) } else { Ok(()) }
+        match self.0.as_str() {
+            "json" => json::write(args),
+            "thrift" => thrift::normalize(args),
+            _ => Ok(()),
+        }
     }
 }
 

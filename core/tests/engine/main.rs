@@ -10,3 +10,4 @@ mod net;
 mod peers;
 mod script;
 mod simulation;
+mod thrift;

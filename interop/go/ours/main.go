@@ -2,6 +2,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -31,6 +32,30 @@ func serveJSON(_ context.Context, r *tchannel.JSONRequest[any]) (*tchannel.JSONR
 	return &tchannel.JSONResponse[any]{Headers: r.Headers, Body: r.Body}, nil
 }
 
+var idl = commands.Must(tchannel.LoadIDL("simple.thrift", nil))
+
+func serveThrift(_ context.Context, r *tchannel.ThriftRequest) (*tchannel.ThriftResponse, error) {
+	result, thrown := []byte(`{"simpleErr": {"message": "boom"}}`), r.Endpoint == "SimpleService::Simple"
+	if !thrown {
+		args := commands.Must(idl.ToJSON(r.Endpoint+"_args", r.Body, tchannel.ThriftBinary))
+		result = bytes.Replace(args, []byte("arg"), []byte("success"), 1)
+	}
+	body, err := idl.ToThrift(r.Endpoint+"_result", result, tchannel.ThriftBinary)
+	return &tchannel.ThriftResponse{Headers: r.Headers, Body: body, Exception: thrown}, err
+}
+
+func callThrift(ctx context.Context, channel *tchannel.Channel, c commands.Call) commands.Result {
+	call := tchannel.ThriftCall{Peer: c.Peer, Service: c.Service, ThriftService: "SimpleService", Method: c.Endpoint}
+	call.Body = commands.Must(idl.ToThrift("SimpleService::"+c.Endpoint+"_args", c.Body, tchannel.ThriftBinary))
+	json.Unmarshal(c.Headers, &call.Headers)
+	r, err := channel.CallThrift(ctx, call)
+	if err != nil {
+		return failure(err)
+	}
+	result := commands.Must(idl.ToJSON("SimpleService::"+c.Endpoint+"_result", r.Body, tchannel.ThriftBinary))
+	return commands.Result{Failed: r.Exception, Headers: commands.Must(json.Marshal(r.Headers)), Body: result}
+}
+
 func failure(err error) commands.Result {
 	var application *tchannel.ApplicationError
 	if errors.As(err, &application) {
@@ -48,9 +73,14 @@ func main() {
 	}
 	tchannel.RegisterJSON(channel, "jecho", serveJSON)
 	tchannel.RegisterJSON(channel, "jfail", serveJSON)
+	channel.RegisterThrift("SimpleService", "Call", serveThrift)
+	channel.RegisterThrift("SimpleService", "Simple", serveThrift)
+	channel.PublishIDL(idl)
 
 	call := func(ctx context.Context, c commands.Call) commands.Result {
-		if c.Scheme == "raw" {
+		if c.Scheme == "thrift" {
+			return callThrift(ctx, channel, c)
+		} else if c.Scheme == "raw" {
 			r, err := channel.Call(ctx, tchannel.Call{Peer: c.Peer, Service: c.Service, Endpoint: c.Endpoint, Headers: c.Headers, Body: c.Body})
 			if err != nil {
 				return failure(err)

@@ -10,6 +10,8 @@ import (
 	"github.com/uber/tchannel-go"
 	tjson "github.com/uber/tchannel-go/json"
 	"github.com/uber/tchannel-go/raw"
+	"github.com/uber/tchannel-go/thrift"
+	gen "github.com/uber/tchannel-go/thrift/gen-go/test"
 
 	"interop/commands"
 )
@@ -30,6 +32,38 @@ func (rawHandler) Handle(ctx context.Context, args *raw.Args) (*raw.Res, error) 
 		return nil, tchannel.GetContextError(commands.Hang(ctx))
 	}
 	return &raw.Res{IsErr: args.Method == "fail", Arg2: args.Arg2, Arg3: args.Arg3}, nil
+}
+
+type simpleService struct{ gen.TChanSimpleService }
+
+func (simpleService) Call(ctx thrift.Context, data *gen.Data) (*gen.Data, error) {
+	ctx.SetResponseHeaders(ctx.Headers())
+	return data, nil
+}
+
+func (simpleService) Simple(thrift.Context) error { return &gen.SimpleErr{Message: "boom"} }
+
+func callThrift(ctx context.Context, channel *tchannel.Channel, c commands.Call) commands.Result {
+	var headers map[string]string
+	var args struct{ Arg *gen.Data }
+	var data *gen.Data
+	err := errors.Join(json.Unmarshal(c.Headers, &headers), json.Unmarshal(c.Body, &args))
+	tctx := thrift.WithHeaders(ctx, commands.Must(headers, err))
+	client := gen.NewTChanSimpleServiceClient(thrift.NewClient(channel, c.Service, &thrift.ClientOptions{HostPort: c.Peer}))
+	if c.Endpoint == "Call" {
+		data, err = client.Call(tctx, args.Arg)
+	} else {
+		err = client.Simple(tctx)
+	}
+	result := object{"success": data}
+	thrown, failed := err.(*gen.SimpleErr)
+	if failed {
+		result = object{"simpleErr": thrown}
+	} else if err != nil {
+		return failure(err)
+	}
+	encodedHeaders := commands.Must(json.Marshal(tctx.ResponseHeaders()))
+	return commands.Result{Failed: failed, Headers: encodedHeaders, Body: commands.Must(json.Marshal(result))}
 }
 
 func failure(err error) commands.Result {
@@ -64,6 +98,7 @@ func main() {
 	for _, endpoint := range []string{"echo", "fail", "busy", "throw", "hang"} {
 		channel.Register(raw.Wrap(rawHandler{}), endpoint)
 	}
+	thrift.NewServer(channel).Register(gen.NewTChanSimpleServiceServer(simpleService{}))
 	handlers := tjson.Handlers{
 		"jecho": func(ctx tjson.Context, body object) (object, error) {
 			ctx.SetResponseHeaders(ctx.Headers())
@@ -74,7 +109,9 @@ func main() {
 	err := errors.Join(tjson.Register(channel, handlers, rawHandler{}.OnError), channel.ListenAndServe("127.0.0.1:0"))
 
 	call := func(ctx context.Context, c commands.Call) commands.Result {
-		if c.Scheme == "json" {
+		if c.Scheme == "thrift" {
+			return callThrift(ctx, channel, c)
+		} else if c.Scheme == "json" {
 			return callJSON(ctx, channel, c)
 		}
 		headers, body, response, err := raw.Call(ctx, channel, c.Peer, c.Service, c.Endpoint, c.Headers, c.Body)

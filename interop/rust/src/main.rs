@@ -1,9 +1,13 @@
 //! Our Rust front end as a peer. ../../README.md has the contract.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use tchannel_rs::thrift::{Idl, Protocol::Binary};
 use tchannel_rs::*;
+
+static IDL: LazyLock<Idl> = LazyLock::new(|| Idl::load("simple.thrift").unwrap());
 
 struct Hanging;
 
@@ -21,6 +25,24 @@ fn serve(channel: &Channel) -> Result<(), Error> {
         let body = json!({"type": "error", "message": "boom"});
         Err::<JsonResponse<()>, _>(Error::json_application(Response::new(body)).into())
     })?;
+    channel.thrift().register("SimpleService", "Call", |request| async move {
+        let args = IDL.to_json("SimpleService::Call_args", &request.body, Binary)?;
+        let result = IDL.to_thrift(
+            "SimpleService::Call_result",
+            args.replacen("arg", "success", 1),
+            Binary,
+        )?;
+        Ok(Response::new(result).with_headers(request.headers))
+    })?;
+    channel.thrift().register("SimpleService", "Simple", |_| async {
+        let result = IDL.to_thrift(
+            "SimpleService::Simple_result",
+            r#"{"simpleErr":{"message":"boom"}}"#,
+            Binary,
+        )?;
+        Err::<ThriftResponse, _>(Error::application(Response::new(result)).into())
+    })?;
+    channel.thrift().publish(&IDL);
     for endpoint in ["echo", "fail", "busy", "throw", "hang"] {
         channel.raw().register(endpoint, move |request: Request| async move {
             let response = Response::new(request.body).with_headers(request.headers);
@@ -53,6 +75,22 @@ async fn run(channel: &Channel, words: &[&str]) -> Result<Response, Error> {
             return call.peer(peer).timeout(millis(timeout)).await;
         }
         let headers: Headers = serde_json::from_slice(&headers).unwrap();
+        if *scheme == "thrift" {
+            let args = IDL.to_thrift(&format!("SimpleService::{endpoint}_args"), body, Binary)?;
+            let json =
+                |body| IDL.to_json(&format!("SimpleService::{endpoint}_result"), body, Binary);
+            let call = channel.thrift().call(service, "SimpleService", endpoint, args);
+            return match &call.headers(headers).peer(peer).await {
+                Ok(response) => Ok(Response::new(json(&response.body)?.into())
+                    .with_headers(json!(response.headers).to_string())),
+                Err(error) => Err(match error.response() {
+                    Some(thrown) => {
+                        Error::application(Response::new(json(&thrown.body)?).with_headers("{}"))
+                    }
+                    None => error.clone(),
+                }),
+            };
+        }
         let body: Value = serde_json::from_slice(&body).unwrap();
         let call = channel.json().call::<Value>(service, endpoint, &body).headers(headers);
         let response = call.peer(peer).timeout(millis(timeout)).await?;

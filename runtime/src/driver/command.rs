@@ -22,6 +22,7 @@ pub(crate) enum Command {
     Answer(RequestId, Result<Response, Error>),
     HandlerFailed(RequestId, String),
     Register(Route, Handler),
+    Publish(Option<Name>, Arc<tchannel_core::thrift::Schema>),
     Listen(TcpListener, SocketAddr),
     Close(Option<Duration>),
     Accepted(io::Result<(TcpStream, SocketAddr)>),

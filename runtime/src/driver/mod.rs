@@ -155,6 +155,7 @@ impl Driver {
                     None => self.handlers.push(handler),
                 }
             }
+            Command::Publish(service, schema) => self.engine.publish(service.as_deref(), &schema),
             Command::Listen(..) if self.closing => {}
             Command::Listen(listener, address) => {
                 self.engine.handle_listening(address);

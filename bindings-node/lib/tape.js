@@ -1,0 +1,260 @@
+"use strict";
+
+// Values to and from the tapes that `src/tape.rs` describes. Nothing here knows a Thrift type.
+
+const { isMap, isSet, isUint8Array } = require("node:util").types;
+
+const ABSENT = 0;
+const FALSE = 1;
+const TRUE = 2;
+const NUMBER = 3;
+const BIGINT = 4;
+const TEXT = 5;
+const BYTES = 6;
+const LIST = 7;
+const SET = 8;
+const MAP = 9;
+const OBJECT = 10;
+const OTHER = 11;
+const MEMBER = OTHER;
+const AGAIN = 12;
+const NAME = 13;
+const SHARED = 13;
+const NO_FIELD = 0xffffffff;
+const KEPT_CAPACITY = 64 * 1024;
+/** Up to this length, a loop beats a call into Node's own string conversion. */
+const SHORT = 40;
+
+/** @typedef {{ make: () => any, fields: string[] }} StructShape */
+
+/** A buffer that is used for one tape after another. */
+class Tape {
+  buffer = Buffer.allocUnsafeSlow(KEPT_CAPACITY);
+  view = new DataView(this.buffer.buffer);
+  capacity = KEPT_CAPACITY;
+  end = 0;
+  /** @type {Map<string, number>} */
+  names = new Map();
+
+  /** @param {number} length */
+  reserve(length) {
+    if (this.end + length > this.capacity) this.grow(length);
+  }
+
+  /** @param {number} length */
+  grow(length) {
+    this.capacity = Math.max(this.end + length, 2 * this.capacity);
+    const grown = Buffer.allocUnsafeSlow(this.capacity);
+    this.buffer.copy(grown, 0, 0, this.end);
+    this.buffer = grown;
+    this.view = new DataView(grown.buffer);
+  }
+
+  /**
+   * @param {unknown} value
+   * @param {number} depth Levels left. A cycle runs out of them.
+   */
+  put(value, depth) {
+    this.reserve(9);
+    const at = this.end++;
+    if (typeof value === "string") {
+      this.putText(at, TEXT, value);
+    } else if (typeof value === "number") {
+      this.buffer[at] = NUMBER;
+      this.view.setFloat64(at + 1, value, true);
+      this.end += 8;
+    } else if (typeof value === "bigint" && BigInt.asIntN(64, value) === value) {
+      this.buffer[at] = BIGINT;
+      this.view.setBigInt64(at + 1, value, true);
+      this.end += 8;
+    } else if (typeof value === "boolean") {
+      this.buffer[at] = value ? TRUE : FALSE;
+    } else if (value === undefined || value === null) {
+      this.buffer[at] = ABSENT;
+    } else if (typeof value === "object") {
+      if (depth < 0)
+        throw new TypeError("the value has a cycle, or nests deeper than maxThriftDepth");
+      this.end += 4;
+      this.close(at, this.putChildren(value, depth - 1));
+    } else {
+      this.putText(
+        at,
+        OTHER,
+        typeof value === "bigint" ? "a BigInt beyond 64 bits" : `a ${typeof value}`,
+      );
+    }
+  }
+
+  /**
+   * Returns the value's tag.
+   * @param {any} value
+   * @param {number} depth
+   */
+  putChildren(value, depth) {
+    if (Array.isArray(value)) {
+      for (let index = 0; index < value.length; index++) this.put(value[index], depth);
+      return LIST;
+    } else if (Object.getPrototypeOf(value) !== Object.prototype) {
+      if (value instanceof Uint8Array || isUint8Array(value)) {
+        this.reserve(value.length);
+        this.buffer.set(value, this.end);
+        this.end += value.length;
+        return BYTES;
+      } else if (value instanceof Map || isMap(value)) {
+        for (const [key, item] of value) {
+          this.put(key, depth);
+          this.put(item, depth);
+        }
+        return MAP;
+      } else if (isSet(value)) {
+        for (const item of value) this.put(item, depth);
+        return SET;
+      }
+    }
+    for (const key in value) {
+      if (!Object.prototype.hasOwnProperty.call(value, key)) continue;
+      const name = this.names.get(key);
+      if (name === undefined) {
+        this.put(key, depth);
+      } else {
+        this.reserve(5);
+        this.buffer[this.end] = NAME;
+        this.view.setUint32(this.end + 1, name, true);
+        this.end += 5;
+      }
+      this.put(value[key], depth);
+    }
+    return OBJECT;
+  }
+
+  /**
+   * @param {number} at
+   * @param {number} tag
+   * @param {string} text
+   */
+  putText(at, tag, text) {
+    this.reserve(4 + 3 * text.length);
+    const { buffer } = this;
+    let length = 0;
+    if (text.length <= SHORT) {
+      for (let code; length < text.length && (code = text.charCodeAt(length)) < 0x80;)
+        buffer[at + 5 + length++] = code;
+    }
+    this.end = at + 5 + (length === text.length ? length : buffer.write(text, at + 5));
+    this.close(at, tag);
+  }
+
+  /**
+   * @param {number} at
+   * @param {number} tag
+   */
+  close(at, tag) {
+    this.buffer[at] = tag;
+    this.view.setUint32(at + 1, this.end - at - 5, true);
+  }
+
+  /**
+   * @param {StructShape[]} structs
+   * @param {string[][]} enums
+   */
+  build(structs, enums) {
+    const { buffer, view } = this;
+    const end = this.end - 8 - view.getUint32(this.end - 8, true);
+    const shared = buffer.toString("latin1", end, this.end - 8);
+    const made = new Array(view.getUint32(this.end - 4, true));
+    let value;
+    for (let at = 0, count = 0, sharedAt = 0; at < end; made[count++] = value) {
+      const tag = buffer[at++];
+      if (tag === TRUE || tag === FALSE) {
+        value = tag === TRUE;
+        continue;
+      } else if (tag === NUMBER || tag === BIGINT) {
+        value = tag === NUMBER ? view.getFloat64(at, true) : view.getBigInt64(at, true);
+        at += 8;
+        continue;
+      }
+      const head = view.getUint32(at, true);
+      at += 4;
+      if (tag === SHARED) {
+        value = shared.slice(sharedAt, (sharedAt += head));
+      } else if (tag === OBJECT) {
+        const { make, fields } = structs[head];
+        value = make();
+        for (let field = 0; field < fields.length; field++, at += 4) {
+          const slot = view.getUint32(at, true);
+          if (slot !== NO_FIELD) value[fields[field]] = made[slot];
+        }
+      } else if (tag === LIST || tag === SET) {
+        const items = new Array(head);
+        for (let item = 0; item < head; item++, at += 4)
+          items[item] = made[view.getUint32(at, true)];
+        value = tag === SET ? new Set(items) : items;
+      } else if (tag === MAP) {
+        value = new Map();
+        for (let left = head; left > 0; left--, at += 8) {
+          value.set(made[view.getUint32(at, true)], made[view.getUint32(at + 4, true)]);
+        }
+      } else if (tag === MEMBER) {
+        value = enums[head][view.getUint32(at, true)];
+        at += 4;
+      } else if (tag === AGAIN) {
+        value = made[head];
+      } else {
+        const bytes = buffer.subarray(at, (at += head));
+        value = tag === TEXT ? bytes.toString() : Buffer.from(bytes);
+      }
+    }
+    return value;
+  }
+}
+
+/** @type {Tape | undefined} Taken while in use: a getter in a value may convert another. */
+let spare;
+
+/**
+ * @template T
+ * @param {(tape: Tape) => T} use
+ */
+function withTape(use) {
+  const tape = spare ?? new Tape();
+  spare = undefined;
+  tape.end = 0;
+  try {
+    return use(tape);
+  } finally {
+    if (tape.capacity === KEPT_CAPACITY) spare = tape;
+  }
+}
+
+/**
+ * Gives `use` a buffer that starts with the tape of `value`.
+ * @param {unknown} value
+ * @param {Map<string, number>} names The position of each name that a field has.
+ * @param {number} maxDepth
+ * @param {(tape: Buffer) => number} use
+ */
+function writeTape(value, names, maxDepth, use) {
+  return withTape((tape) => {
+    tape.names = names;
+    tape.put(value, maxDepth);
+    return use(tape.buffer);
+  });
+}
+
+/**
+ * The value of the tape that `idl` has staged.
+ * @param {import("./native.js").Idl} idl
+ * @param {number} length
+ * @param {StructShape[]} structs
+ * @param {string[][]} enums
+ */
+function readTape(idl, length, structs, enums) {
+  return withTape((tape) => {
+    tape.reserve(length);
+    idl.take(tape.buffer);
+    tape.end = length;
+    return tape.build(structs, enums);
+  });
+}
+
+module.exports = { readTape, writeTape };

@@ -1,0 +1,119 @@
+// Thrift values and calls. The bytes are compared with Apache Thrift's in interop/.
+
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { Channel, Reply, decodeThrift, encodeThrift, loadMeta, loadThrift } from "tchannel-rs";
+
+const kv = loadThrift(new URL("../../core/tests/idl/kv.thrift", import.meta.url));
+
+test("a module has the definitions", () => {
+  assert.deepEqual(
+    [kv.WARM, kv.ORIGIN, kv.shared.Color.BLUE],
+    [["RED", "GREEN"], { x: 0, y: 16 }, "BLUE"],
+  );
+  assert.equal(kv.NAMES.get(-2), 't"wo');
+  assert.deepEqual(
+    Object.values(kv.KeyValue).map((method) => method.endpoint),
+    ["KeyValue::ping", "KeyValue::get", "KeyValue::put"],
+  );
+  assert.throws(() => loadThrift("missing.thrift"), /missing.thrift: No such file/);
+});
+
+for (const protocol of ["binary", "compact"]) {
+  test(`values have JavaScript's types in the ${protocol} protocol`, () => {
+    const item = {
+      flag: false,
+      tiny: -128,
+      large: -(2n ** 63n),
+      real: -0,
+      text: "é😀".repeat(30_000),
+      blob: Buffer.of(255),
+      id: "00112233-4455-6677-8899-aabbccddeeff",
+      color: "RED",
+      tags: new Set(["a", "é", ""]),
+      series: new Map([["__proto__", [1n]]]),
+      painted: new Map([[{ x: 1, y: 2 }, 99]]),
+      children: [{ shape: { radius: NaN } }],
+    };
+    assert.deepEqual(
+      decodeThrift(kv.Item, encodeThrift(kv.Item, item, { protocol }), { protocol }),
+      item,
+    );
+  });
+}
+
+test("other spellings of a value are taken", () => {
+  const plain = {
+    color: "RED",
+    large: 5n,
+    blob: Buffer.from("a"),
+    tags: new Set(["a"]),
+    series: new Map([["s", []]]),
+  };
+  const other = { text: null, color: 1, large: 5, blob: "a", tags: ["a"], series: { s: [] } };
+  assert.deepEqual(encodeThrift(kv.Item, other), encodeThrift(kv.Item, plain));
+});
+
+test("a wrong value is refused with its path", () => {
+  const cycle = { children: [] };
+  cycle.children.push(cycle, cycle);
+  for (const [item, message] of [
+    [
+      { children: [{ large: 2n ** 63n }] },
+      /Item.children\[0\].large: expected i64, not a BigInt beyond 64 bits/,
+    ],
+    [{ large: 2 ** 53 }, /Item.large: .* use a BigInt/],
+    [{ medium: 1.5 }, /Item.medium: expected i32, not the float 1.5/],
+    [{ medium: "1" }, /Item.medium: expected i32, not a string/],
+    [{ txt: "" }, /there is no field "txt"/],
+    [{ flags: [undefined] }, /Item.flags\[0\]: expected bool, not null or undefined/],
+    [cycle, /has a cycle/],
+  ]) {
+    assert.throws(() => encodeThrift(kv.Item, item), { name: "TypeError", message });
+  }
+  assert.throws(() => decodeThrift(kv.Point, Buffer.of(0)), /Point.x: the field is required/);
+});
+
+test("calls return values and throw declared exceptions", async (t) => {
+  const channel = new Channel({ name: "svc", logger: { warn() {}, error() {} } });
+  t.after(() => channel.close());
+  const peer = await channel.listen();
+  const call = (method, body, headers) =>
+    channel.thrift.call({ service: "svc", method, body, headers, peer });
+  channel.thrift.register(kv.KeyValue.ping, () => {});
+  channel.thrift.register(kv.KeyValue.get, async ({ body: { key, limit }, headers }) => {
+    if (key === "missing") throw new kv.shared.NotFound({ key, message: "not here" });
+    if (key === "keyless") throw new kv.shared.NotFound();
+    if (key === "undeclared") throw new RangeError("boom");
+    return new Reply(key === "item" ? { medium: limit } : undefined, { headers });
+  });
+
+  const { body, headers } = await call(kv.KeyValue.get, { key: "item" }, { k: "é" });
+  assert.deepEqual([body, headers], [{ medium: 16 }, { k: "é" }]);
+  assert.equal((await call(kv.KeyValue.ping)).body, undefined);
+  const missing = await call(kv.KeyValue.get, { key: "missing" }).catch((error) => error);
+  assert.ok(missing instanceof kv.shared.NotFound && missing instanceof Error);
+  assert.deepEqual([missing.key, String(missing)], ["missing", "NotFound: not here"]);
+  for (const [key, message] of [
+    ["undeclared", /boom/],
+    ["none", /must return a value/],
+    ["keyless", /missing.key: the field is required/],
+  ]) {
+    await assert.rejects(call(kv.KeyValue.get, { key }), { code: "unexpected", message });
+  }
+  await assert.rejects(call(kv.KeyValue.get, { key: 7 }), /get_args.key: expected string/);
+  await assert.rejects(call("get"), /expected a method from loadThrift/);
+  const cut = { service: "svc", endpoint: "KeyValue::get", body: Buffer.of(11, 0, 1), peer };
+  await assert.rejects(channel.scheme("thrift").call(cut), {
+    code: "bad-request",
+    message: /cut short/,
+  });
+
+  const { Meta } = loadMeta();
+  assert.deepEqual(
+    [...(await call(Meta.thriftIDL)).body.idls.keys()],
+    ["common/shared.thrift", "kv.thrift"],
+  );
+  channel.thrift.register(Meta.health, () => ({ ok: false }));
+  assert.deepEqual((await call(Meta.health)).body, { ok: false });
+});

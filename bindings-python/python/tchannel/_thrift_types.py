@@ -1,0 +1,115 @@
+"""Makes Python classes for the structs and enums of an IDL."""
+
+from __future__ import annotations
+
+import enum
+from typing import Any, ClassVar, NamedTuple
+
+from ._native import Idl, Types
+
+
+class Spec(NamedTuple):
+    """What a struct's class knows of its definition."""
+
+    types: Types
+    number: int
+    fields: tuple[str, ...]
+    #: The constructor's order, which is thriftrw's: what must be given comes first.
+    positional: tuple[str, ...]
+    #: The position of each field that has a default.
+    defaults: dict[str, int]
+
+
+class Struct:
+    """The base of structs, unions and exceptions. A field that is not set is `None`."""
+
+    __slots__ = ()
+    _thrift_spec: ClassVar[Spec]
+
+    def __init__(self, /, *args: Any, **values: Any) -> None:
+        spec, title = self._thrift_spec, type(self).__name__
+        if len(args) > len(spec.positional):
+            raise TypeError(f"{title} has {len(spec.positional)} fields, not {len(args)}")
+        for name, value in zip(spec.positional, args):
+            if name in values:
+                raise TypeError(f"{title} got two values for {name!r}")
+            values[name] = value
+        for name in spec.fields:
+            value = values.pop(name, None)
+            if value is None and name in spec.defaults:
+                value = spec.types.default(spec.number, spec.defaults[name])
+            setattr(self, name, value)
+        if values:
+            known = ", ".join(spec.fields)
+            raise TypeError(f"{title} has no field {next(iter(values))!r}; its fields are: {known}")
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Struct) or other._thrift_spec is not self._thrift_spec:
+            return NotImplemented
+        return _values(self) == _values(other)
+
+    def __hash__(self) -> int:
+        """Lets a struct be a map's key. Do not change one while it is."""
+        return hash(_frozen(_values(self)))
+
+    def __repr__(self) -> str:
+        fields = zip(self._thrift_spec.fields, _values(self))
+        given = ", ".join(f"{name}={value!r}" for name, value in fields if value is not None)
+        return f"{type(self).__name__}({given})"
+
+    __str__ = __repr__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, name) for name in self._thrift_spec.positional)
+
+
+class Enum(enum.IntEnum):
+    """The base of enums."""
+
+    @classmethod
+    def name_of(cls, value: int) -> str | None:
+        """The name of the member with this value, as in thriftrw."""
+        return next((member.name for member in cls if member == value), None)
+
+
+def _values(struct: Struct) -> list[Any]:
+    return [getattr(struct, name) for name in struct._thrift_spec.fields]
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, (list, tuple)):
+        return tuple(map(_frozen, value))
+    if isinstance(value, dict):
+        return frozenset(map(_frozen, value.items()))
+    return frozenset(value) if isinstance(value, set) else value
+
+
+def _make_enum(name: str, members: list[tuple[str, int]], module: str) -> Any:
+    make: Any = Enum
+    try:
+        return make(name, members, module=module)
+    except (ValueError, TypeError):
+        # Python's enums reserve a few names, such as `mro`. Plain integers do the job.
+        return type(name, (), dict(members))
+
+
+def make_types(idl: Idl, module: str) -> tuple[Types, list[type[Any]], list[Any]]:
+    """The converter, the class of each struct, and the class of each enum."""
+    enums = [_make_enum(name, members, module) for name, members in idl.enums()]
+    members = [[getattr(made, name) for name, _ in e[1]] for made, e in zip(enums, idl.enums())]
+    structs = idl.structs()
+    classes: list[type[Any]] = []
+    for name, kind, fields in structs:
+        bases = (Struct, Exception) if kind == "Exception" else (Struct,)
+        slots = tuple(field[0] for field in fields)
+        classes.append(type(name, bases, {"__slots__": slots, "__module__": module}))
+    types = Types(idl, classes, members)
+    for index, (made, (_, kind, fields)) in enumerate(zip(classes, structs)):
+        names = tuple(field[0] for field in fields)
+        defaults = {field[0]: at for at, field in enumerate(fields) if field[2]}
+        first = [name for name, required, default, _ in fields if required and not default]
+        positional = (
+            names if kind == "Arguments" else (*first, *(n for n in names if n not in first))
+        )
+        made._thrift_spec = Spec(types, index, names, positional, defaults)
+    return types, classes, enums

@@ -1,0 +1,209 @@
+//! Python's values, as the Thrift codec builds them and takes them apart.
+
+use std::borrow::Cow;
+
+use pyo3::prelude::*;
+use pyo3::types::{
+    PyBool, PyByteArray, PyBytes, PyDict, PyFloat, PyFrozenSet, PyList, PyMapping, PyMemoryView,
+    PySet, PyString, PyTuple, PyType,
+};
+use pyo3::{IntoPyObjectExt, intern};
+use tchannel_core::thrift::{Builder, Error, Result, Scalar, Schema, Source, Type, format_uuid};
+
+use crate::convert::to_bytes;
+
+type Object<'py> = Bound<'py, PyAny>;
+
+pub struct Class {
+    pub class: Py<PyType>,
+    /// Makes an instance without running `__init__`.
+    pub new: Py<PyAny>,
+    pub fields: Vec<Py<PyString>>,
+}
+
+pub struct Values<'a, 'py> {
+    pub py: Python<'py>,
+    pub schema: &'a Schema,
+    pub classes: &'a [Class],
+    pub members: &'a [Vec<Py<PyAny>>],
+}
+
+impl<'py> Values<'_, 'py> {
+    #[inline]
+    fn make(&self, value: impl IntoPyObject<'py>) -> Result<Object<'py>> {
+        value.into_bound_py_any(self.py).map_err(Error::new)
+    }
+
+    fn made<T>(&self, made: PyResult<Bound<'py, T>>) -> Result<Object<'py>> {
+        made.map(Bound::into_any).map_err(Error::new)
+    }
+}
+
+/// What is in a key has to be hashable: there a list is a tuple, a set is frozen, and a map is a
+/// tuple of pairs.
+impl<'py> Builder for Values<'_, 'py> {
+    type Value = Object<'py>;
+
+    fn bool(&mut self, value: bool) -> Result<Object<'py>> {
+        self.make(value)
+    }
+
+    fn int(&mut self, value: i32) -> Result<Object<'py>> {
+        self.make(value)
+    }
+
+    fn i64(&mut self, value: i64) -> Result<Object<'py>> {
+        self.make(value)
+    }
+
+    fn double(&mut self, value: f64) -> Result<Object<'py>> {
+        self.make(value)
+    }
+
+    fn string(&mut self, value: &str) -> Result<Object<'py>> {
+        self.make(value)
+    }
+
+    fn binary(&mut self, value: &[u8]) -> Result<Object<'py>> {
+        self.make(value)
+    }
+
+    fn uuid(&mut self, value: [u8; 16]) -> Result<Object<'py>> {
+        self.made(
+            self.py
+                .import("uuid")
+                .and_then(|uuid| uuid.call_method1("UUID", (format_uuid(value),))),
+        )
+    }
+
+    fn member(&mut self, index: usize, position: usize) -> Result<Object<'py>> {
+        Ok(self.members[index][position].bind(self.py).clone())
+    }
+
+    fn list(&mut self, items: Vec<Object<'py>>, in_key: bool) -> Result<Object<'py>> {
+        if in_key {
+            self.made(PyTuple::new(self.py, items))
+        } else {
+            self.made(PyList::new(self.py, items))
+        }
+    }
+
+    fn set(&mut self, items: Vec<Object<'py>>, in_key: bool) -> Result<Object<'py>> {
+        if in_key {
+            self.made(PyFrozenSet::new(self.py, items))
+        } else {
+            self.made(PySet::new(self.py, items))
+        }
+    }
+
+    fn map(&mut self, _: &Type, entries: Vec<Object<'py>>, in_key: bool) -> Result<Object<'py>> {
+        let mut pairs = entries.chunks_exact(2).map(|entry| (&entry[0], &entry[1]));
+        if in_key {
+            return self.made(PyTuple::new(self.py, pairs));
+        }
+        let dict = PyDict::new(self.py);
+        self.made(pairs.try_for_each(|(key, value)| dict.set_item(key, value)).map(|()| dict))
+    }
+
+    fn structure(
+        &mut self,
+        index: usize,
+        values: impl Iterator<Item = Option<Object<'py>>>,
+    ) -> Result<Object<'py>> {
+        let Class { class, new, fields } = &self.classes[index];
+        let instance = self.made(new.bind(self.py).call1((class,)))?;
+        for (name, value) in fields.iter().zip(values) {
+            instance.setattr(name, value).map_err(Error::new)?;
+        }
+        Ok(instance)
+    }
+}
+
+fn type_name(value: &Object<'_>) -> String {
+    value.get_type().name().map_or_else(|_| "an object".into(), |name| name.to_string())
+}
+
+impl<'py> Source for Values<'_, 'py> {
+    type Value = Object<'py>;
+
+    #[inline]
+    fn scalar<'a>(&'a mut self, value: &'a Object<'py>, ty: &Type) -> Result<Scalar<'a>> {
+        if let Ok(text) = value.cast::<PyString>() {
+            text.to_cow().map(Scalar::Text).map_err(Error::new)
+        } else if let Ok(value) = value.cast::<PyBool>() {
+            Ok(Scalar::Bool(value.is_true()))
+        } else if let Ok(bytes) = value.cast::<PyBytes>() {
+            Ok(Scalar::Bytes(bytes.as_bytes().into()))
+        } else if let Ok(float) = value.cast::<PyFloat>() {
+            Ok(Scalar::Double(float.value()))
+        } else if let Ok(int) = value.extract::<i64>().map(i128::from).or_else(|_| value.extract())
+        {
+            Ok(Scalar::Int(int))
+        } else if value.is_instance_of::<PyByteArray>() || value.is_instance_of::<PyMemoryView>() {
+            to_bytes(value, "binary")
+                .map(|bytes| Scalar::Bytes(Cow::Owned(bytes.into())))
+                .map_err(Error::new)
+        } else if *ty == Type::Uuid
+            && let Ok(bytes) = value.getattr(intern!(self.py, "bytes")).and_then(|b| b.extract())
+        {
+            Ok(Scalar::Bytes(Cow::Owned(bytes)))
+        } else {
+            Ok(Scalar::Other(type_name(value)))
+        }
+    }
+
+    fn items(&mut self, value: &Object<'py>) -> Result<Vec<Object<'py>>> {
+        if let Ok(list) = value.cast::<PyList>() {
+            return Ok(list.iter().collect());
+        }
+        // These can be iterated too, but never on purpose.
+        let mistaken = value.is_instance_of::<PyString>()
+            || value.is_instance_of::<PyBytes>()
+            || value.is_instance_of::<PyDict>();
+        match value.try_iter() {
+            Ok(items) if !mistaken => items.collect::<PyResult<_>>().map_err(Error::new),
+            _ => Err(Error::mismatch("a list or a set", type_name(value))),
+        }
+    }
+
+    fn entries(&mut self, value: &Object<'py>, _: &Type) -> Result<Vec<Object<'py>>> {
+        if let Ok(dict) = value.cast::<PyDict>() {
+            return Ok(dict.iter().flat_map(<[_; 2]>::from).collect());
+        }
+        let pairs = value
+            .cast::<PyMapping>()
+            .map_or_else(|_| Ok(value.clone()), |m| m.items().map(Bound::into_any));
+        let pairs = pairs.and_then(|pairs| pairs.extract::<Vec<(Object<'py>, Object<'py>)>>());
+        let pairs = pairs.map_err(|_| Error::mismatch("a dict", type_name(value)))?;
+        Ok(pairs.into_iter().flat_map(<[_; 2]>::from).collect())
+    }
+
+    fn fields(
+        &mut self,
+        value: &Object<'py>,
+        index: usize,
+        into: &mut Vec<Option<Object<'py>>>,
+    ) -> Result<()> {
+        let (Class { class, fields, .. }, definition) =
+            (&self.classes[index], &self.schema.structs[index]);
+        let given = |value: Object<'py>| Some(value).filter(|value| !value.is_none());
+        if let Ok(dict) = value.cast::<PyDict>() {
+            let (start, mut at) = (into.len(), 0);
+            into.resize(start + fields.len(), None);
+            for (name, value) in dict {
+                at = definition.position(&name.str().map_err(Error::new)?.to_string_lossy(), at)?;
+                into[start + at] = given(value);
+            }
+            return Ok(());
+        }
+        // A file that is loaded twice, or included by two others, has classes of the same name.
+        if !value.is_instance(class.bind(self.py)).unwrap_or(false)
+            && type_name(value) != definition.name
+        {
+            return Err(Error::mismatch(&definition.name, type_name(value)));
+        }
+        fields.iter().try_for_each(|name| {
+            value.getattr(name).map(|field| into.push(given(field))).map_err(Error::new)
+        })
+    }
+}

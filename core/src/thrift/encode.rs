@@ -1,0 +1,296 @@
+//! From a language's values to wire bytes.
+
+use std::borrow::Cow;
+use std::mem;
+
+use super::binary::Binary;
+use super::compact::CompactWriter;
+use super::literal::Literals;
+use super::wire::{Tag, Writer};
+use super::{Codec, Error, Field, Protocol, Result, StructKind, Type, parse_uuid};
+
+/// A value that holds no others, as its language has it.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Scalar<'a> {
+    Bool(bool),
+    Int(i128),
+    Double(f64),
+    Text(Cow<'a, str>),
+    /// Text for a `string`, which the source knows to be UTF-8 without looking.
+    Utf8(&'a [u8]),
+    Bytes(Cow<'a, [u8]>),
+    /// Anything else, by the name of its type.
+    Other(String),
+}
+
+impl<'a> Scalar<'a> {
+    /// What `text` stands for where only a string can stand, as in an object's key.
+    pub fn parse(text: &'a str, ty: &Type) -> Self {
+        let parsed = match ty {
+            Type::Bool => text.parse().ok().map(Self::Bool),
+            Type::I8 | Type::I16 | Type::I32 | Type::I64 | Type::Enum(_) => {
+                text.parse().ok().map(Self::Int)
+            }
+            Type::Double => text.parse().ok().map(Self::Double),
+            _ => None,
+        };
+        parsed.unwrap_or(Self::Text(text.into()))
+    }
+}
+
+/// Takes a language's values apart. The codec decides which of them fit which type.
+pub trait Source {
+    /// A value, or a reference to one.
+    type Value;
+
+    /// `value`, for which the schema has the type `ty`.
+    fn scalar<'a>(&'a mut self, value: &'a Self::Value, ty: &Type) -> Result<Scalar<'a>>;
+    /// The items of a list or a set.
+    fn items(&mut self, value: &Self::Value) -> Result<Vec<Self::Value>>;
+    /// Each key of a map, followed by its value.
+    fn entries(&mut self, value: &Self::Value, key: &Type) -> Result<Vec<Self::Value>>;
+    /// Pushes a value or none for each field of the struct `index`, in order. A field that the
+    /// struct does not have is an error: see [`Struct::position`](super::Struct::position).
+    fn fields(
+        &mut self,
+        value: &Self::Value,
+        index: usize,
+        into: &mut Vec<Option<Self::Value>>,
+    ) -> Result<()>;
+}
+
+/// Runs `$body` with a new `$encoder`, and gives what it wrote.
+macro_rules! write_all {
+    ($codec:expr, $source:expr, |$encoder:ident| $body:expr) => {
+        match $codec.protocol {
+            Protocol::Binary => {
+                Encoder::run($codec, Binary(Vec::with_capacity(256)), $source, |$encoder| $body)
+            }
+            Protocol::Compact => {
+                Encoder::run($codec, CompactWriter::default(), $source, |$encoder| $body)
+            }
+        }
+    };
+}
+
+impl Codec<'_> {
+    /// Writes `value` as a `ty`. A field that is not given is written with its default, if it has one.
+    pub fn encode<S: Source>(
+        &self,
+        source: &mut S,
+        ty: &Type,
+        value: &S::Value,
+    ) -> Result<Vec<u8>> {
+        write_all!(*self, source, |encoder| encoder.value(ty, value, 0))
+            .map_err(|error| self.name_root(error, ty))
+    }
+
+    /// Writes a method's result struct: the value that it returned, or else the exception that is
+    /// the struct's field at `thrown`.
+    pub fn encode_result<S: Source>(
+        &self,
+        source: &mut S,
+        result: usize,
+        thrown: Option<usize>,
+        value: Option<&S::Value>,
+    ) -> Result<Vec<u8>> {
+        let definition = &self.schema.structs[result];
+        let field = definition
+            .fields
+            .get(thrown.unwrap_or(0))
+            .filter(|field| thrown.is_some() || field.id == 0);
+        let written = write_all!(*self, source, |encoder| {
+            match (field, value) {
+                (Some(field), Some(value)) => encoder.field(field, value, 0, 0)?,
+                (Some(_), None) => return Err(Error::new("the method must return a value")),
+                // What a void method's handler happens to return is of no interest.
+                (None, _) => {}
+            }
+            encoder.writer.output().push(STOP);
+            Ok(())
+        });
+        written.map_err(|error| error.under(&definition.name))
+    }
+}
+
+/// Ends a struct in either protocol.
+const STOP: u8 = 0;
+
+struct Encoder<'s, 'e, W, S: Source> {
+    codec: Codec<'s>,
+    writer: &'e mut W,
+    source: &'e mut S,
+    /// The fields of each struct that is being written, outermost first.
+    fields: Vec<Option<S::Value>>,
+}
+
+impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
+    fn run(
+        codec: Codec<'s>,
+        mut writer: W,
+        source: &mut S,
+        write: impl FnOnce(&mut Encoder<'s, '_, W, S>) -> Result<()>,
+    ) -> Result<Vec<u8>> {
+        write(&mut Encoder { codec, writer: &mut writer, source, fields: Vec::new() })?;
+        Ok(mem::take(writer.output()))
+    }
+
+    fn value(&mut self, ty: &Type, value: &S::Value, depth: usize) -> Result<()> {
+        match ty {
+            Type::Struct(index) => {
+                self.codec.check_depth(depth).and_then(|()| self.structure(*index, value, depth))
+            }
+            Type::List(item) | Type::Set(item) => {
+                self.codec.check_depth(depth)?;
+                let items = self.source.items(value)?;
+                self.writer.list(Tag::of(item), length(items.len())?);
+                items.iter().enumerate().try_for_each(|(at, value)| {
+                    self.value(item, value, depth + 1).map_err(|e| e.under(format_args!("[{at}]")))
+                })
+            }
+            Type::Map(key, item) => {
+                self.codec.check_depth(depth)?;
+                let entries = self.source.entries(value, key)?;
+                self.writer.map(Tag::of(key), Tag::of(item), length(entries.len() / 2)?);
+                entries.chunks_exact(2).enumerate().try_for_each(|(at, entry)| {
+                    self.value(key, &entry[0], depth + 1)
+                        .map_err(|e| e.under(format_args!("[key {at}]")))?;
+                    self.value(item, &entry[1], depth + 1).map_err(|e| {
+                        match self.source.scalar(&entry[0], key) {
+                            Ok(Scalar::Text(key)) if key.len() <= 64 => {
+                                e.under(format_args!("[{key:?}]"))
+                            }
+                            Ok(Scalar::Utf8(key)) if key.len() <= 64 => {
+                                e.under(format_args!("[{:?}]", String::from_utf8_lossy(key)))
+                            }
+                            Ok(Scalar::Int(key)) => e.under(format_args!("[{key}]")),
+                            _ => e.under(format_args!("[value {at}]")),
+                        }
+                    })
+                })
+            }
+            _ => put_scalar(self.codec, self.writer, ty, self.source.scalar(value, ty)?),
+        }
+    }
+
+    fn structure(&mut self, index: usize, value: &S::Value, depth: usize) -> Result<()> {
+        let (start, definition) = (self.fields.len(), &self.codec.schema.structs[index]);
+        self.source.fields(value, index, &mut self.fields)?;
+        match (definition.kind, self.fields[start..].iter().flatten().count()) {
+            (StructKind::Union, count @ (0 | 2..)) | (StructKind::Result, count @ 2..) => {
+                return Err(Error::new(format_args!("exactly one field must be set, not {count}")));
+            }
+            _ => {}
+        }
+        let mut last_id = 0;
+        for (at, field) in definition.fields.iter().enumerate() {
+            match (self.fields[start + at].take(), &field.default) {
+                (Some(value), _) => self.field(field, &value, last_id, depth)?,
+                (None, Some(default)) => {
+                    let (codec, source) = (self.codec, &mut Literals(self.codec.schema));
+                    let mut encoder =
+                        Encoder { codec, writer: &mut *self.writer, source, fields: Vec::new() };
+                    encoder.field(field, &&default.literal, last_id, depth)?;
+                }
+                (None, None) if field.required => {
+                    return Err(
+                        Error::new("the field is required").under(format_args!(".{}", field.name))
+                    );
+                }
+                (None, None) => continue,
+            }
+            last_id = field.id;
+        }
+        self.fields.truncate(start);
+        self.writer.output().push(STOP);
+        Ok(())
+    }
+
+    #[inline]
+    fn field(&mut self, field: &Field, value: &S::Value, last_id: i16, depth: usize) -> Result<()> {
+        self.writer.field(Tag::of(&field.ty), field.id, last_id);
+        self.value(&field.ty, value, depth + 1)
+            .map_err(|e| e.under(format_args!(".{}", field.name)))
+    }
+}
+
+fn length(len: usize) -> Result<u32> {
+    i32::try_from(len)
+        .map(i32::cast_unsigned)
+        .map_err(|_| Error::new("the value is too long for Thrift"))
+}
+
+#[inline]
+fn put_scalar(
+    codec: Codec<'_>,
+    writer: &mut impl Writer,
+    ty: &Type,
+    value: Scalar<'_>,
+) -> Result<()> {
+    let mut put_bytes = |bytes: &[u8]| {
+        writer.length(length(bytes.len())?);
+        writer.output().extend_from_slice(bytes);
+        Ok(())
+    };
+    match (ty, &value) {
+        (Type::String | Type::Binary, Scalar::Text(text)) => return put_bytes(text.as_bytes()),
+        (Type::String, Scalar::Utf8(text)) => return put_bytes(text),
+        (Type::Binary, Scalar::Bytes(bytes)) => return put_bytes(bytes),
+        (Type::Bool, Scalar::Bool(value)) => writer.bool(*value),
+        (Type::I8, Scalar::Int(value)) => writer.output().push(fit::<i8>(*value)?.cast_unsigned()),
+        (Type::I16, Scalar::Int(value)) => writer.int(Tag::I16, fit::<i16>(*value)?.into()),
+        (Type::I32 | Type::Enum(_), Scalar::Int(value)) => {
+            writer.int(Tag::I32, fit::<i32>(*value)?.into())
+        }
+        (Type::I64, Scalar::Int(value)) => writer.int(Tag::I64, fit(*value)?),
+        (Type::Double, Scalar::Double(value)) => writer.double(*value),
+        (Type::Double, Scalar::Int(value)) => writer.double(*value as f64),
+        (Type::Uuid, Scalar::Bytes(bytes)) if bytes.len() == 16 => {
+            writer.output().extend_from_slice(bytes)
+        }
+        (Type::Uuid, Scalar::Text(text)) => {
+            writer
+                .output()
+                .extend(parse_uuid(text).ok_or_else(|| Error::new("the string is no UUID"))?);
+        }
+        (Type::Enum(index), Scalar::Text(name)) => {
+            let definition = &codec.schema.enums[*index];
+            let value = definition.value(name).ok_or_else(|| {
+                let known: Vec<_> =
+                    definition.members.iter().map(|(name, _)| name.as_str()).collect();
+                Error::new(format_args!(
+                    "{} has no member {name:?}; its members are: {}",
+                    definition.name,
+                    known.join(", ")
+                ))
+            })?;
+            writer.int(Tag::I32, value.into());
+        }
+        _ => return Err(wrong_scalar(codec, ty, &value)),
+    }
+    Ok(())
+}
+
+#[inline]
+fn fit<T: TryFrom<i128>>(value: i128) -> Result<T> {
+    T::try_from(value).map_err(|_| {
+        Error::new(format_args!("{value} does not fit an {}", std::any::type_name::<T>()))
+    })
+}
+
+#[cold]
+fn wrong_scalar(codec: Codec<'_>, ty: &Type, value: &Scalar<'_>) -> Error {
+    let expected = match ty {
+        Type::Enum(index) => format!("the enum {}", codec.schema.enums[*index].name),
+        _ => format!("{ty:?}").to_lowercase(),
+    };
+    match value {
+        Scalar::Bool(value) => Error::mismatch(&expected, value),
+        Scalar::Int(value) => Error::mismatch(&expected, format_args!("the integer {value}")),
+        Scalar::Double(value) => Error::mismatch(&expected, format_args!("the float {value:?}")),
+        Scalar::Text(_) | Scalar::Utf8(_) => Error::mismatch(&expected, "a string"),
+        Scalar::Bytes(bytes) => Error::mismatch(&expected, format_args!("{} bytes", bytes.len())),
+        Scalar::Other(kind) => Error::mismatch(&expected, kind),
+    }
+}

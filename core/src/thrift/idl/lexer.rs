@@ -1,0 +1,111 @@
+//! Cuts IDL text into tokens.
+
+use std::fmt;
+
+use super::Fault;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Token<'a> {
+    /// A keyword or a name, which may hold dots.
+    Word(&'a str),
+    Int(i64),
+    Double(f64),
+    Text(String),
+    Symbol(char),
+    End,
+}
+
+impl fmt::Display for Token<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Word(word) => write!(f, "`{word}`"),
+            Self::Int(value) => write!(f, "`{value}`"),
+            Self::Double(value) => write!(f, "`{value}`"),
+            Self::Text(text) => write!(f, "{text:?}"),
+            Self::Symbol(symbol) => write!(f, "`{symbol}`"),
+            Self::End => f.write_str("the end of the file"),
+        }
+    }
+}
+
+/// Each token with its line. The last is `End`.
+pub(super) fn tokens(mut rest: &str) -> Result<Vec<(Token<'_>, usize)>, Fault> {
+    let (mut tokens, mut line) = (Vec::new(), 1);
+    while let Some(first) = rest.chars().next() {
+        let (token, len) = next(rest, first).map_err(|cause| Fault(line, cause))?;
+        tokens.extend(token.map(|token| (token, line)));
+        line += rest[..len].matches('\n').count();
+        rest = &rest[len..];
+    }
+    tokens.push((Token::End, tokens.last().map_or(1, |(_, line)| *line)));
+    Ok(tokens)
+}
+
+/// The token, if any, that `text` starts with, and its length.
+fn next(text: &str, first: char) -> Result<(Option<Token<'_>>, usize), String> {
+    let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '.';
+    Ok(match first {
+        _ if first.is_whitespace() => (None, first.len_utf8()),
+        _ if first == '#' || text.starts_with("//") => {
+            (None, text.find('\n').unwrap_or(text.len()))
+        }
+        _ if text.starts_with("/*") => {
+            (None, 4 + text[2..].find("*/").ok_or("this comment never ends")?)
+        }
+        '"' | '\'' => quoted(text, first)?,
+        'a'..='z' | 'A'..='Z' | '_' => {
+            // A hyphen occurs only in the names of namespaces.
+            let len = text.find(|c| !is_word(c) && c != '-').unwrap_or(text.len());
+            (Some(Token::Word(&text[..len])), len)
+        }
+        '0'..='9' | '+' | '-' | '.' => {
+            let continues = |(at, c): &(usize, char)| {
+                is_word(*c)
+                    || matches!(c, '+' | '-') && (*at == 0 || text[..*at].ends_with(['e', 'E']))
+            };
+            let len = text.char_indices().take_while(continues).count();
+            (Some(number(&text[..len])?), len)
+        }
+        '{' | '}' | '(' | ')' | '[' | ']' | '<' | '>' | ',' | ';' | ':' | '=' | '*' | '&' => {
+            (Some(Token::Symbol(first)), 1)
+        }
+        '\u{fffd}' => return Err("these bytes are not UTF-8, which only comments may have".into()),
+        _ => return Err(format!("unexpected character {first:?} (U+{:04X})", u32::from(first))),
+    })
+}
+
+fn number(text: &str) -> Result<Token<'static>, String> {
+    let digits = text.trim_start_matches(['+', '-']);
+    let sign = &text[..text.len() - digits.len()];
+    let (radix, digits) = match digits.split_at_checked(2) {
+        Some(("0x" | "0X", digits)) => (16, digits),
+        Some(("0b" | "0B", digits)) => (2, digits),
+        _ => (10, digits),
+    };
+    if !digits.is_empty() && digits.chars().all(|c| c.is_digit(radix)) {
+        let value = i64::from_str_radix(&format!("{sign}{digits}"), radix);
+        return value.map(Token::Int).map_err(|_| format!("{text} does not fit an i64"));
+    }
+    let value =
+        text.parse().ok().filter(|_| digits.starts_with(|c: char| c.is_ascii_digit() || c == '.'));
+    value.map(Token::Double).ok_or_else(|| format!("`{text}` is no number"))
+}
+
+fn quoted(text: &str, quote: char) -> Result<(Option<Token<'static>>, usize), String> {
+    let (mut value, mut chars) = (String::new(), text.char_indices().skip(1));
+    while let Some((at, c)) = chars.next() {
+        match c {
+            _ if c == quote => return Ok((Some(Token::Text(value)), at + 1)),
+            '\\' => match chars.next().map(|(_, c)| c) {
+                Some('n') => value.push('\n'),
+                Some('r') => value.push('\r'),
+                Some('t') => value.push('\t'),
+                Some(c @ ('\\' | '"' | '\'')) => value.push(c),
+                // Annotations often hold regular expressions.
+                other => value.extend(['\\'].into_iter().chain(other)),
+            },
+            _ => value.push(c),
+        }
+    }
+    Err("this string never ends".into())
+}

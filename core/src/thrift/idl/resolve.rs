@@ -1,0 +1,333 @@
+//! Adds one file's declarations to a schema. A name may be used before it is declared.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::parser::{self, Declaration, Document, Function, Ident, TypeName};
+use super::{Fault, MAX_NESTING};
+use crate::Name;
+use crate::thrift::literal::{Literal, Literals};
+use crate::thrift::schema::stem;
+use crate::thrift::{
+    Codec, Constant, Definition, Enum, Field, File, Method, Protocol, Schema, Service, Struct,
+    StructKind, Type,
+};
+
+type Result<T> = std::result::Result<T, Fault>;
+
+/// Typedefs and constants may refer to each other, and so grow exponentially.
+const MAX_EXPANSION: usize = 2_000_000;
+
+pub(super) fn add(schema: &mut Schema, file: File, document: &Document) -> Result<()> {
+    let mut declared = BTreeMap::new();
+    for (name, declaration) in &document.declarations {
+        if declared.insert(name.0.as_str(), declaration).is_some() {
+            return Err(name.fault("is declared twice"));
+        }
+    }
+    let mut resolver = Resolver { schema, file, declared, defaults: Vec::new(), expanded: 0 };
+    // Each step needs the one before it complete, for the whole file.
+    for step in [Resolver::declare, Resolver::define_type, Resolver::define_constant] {
+        document
+            .declarations
+            .iter()
+            .try_for_each(|(name, declaration)| step(&mut resolver, name, declaration))?;
+    }
+    resolver.encode_defaults()?;
+
+    let Resolver { schema, mut file, .. } = resolver;
+    for (path, index) in &file.includes {
+        file.definitions.entry(stem(path).into()).or_insert(Definition::File(*index));
+    }
+    schema.files.push(file);
+    Ok(())
+}
+
+impl Ident {
+    fn fault(&self, what: &str) -> Fault {
+        Fault(self.1, format!("`{}` {what}", self.0))
+    }
+}
+
+struct Resolver<'a> {
+    schema: &'a mut Schema,
+    file: File,
+    declared: BTreeMap<&'a str, &'a Declaration>,
+    /// The struct, position and name of each field whose default is yet to be encoded.
+    defaults: Vec<(usize, usize, Ident)>,
+    expanded: usize,
+}
+
+impl Resolver<'_> {
+    /// Gives enums and structs their place.
+    fn declare(&mut self, name: &Ident, declaration: &Declaration) -> Result<()> {
+        let ty = match declaration {
+            Declaration::Struct(kind, _) => Type::Struct(self.new_struct(name.0.clone(), *kind)),
+            Declaration::Enum(declared) => {
+                let (mut members, mut next) = (Vec::<(Name, i32)>::new(), 0);
+                check_unique(declared.iter().map(|(member, _)| member))?;
+                for (member, value) in declared {
+                    let value = i32::try_from(value.unwrap_or(next))
+                        .map_err(|_| member.fault("does not fit an i32"))?;
+                    members.push((member.0.clone(), value));
+                    next = i64::from(value) + 1;
+                }
+                self.schema.enums.push(Enum { name: name.0.clone(), members });
+                Type::Enum(self.schema.enums.len() - 1)
+            }
+            _ => return Ok(()),
+        };
+        self.file.definitions.insert(name.0.clone(), Definition::Type(ty));
+        Ok(())
+    }
+
+    fn define_type(&mut self, name: &Ident, declaration: &Declaration) -> Result<()> {
+        match (declaration, self.file.definitions.get(&name.0)) {
+            (Declaration::Struct(_, fields), Some(&Definition::Type(Type::Struct(index)))) => {
+                self.add_fields(index, fields)?
+            }
+            (Declaration::Typedef(ty), _) => {
+                let ty = self.ty(ty, 0)?;
+                self.file.definitions.insert(name.0.clone(), Definition::Type(ty));
+            }
+            (Declaration::Service(..), _) => _ = self.service(name, 0)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn define_constant(&mut self, name: &Ident, declaration: &Declaration) -> Result<()> {
+        if let Declaration::Constant(ty, literal) = declaration {
+            let (ty, literal) = (self.ty(ty, 0)?, self.literal(literal, name, 0)?);
+            let bytes = self.encode(name, &ty, &literal)?;
+            self.file
+                .definitions
+                .insert(name.0.clone(), Definition::Constant(ty, Constant { literal, bytes }));
+        }
+        Ok(())
+    }
+
+    fn encode_defaults(&mut self) -> Result<()> {
+        for (index, at, name) in std::mem::take(&mut self.defaults) {
+            let Field { ty, default: Some(default), .. } = &self.schema.structs[index].fields[at]
+            else {
+                continue;
+            };
+            let bytes = self.encode(&name, ty, &default.literal)?;
+            let Struct { kind, fields, .. } = &mut self.schema.structs[index];
+            // A union has only the field that is given.
+            fields[at].default = fields[at]
+                .default
+                .take()
+                .filter(|_| *kind != StructKind::Union)
+                .map(|d| Constant { bytes, ..d });
+        }
+        Ok(())
+    }
+
+    fn encode(&self, name: &Ident, ty: &Type, literal: &Literal) -> Result<Vec<u8>> {
+        let encoded = Codec::new(self.schema, Protocol::Binary).encode(
+            &mut Literals(self.schema),
+            ty,
+            &literal,
+        );
+        encoded.map_err(|why| name.fault(&format!("has a wrong value: {why}")))
+    }
+
+    fn new_struct(&mut self, name: Name, kind: StructKind) -> usize {
+        self.schema.structs.push(Struct { name, kind, fields: Vec::new() });
+        self.schema.structs.len() - 1
+    }
+
+    fn add_fields(&mut self, index: usize, fields: &[parser::Field]) -> Result<()> {
+        check_unique(fields.iter().map(|field| &field.name))?;
+        let may_require =
+            !matches!(self.schema.structs[index].kind, StructKind::Union | StructKind::Result);
+        let mut last_implicit = 0;
+        for parser::Field { id, required, ty, name, default } in fields {
+            // As in Apache Thrift, fields without an id count down from -1.
+            last_implicit -= i64::from(id.is_none());
+            let id = i16::try_from(id.unwrap_or(last_implicit))
+                .map_err(|_| name.fault("has an id that does not fit an i16"))?;
+            let ty = self.ty(ty, 0)?;
+            let default =
+                default.as_ref().map(|literal| self.literal(literal, name, 0)).transpose()?;
+            let Struct { fields, kind, .. } = &mut self.schema.structs[index];
+            if let Some(other) = fields.iter().find(|other| other.id == id) {
+                return Err(name.fault(&format!("has the id {id}, as `{}` does", other.name)));
+            } else if id == 0 && *kind == StructKind::Result {
+                return Err(name.fault("has the id 0, which is the return value's"));
+            }
+            self.defaults.extend(default.is_some().then(|| (index, fields.len(), name.clone())));
+            let default = default.map(|literal| Constant { literal, bytes: Vec::new() });
+            fields.push(Field {
+                id,
+                name: name.0.clone(),
+                ty,
+                required: *required && may_require,
+                default,
+            });
+        }
+        Ok(())
+    }
+
+    fn service(&mut self, name: &Ident, depth: usize) -> Result<usize> {
+        self.expand(name, depth)?;
+        let (parent, functions) =
+            match (self.schema.lookup(&self.file, &name.0), self.declared.get(name.0.as_str())) {
+                (Some(Definition::Service(index)), _) => return Ok(*index),
+                (None, Some(Declaration::Service(parent, functions))) => (parent, functions),
+                _ => return Err(name.fault("is no service of this file or its includes")),
+            };
+        let parent = parent.as_ref().map(|parent| self.service(parent, depth + 1)).transpose()?;
+        let mut methods =
+            parent.map_or(Vec::new(), |parent| self.schema.services[parent].methods.clone());
+        check_unique(functions.iter().map(|function| &function.name))?;
+        for function in functions {
+            methods.retain(|inherited| inherited.name != function.name.0);
+            methods.push(self.method(&name.0, function)?);
+        }
+        self.schema.services.push(Service { name: name.0.clone(), methods });
+        self.file
+            .definitions
+            .insert(name.0.clone(), Definition::Service(self.schema.services.len() - 1));
+        Ok(self.schema.services.len() - 1)
+    }
+
+    fn method(&mut self, service: &str, function: &Function) -> Result<Method> {
+        let Function { oneway, returns, name, throws, .. } = function;
+        if *oneway && (returns.is_some() || !throws.is_empty()) {
+            return Err(name.fault("is oneway, so it can neither return a value nor throw"));
+        }
+        let args =
+            self.new_struct(format!("{service}::{}_args", name.0).into(), StructKind::Arguments);
+        self.add_fields(args, &function.args)?;
+        let result =
+            self.new_struct(format!("{service}::{}_result", name.0).into(), StructKind::Result);
+        if let Some(returns) = returns {
+            let success = Field {
+                id: 0,
+                name: "success".into(),
+                ty: self.ty(returns, 0)?,
+                required: false,
+                default: None,
+            };
+            self.schema.structs[result].fields.push(success);
+        }
+        for thrown in throws {
+            let ty = self.ty(&thrown.ty, 0)?;
+            let is_exception = matches!(ty, Type::Struct(index) if self.schema.structs[index].kind == StructKind::Exception);
+            if !is_exception || thrown.default.is_some() {
+                return Err(thrown
+                    .name
+                    .fault("is thrown, so it must be an exception, without a default"));
+            }
+        }
+        self.add_fields(result, throws)?;
+        Ok(Method { name: name.0.clone(), oneway: *oneway, args, result })
+    }
+
+    fn ty(&mut self, TypeName(name, parameters): &TypeName, depth: usize) -> Result<Type> {
+        self.expand(name, depth)?;
+        let declared = self.declared.get(name.0.as_str()).copied();
+        let mut parameter = |at: usize| {
+            let missing = || name.fault("needs its item type");
+            self.ty(parameters.get(at).ok_or_else(missing)?, depth + 1).map(Box::new)
+        };
+        Ok(match name.0.as_str() {
+            "bool" => Type::Bool,
+            "byte" | "i8" => Type::I8,
+            "i16" => Type::I16,
+            "i32" => Type::I32,
+            "i64" => Type::I64,
+            "double" => Type::Double,
+            "string" => Type::String,
+            "binary" => Type::Binary,
+            // Files that are older than this type may have their own.
+            "uuid" if declared.is_none() => Type::Uuid,
+            "list" => Type::List(parameter(0)?),
+            "set" => Type::Set(parameter(0)?),
+            "map" => Type::Map(parameter(0)?, parameter(1)?),
+            _ => match (declared, self.schema.lookup(&self.file, &name.0).cloned()) {
+                (Some(Declaration::Typedef(ty)), _) => self.ty(ty, depth + 1)?,
+                (_, Some(Definition::Type(ty))) => {
+                    self.measure(&ty, name, depth)?;
+                    ty
+                }
+                _ => return Err(name.fault("is no type of this file or its includes")),
+            },
+        })
+    }
+
+    /// Counts an included typedef as if it were written out here.
+    fn measure(&mut self, ty: &Type, name: &Ident, depth: usize) -> Result<()> {
+        self.expand(name, depth)?;
+        match ty {
+            Type::List(item) | Type::Set(item) => self.measure(item, name, depth + 1),
+            Type::Map(key, value) => self
+                .measure(key, name, depth + 1)
+                .and_then(|()| self.measure(value, name, depth + 1)),
+            _ => Ok(()),
+        }
+    }
+
+    /// `literal`, which belongs to `owner`, with its references replaced.
+    fn literal(&mut self, literal: &Literal, owner: &Ident, depth: usize) -> Result<Literal> {
+        self.expand(owner, depth)?;
+        let mut each = |items: &[Literal]| {
+            items.iter().map(|item| self.literal(item, owner, depth + 1)).collect::<Result<_>>()
+        };
+        let (name, line) = match literal {
+            Literal::List(items) => return each(items).map(Literal::List),
+            Literal::Map(entries) => return each(entries).map(Literal::Map),
+            Literal::Reference(name, line) => (name, *line),
+            plain => return Ok(plain.clone()),
+        };
+        if let Some(Declaration::Constant(_, value)) = self.declared.get(name.as_str()) {
+            return self.literal(value, owner, depth + 1);
+        } else if let Some(Definition::Constant(_, constant)) = self.schema.lookup(&self.file, name)
+        {
+            return self.literal(&constant.literal.clone(), owner, depth + 1);
+        }
+        let (outer, member) = name.rsplit_once('.').unwrap_or_default();
+        let value = match self.ty(&TypeName(Ident(outer.into(), line), Vec::new()), depth) {
+            Ok(Type::Enum(index)) => self.schema.enums[index].value(member),
+            _ => self.included_member(outer, member),
+        };
+        value
+            .map(|value| Literal::Int(value.into()))
+            .ok_or_else(|| Ident(name.clone(), line).fault("is no constant, nor an enum's member"))
+    }
+
+    /// Apache's compiler also takes an included enum's member as `Enum.member` or `include.member`.
+    fn included_member(&self, outer: &str, member: &str) -> Option<i32> {
+        let mut values = BTreeSet::new();
+        for (path, file) in &self.file.includes {
+            for (name, definition) in &self.schema.files[*file].definitions {
+                if let Definition::Type(Type::Enum(index)) = definition
+                    && (name == outer || stem(path) == outer)
+                {
+                    values.extend(self.schema.enums[*index].value(member));
+                }
+            }
+        }
+        values.pop_first().filter(|_| values.is_empty())
+    }
+
+    fn expand(&mut self, name: &Ident, depth: usize) -> Result<()> {
+        self.expanded += 1;
+        if depth > MAX_NESTING {
+            Err(name.fault("is defined by itself, or nests too deeply"))
+        } else if self.expanded > MAX_EXPANSION {
+            Err(name.fault("makes this file's types and constants too large"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn check_unique<'a>(mut names: impl Iterator<Item = &'a Ident>) -> Result<()> {
+    let mut seen = BTreeSet::new();
+    names
+        .find(|name| !seen.insert(&name.0))
+        .map_or(Ok(()), |name| Err(name.fault("is declared twice")))
+}

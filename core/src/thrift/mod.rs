@@ -1,0 +1,127 @@
+//! Thrift, driven by an IDL file that is read at run time.
+//!
+//! [`Schema::load`] reads the IDL. A [`Codec`] then converts between wire bytes and the values of
+//! any language that implements [`Builder`] and [`Source`], with no tree of its own in between.
+
+mod binary;
+mod compact;
+mod decode;
+mod encode;
+mod idl;
+pub mod json;
+mod literal;
+mod schema;
+mod wire;
+
+use std::fmt;
+use std::str::FromStr;
+
+pub use decode::{Builder, Outcome};
+pub use encode::{Scalar, Source};
+pub use schema::{
+    Constant, Definition, Enum, Field, File, Method, Schema, Service, Struct, StructKind, Type,
+};
+
+use crate::text::printable;
+
+/// How deeply values may nest, unless an option says otherwise.
+pub const DEFAULT_MAX_DEPTH: usize = 64;
+
+/// A way of writing values as bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// `TBinaryProtocol`, which TChannel uses.
+    #[default]
+    Binary,
+    /// `TCompactProtocol`.
+    Compact,
+}
+
+impl FromStr for Protocol {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        match name {
+            "binary" => Ok(Self::Binary),
+            "compact" => Ok(Self::Compact),
+            _ => Err(Error::new(format_args!("unknown protocol {name:?}; use binary or compact"))),
+        }
+    }
+}
+
+/// Converts the values of one schema in one protocol.
+#[derive(Clone, Copy, Debug)]
+pub struct Codec<'s> {
+    /// The types.
+    pub schema: &'s Schema,
+    /// The protocol.
+    pub protocol: Protocol,
+    /// How deeply structs and containers may nest.
+    pub max_depth: usize,
+}
+
+impl<'s> Codec<'s> {
+    /// A codec with the default depth.
+    pub fn new(schema: &'s Schema, protocol: Protocol) -> Self {
+        Self { schema, protocol, max_depth: DEFAULT_MAX_DEPTH }
+    }
+
+    fn check_depth(&self, depth: usize) -> Result<()> {
+        match self.max_depth {
+            limit if depth < limit => Ok(()),
+            limit => {
+                Err(Error::new(format_args!("values nest deeper than max_thrift_depth ({limit})")))
+            }
+        }
+    }
+}
+
+/// The result of anything in this module.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// What is wrong, and where: at a field's path, or at a line of an IDL file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(Box<(String, String)>);
+
+impl Error {
+    /// An error that has no place yet.
+    #[cold]
+    pub fn new(cause: impl fmt::Display) -> Self {
+        Self(Box::new((String::new(), cause.to_string())))
+    }
+
+    /// A value is not of the kind that its type needs.
+    #[cold]
+    pub fn mismatch(expected: &str, found: impl fmt::Display) -> Self {
+        Self::new(format_args!("expected {expected}, not {found}"))
+    }
+
+    /// Puts `step` before the path so far.
+    #[cold]
+    fn under(mut self, step: impl fmt::Display) -> Self {
+        self.0.0.insert_str(0, &step.to_string());
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (place, cause) = (printable(&self.0.0), printable(&self.0.1));
+        if place.is_empty() { f.write_str(&cause) } else { write!(f, "{place}: {cause}") }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// A UUID as text, in lower case with hyphens.
+pub fn format_uuid(bytes: [u8; 16]) -> String {
+    let hex = format!("{:032x}", u128::from_be_bytes(bytes));
+    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
+}
+
+fn parse_uuid(text: &str) -> Option<[u8; 16]> {
+    let text = text.strip_prefix('{').and_then(|text| text.strip_suffix('}')).unwrap_or(text);
+    let bytes = u128::from_str_radix(&text.replace('-', ""), 16).ok()?.to_be_bytes();
+    format_uuid(bytes).eq_ignore_ascii_case(text).then_some(bytes)
+}

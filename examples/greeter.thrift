@@ -1,0 +1,7 @@
+exception Nameless {
+  1: string message
+}
+
+service Greeter {
+  string greet(1: string name) throws (1: Nameless nameless)
+}
