@@ -1,11 +1,29 @@
 //! Exit codes. They are tcurl's: a protocol error code stands for itself.
 
-use std::io;
 use std::process::ExitCode;
+use std::{fmt, io};
 
+use tchannel_core::text::printable;
 use tchannel_rs::{BoxError, Error, ErrorKind};
 
 const INTERNAL: u8 = 125;
+
+/// A failure that the command has printed already, by its exit code.
+#[derive(Debug)]
+pub struct Reported(u8);
+
+impl Reported {
+    pub const UNHEALTHY: Self = Self(124);
+    pub const APPLICATION_ERROR: Self = Self(126);
+}
+
+impl fmt::Display for Reported {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "exit code {}", self.0)
+    }
+}
+
+impl std::error::Error for Reported {}
 
 /// Prints the help, or what was wrong with the command line.
 pub fn usage(error: &clap::Error) -> ExitCode {
@@ -18,8 +36,10 @@ pub fn usage(error: &clap::Error) -> ExitCode {
 pub fn failure(error: &BoxError) -> ExitCode {
     if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
+    } else if let Some(Reported(code)) = error.downcast_ref() {
+        return ExitCode::from(*code);
     }
-    eprintln!("tchannel: {error}");
+    eprintln!("tchannel: {}", printable(&error.to_string()));
     ExitCode::from(match error.downcast_ref().map(Error::kind) {
         Some(ErrorKind::Timeout) => 1,
         Some(ErrorKind::Cancelled) => 2,
@@ -29,7 +49,7 @@ pub fn failure(error: &BoxError) -> ExitCode {
         Some(ErrorKind::BadRequest) => 6,
         Some(ErrorKind::Network) => 7,
         Some(ErrorKind::Unhealthy) => 8,
-        Some(ErrorKind::Application) => 126,
+        Some(ErrorKind::Application) => Reported::APPLICATION_ERROR.0,
         Some(ErrorKind::Protocol) => 127,
         _ => INTERNAL,
     })

@@ -1,13 +1,24 @@
 //! The `tchannel` command.
 
+mod bench;
+mod call;
+mod client;
+mod decode;
 mod echo;
 mod exit;
+mod health;
+mod input;
+mod method;
+mod output;
 mod ping;
+mod report;
+mod request;
 mod time;
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Calls, serves and inspects TChannel services.
 #[derive(Parser)]
@@ -19,8 +30,17 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    Echo(echo::Options),
+    Call(call::Options),
+    Health(health::Options),
     Ping(ping::Options),
+    Echo(echo::Options),
+    Bench(bench::Options),
+    Decode(decode::Options),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(tchannel completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 fn main() -> ExitCode {
@@ -35,6 +55,15 @@ fn main() -> ExitCode {
     };
     let outcome = runtime.block_on(async {
         match cli.command {
+            Command::Call(options) => call::run(options).await,
+            Command::Health(options) => health::run(options).await,
+            Command::Bench(options) => bench::run(options).await,
+            Command::Decode(options) => decode::run(&options),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "tchannel", &mut script);
+                Ok(io::stdout().write_all(&script)?)
+            }
             Command::Echo(options) => echo::run(options).await,
             Command::Ping(options) => ping::run(options).await,
         }
@@ -42,4 +71,9 @@ fn main() -> ExitCode {
     // A name that is still being resolved must not hold up the exit.
     runtime.shutdown_background();
     outcome.map_or_else(|error| exit::failure(&error), |()| ExitCode::SUCCESS)
+}
+
+#[test]
+fn the_flags_are_consistent() {
+    Cli::command().debug_assert();
 }

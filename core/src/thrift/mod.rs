@@ -18,6 +18,7 @@ use std::str::FromStr;
 
 pub use decode::{Builder, Outcome};
 pub use encode::{Scalar, Source};
+pub use idl::normalize;
 pub use schema::{
     Constant, Definition, Enum, Field, File, Method, Schema, Service, Struct, StructKind, Type,
 };

@@ -51,7 +51,8 @@ impl Loader<'_> {
     fn load(&mut self, path: &Path, bytes: &[u8]) -> Result<usize> {
         let located =
             |Fault(line, cause)| Error::new(cause).under(format_args!("{}:{line}", path.display()));
-        let text = decode(bytes);
+        // Bytes of another encoding are harmless in a comment, and an error in a value.
+        let text = crate::text::decode(bytes).unwrap_or_else(|lossy| lossy);
         let document = parser::parse(&text).map_err(located)?;
 
         self.open.push(normalize(path));
@@ -92,7 +93,7 @@ impl Loader<'_> {
 }
 
 /// `path` without `.`, and without `..` after a name.
-pub(super) fn normalize(path: &Path) -> PathBuf {
+pub fn normalize(path: &Path) -> PathBuf {
     let mut normal = PathBuf::new();
     for component in path.components() {
         match component {
@@ -102,18 +103,4 @@ pub(super) fn normalize(path: &Path) -> PathBuf {
         }
     }
     normal
-}
-
-/// Reads UTF-8 or UTF-16, with any line endings. Bytes of another encoding become U+FFFD, which is
-/// harmless in a comment and an error in a value.
-fn decode(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=127, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=127, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
 }
