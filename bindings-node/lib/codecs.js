@@ -10,7 +10,7 @@ const { requireString } = require("./error.js");
  * `encodeDeclared` gives the body of the application error that a thrown value stands for, if any.
  * @typedef {{
  *   encodeHeaders(headers: unknown): Data,
- *   encodeBody(body: unknown): Data,
+ *   encodeBody(body: unknown, failed?: boolean): Data,
  *   encodeDeclared?(error: unknown): Data,
  *   decodeHeaders(bytes: Buffer): any,
  *   decodeBody(bytes: Buffer, failed: boolean): any,

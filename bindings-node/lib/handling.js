@@ -84,7 +84,7 @@ class Handling {
     try {
       const reply = result instanceof Reply ? result : new Reply(result);
       const headers = this.#codec.encodeHeaders(reply.headers);
-      const body = this.#codec.encodeBody(reply.body);
+      const body = this.#codec.encodeBody(reply.body, !reply.ok);
       const transport = flatten(reply.transportHeaders);
       this.driver.commands.respond(this.record.id, reply.ok, headers, body, transport);
       this.#finish();

@@ -56,24 +56,37 @@ function checked(action) {
 }
 
 /** @typedef {{ converter: Converter, index: number }} TypeInfo */
-/** @typedef {{ converter: Converter, endpoint: string, args: number, result: number, throws: [number, Function][] }} MethodInfo */
+/** @typedef {{ converter: Converter, endpoint: string, args: number, result: number, returns: boolean, throws: [number, Function][] }} MethodInfo */
 
 /** @type {WeakMap<object, TypeInfo>} */
 const TYPES = new WeakMap();
 /** @type {WeakMap<object, MethodInfo>} */
 const METHODS = new WeakMap();
 
-/** @param {string} name */
-function exceptionClass(name) {
+/** A file that is loaded twice has two classes for an exception, with the same name and fields. */
+const SIGNATURE = Symbol("signature");
+
+/**
+ * @param {any} value
+ * @param {Function} Exception
+ */
+const isException = (value, Exception) => value?.[SIGNATURE] === Exception.prototype[SIGNATURE];
+
+/**
+ * @param {string} name
+ * @param {string[]} fields
+ */
+function exceptionClass(name, fields) {
   const Exception = class extends Error {
-    /** @param {object} [fields] */
-    constructor(fields) {
+    /** @param {object} [values] */
+    constructor(values) {
       super();
-      Object.assign(this, fields);
+      Object.assign(this, values);
     }
   };
   Object.defineProperty(Exception, "name", { value: name });
   Object.defineProperty(Exception.prototype, "name", { value: name, writable: true });
+  Object.defineProperty(Exception.prototype, SIGNATURE, { value: [name, ...fields].join() });
   return Exception;
 }
 
@@ -85,7 +98,7 @@ function makeModule(idl) {
   const shapes = [];
   const converter = new Converter(idl, shapes, enums, names);
   const types = structs.map(({ name, kind, fields }, index) => {
-    const Exception = kind === "Exception" ? exceptionClass(name) : undefined;
+    const Exception = kind === "Exception" ? exceptionClass(name, fields) : undefined;
     // Without a prototype, a field called __proto__ is a field like any other.
     const plain = fields.includes("__proto__") ? () => Object.create(null) : () => ({});
     shapes.push({ make: Exception ? () => new Exception() : plain, fields });
@@ -101,7 +114,8 @@ function makeModule(idl) {
     const throws = structs[result].structs.flatMap((index, at) =>
       index === null ? [] : [[at, types[index]]],
     );
-    METHODS.set(method, { converter, endpoint, args, result, throws });
+    const returns = structs[result].fields.length > throws.length;
+    METHODS.set(method, { converter, endpoint, args, result, returns, throws });
     return [name, method];
   };
   /** @type {Record<string, object[]>} */
@@ -184,4 +198,12 @@ function methodInfo(method) {
   return info;
 }
 
-module.exports = { InvalidValue, decodeThrift, encodeThrift, loadMeta, loadThrift, methodInfo };
+module.exports = {
+  InvalidValue,
+  decodeThrift,
+  encodeThrift,
+  isException,
+  loadMeta,
+  loadThrift,
+  methodInfo,
+};

@@ -27,6 +27,20 @@ const SHORT = 40;
 
 /** @typedef {{ make: () => any, fields: string[] }} StructShape */
 
+/**
+ * What `value` is, if its content is not in its enumerable properties: a Promise, a Date and so on.
+ * @param {object} value
+ */
+function opaqueKind(value) {
+  const kind = Object.prototype.toString.call(value).slice("[object ".length, -1);
+  if (kind === "Error") {
+    return (
+      Object.getOwnPropertyDescriptor(value, "message")?.enumerable === false && "a plain Error"
+    );
+  }
+  return kind !== "Object" && `an instance of ${kind}`;
+}
+
 /** A buffer that is used for one tape after another. */
 class Tape {
   buffer = Buffer.allocUnsafeSlow(KEPT_CAPACITY);
@@ -109,6 +123,12 @@ class Tape {
       } else if (isSet(value)) {
         for (const item of value) this.put(item, depth);
         return SET;
+      }
+      const kind = opaqueKind(value);
+      if (kind) {
+        this.reserve(3 * kind.length);
+        this.end += this.buffer.write(kind, this.end);
+        return OTHER;
       }
     }
     for (const key in value) {

@@ -1,7 +1,7 @@
 "use strict";
 
 const { TChannelError, fromAddon, fromNumber, requireString } = require("./error.js");
-const { InvalidValue, methodInfo } = require("./idl.js");
+const { InvalidValue, isException, methodInfo } = require("./idl.js");
 const { addon } = require("./native.js");
 const { Scheme, register } = require("./scheme.js");
 
@@ -54,18 +54,26 @@ const clientCodec = ({ converter, args, result }, depth) => ({
  * @param {number} depth
  * @returns {Codec}
  */
-function serverCodec({ converter, args, result, throws }, depth) {
+function serverCodec({ converter, args, result, returns, throws }, depth) {
   /** @type {(value: unknown, thrown?: number) => Buffer} */
   const encode = (value, thrown) =>
     converter.write(value, depth, (tape) =>
       converter.idl.encodeResult(result, thrown, tape, depth),
     );
+  /** @param {unknown} error */
+  const encodeDeclared = (error) => {
+    const declared =
+      throws.find(([, type]) => error instanceof type) ??
+      throws.find(([, type]) => isException(error, type));
+    return declared && encode(error, declared[0]);
+  };
   return {
     ...HEADERS,
-    encodeBody: (body) => encode(body),
-    encodeDeclared(error) {
-      const declared = throws.find(([, type]) => error instanceof type);
-      return declared && encode(error, declared[0]);
+    encodeDeclared,
+    encodeBody(body, failed) {
+      const bytes = failed ? encodeDeclared(body) : encode(returns ? body : undefined);
+      if (!bytes) throw new TypeError("the body of a failed reply must be a declared exception");
+      return bytes;
     },
     decodeBody(bytes) {
       try {

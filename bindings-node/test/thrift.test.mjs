@@ -4,7 +4,8 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Channel, Reply, decodeThrift, encodeThrift, loadMeta, loadThrift } from "tchannel-rs";
 
-const kv = loadThrift(new URL("../../core/tests/idl/kv.thrift", import.meta.url));
+const KV = new URL("../../core/tests/idl/kv.thrift", import.meta.url);
+const [kv, again] = [loadThrift(KV), loadThrift(KV)];
 
 test("a module has the definitions", () => {
   assert.deepEqual(
@@ -83,6 +84,8 @@ test("calls return values and throw declared exceptions", async (t) => {
   channel.thrift.register(kv.KeyValue.ping, () => {});
   channel.thrift.register(kv.KeyValue.get, async ({ body: { key, limit }, headers }) => {
     if (key === "missing") throw new kv.shared.NotFound({ key, message: "not here" });
+    if (key === "twin") return new Reply(new again.shared.NotFound({ key }), { ok: false });
+    if (key === "failed") return new Reply({}, { ok: false });
     if (key === "keyless") throw new kv.shared.NotFound();
     if (key === "undeclared") throw new RangeError("boom");
     return new Reply(key === "item" ? { medium: limit } : undefined, { headers });
@@ -94,8 +97,10 @@ test("calls return values and throw declared exceptions", async (t) => {
   const missing = await call(kv.KeyValue.get, { key: "missing" }).catch((error) => error);
   assert.ok(missing instanceof kv.shared.NotFound && missing instanceof Error);
   assert.deepEqual([missing.key, String(missing)], ["missing", "NotFound: not here"]);
+  await assert.rejects(call(kv.KeyValue.get, { key: "twin" }), kv.shared.NotFound);
   for (const [key, message] of [
     ["undeclared", /boom/],
+    ["failed", /must be a declared exception/],
     ["none", /must return a value/],
     ["keyless", /missing.key: the field is required/],
   ]) {
@@ -116,4 +121,10 @@ test("calls return values and throw declared exceptions", async (t) => {
   );
   channel.thrift.register(Meta.health, () => ({ ok: false }));
   assert.deepEqual((await call(Meta.health)).body, { ok: false });
+});
+
+test("an object whose content is not in its properties is refused", () => {
+  for (const value of [Promise.resolve({}), new Date(), new Error("text")]) {
+    assert.throws(() => encodeThrift(kv.Item, { children: [value] }), /Promise|Date|plain Error/);
+  }
 });

@@ -1,11 +1,12 @@
 //! Python's values, as the Thrift codec builds them and takes them apart.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 
 use pyo3::prelude::*;
 use pyo3::types::{
-    PyBool, PyByteArray, PyBytes, PyDict, PyFloat, PyFrozenSet, PyList, PyMapping, PyMemoryView,
-    PySet, PyString, PyTuple, PyType,
+    PyBool, PyByteArray, PyBytes, PyDict, PyFloat, PyFrozenSet, PyInt, PyList, PyMapping,
+    PyMemoryView, PySet, PyString, PyTuple, PyType,
 };
 use pyo3::{IntoPyObjectExt, intern};
 use tchannel_core::thrift::{Builder, Error, Result, Scalar, Schema, Source, Type, format_uuid};
@@ -37,6 +38,26 @@ impl<'py> Values<'_, 'py> {
     fn made<T>(&self, made: PyResult<Bound<'py, T>>) -> Result<Object<'py>> {
         made.map(Bound::into_any).map_err(Error::new)
     }
+}
+
+/// Python salts only the hashes of strings and bytes. A peer could choose UUIDs, tuples or structs
+/// that all hash alike, and make a set or a dict take quadratic time.
+fn check_hashes<'a, 'py: 'a>(keys: impl ExactSizeIterator<Item = &'a Object<'py>>) -> Result<()> {
+    const MAX_ALIKE: usize = 64;
+    if keys.len() <= MAX_ALIKE {
+        return Ok(());
+    }
+    let mut counts = HashMap::<isize, usize>::new();
+    for key in
+        keys.take_while(|key| !key.is_instance_of::<PyString>() && !key.is_instance_of::<PyInt>())
+    {
+        let count = counts.entry(key.hash().map_err(Error::new)?).or_default();
+        *count += 1;
+        if *count > MAX_ALIKE {
+            return Err(Error::new(format_args!("more than {MAX_ALIKE} keys have the same hash")));
+        }
+    }
+    Ok(())
 }
 
 /// What is in a key has to be hashable: there a list is a tuple, a set is frozen, and a map is a
@@ -89,6 +110,7 @@ impl<'py> Builder for Values<'_, 'py> {
     }
 
     fn set(&mut self, items: Vec<Object<'py>>, in_key: bool) -> Result<Object<'py>> {
+        check_hashes(items.iter())?;
         if in_key {
             self.made(PyFrozenSet::new(self.py, items))
         } else {
@@ -101,6 +123,7 @@ impl<'py> Builder for Values<'_, 'py> {
         if in_key {
             return self.made(PyTuple::new(self.py, pairs));
         }
+        check_hashes(entries.iter().step_by(2))?;
         let dict = PyDict::new(self.py);
         self.made(pairs.try_for_each(|(key, value)| dict.set_item(key, value)).map(|()| dict))
     }
@@ -196,10 +219,10 @@ impl<'py> Source for Values<'_, 'py> {
             }
             return Ok(());
         }
-        // A file that is loaded twice, or included by two others, has classes of the same name.
-        if !value.is_instance(class.bind(self.py)).unwrap_or(false)
-            && type_name(value) != definition.name
-        {
+        let class = class.bind(self.py);
+        let is_twin =
+            || class.call_method1(intern!(self.py, "_thrift_accepts"), (value,))?.is_truthy();
+        if !value.is_instance(class).unwrap_or(false) && !is_twin().map_err(Error::new)? {
             return Err(Error::mismatch(&definition.name, type_name(value)));
         }
         fields.iter().try_for_each(|name| {

@@ -138,6 +138,17 @@ async def test_calls_return_values_and_raise_declared_exceptions(client, caplog)
             await client.thrift(kv.KeyValue.get(key))
 
 
+async def test_a_failed_response_holds_a_declared_exception(server, client):
+    bodies = {"twin": thrift.load(KV).shared.NotFound("k"), "item": kv.Item()}
+    server.thrift.register(kv.KeyValue, "get")(
+        lambda request: Response(bodies[request.body.key], status=1)
+    )
+    with pytest.raises(kv.shared.NotFound):
+        await client.thrift(kv.KeyValue.get("twin"))
+    with pytest.raises(errors.UnexpectedError, match="must be a declared exception"):
+        await client.thrift(kv.KeyValue.get("item"))
+
+
 async def test_bad_bytes_are_a_bad_request_or_an_unexpected_response(server, client):
     with pytest.raises(errors.BadRequestError, match=r"get_args.key: a count of 2147483647"):
         await client.call("thrift", "svc", "KeyValue::get", None, b"\x0b\0\1\x7f\xff\xff\xff")
@@ -169,3 +180,28 @@ async def test_the_threaded_client_calls_thrift(server):
     channel = sync.TChannel("client", known_peers=[server.hostport])
     assert (await asyncio.wrap_future(channel.thrift(kv.KeyValue.get("item", 3)))).body.medium == 3
     await asyncio.to_thread(channel.close)
+
+
+def load_text(folder, text):
+    (folder / "a.thrift").write_text(text)
+    return thrift.load(folder / "a.thrift")
+
+
+def test_a_struct_that_is_a_key_keeps_its_containers(tmp_path):
+    idl = load_text(tmp_path, "struct K { 1: list<i32> __l } struct S { 1: map<K, i32> m }")
+    decoded = thrift.loads(idl.S, thrift.dumps(idl.S({idl.K([1]): 2})))
+    assert decoded.m[idl.K([1])] == 2
+
+
+def test_keys_that_all_hash_alike_are_refused(tmp_path):
+    idl = load_text(tmp_path, "struct S { 1: set<uuid> ids }")
+    plain, alike = ([uuid.UUID(int=n * step) for n in range(99)] for step in (1, 2**61 - 1))
+    assert thrift.loads(idl.S, thrift.dumps(idl.S(plain))).ids == set(plain)
+    with pytest.raises(thrift.InvalidValueError, match="keys have the same hash"):
+        thrift.loads(idl.S, thrift.dumps(idl.S(alike)))
+
+
+def test_another_struct_of_the_same_name_is_refused(tmp_path):
+    other = load_text(tmp_path, "struct Point { 1: i32 x, 2: i32 y, 3: i32 z }")
+    with pytest.raises(thrift.InvalidValueError, match="expected Point"):
+        thrift.dumps(kv.Shape(other.Point(1, 2, 3)))

@@ -6,6 +6,7 @@ import json
 from typing import TYPE_CHECKING, Any
 
 from ._native import decode_headers, encode_headers
+from ._thrift_types import Struct
 
 if TYPE_CHECKING:
     from .thrift import Function
@@ -22,6 +23,10 @@ class Codec:
     def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
         """Raises `ValueError` for what it cannot read."""
         raise NotImplementedError
+
+    def encode_failure(self, headers: Any, body: Any) -> Encoded:
+        """For a response whose status is not 0."""
+        return self.encode(headers, body)
 
     def encode_declared(self, error: BaseException) -> bytes | None:
         """The body of the application error that `error` stands for, if it does."""
@@ -77,9 +82,17 @@ class ThriftServerCodec(_ThriftCodec):
         args = self._types.decode(self._args, body, "binary", self._max_depth)
         return decode_headers(headers), args
 
+    def encode_failure(self, headers: Any, body: Any) -> Encoded:
+        declared = self.encode_declared(body)
+        if declared is None:
+            raise TypeError("the body of a failed response must be a declared exception")
+        return encode_headers(list(headers.items())) if headers else b"", declared
+
     def encode_declared(self, error: BaseException) -> bytes | None:
         for at, declared in self._function._throws:
-            if isinstance(error, declared):
+            if isinstance(error, declared) or (
+                isinstance(error, Struct) and declared._thrift_accepts(error)
+            ):
                 body: bytes = self._types.encode_result(self._result, at, error, self._max_depth)
                 return body
         return None

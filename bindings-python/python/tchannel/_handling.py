@@ -106,7 +106,8 @@ class Handling:
         response = result if isinstance(result, Response) else Response(result)
         headers, body, transport = response.headers, response.body, response.transport
         if self._codec is not None:
-            headers, body = self._codec.encode(headers, body)
+            encode = self._codec.encode_failure if response.status else self._codec.encode
+            headers, body = encode(headers, body)
         domain = transport and transport.failure_domain
         pairs = [("fd", domain)] if domain else None
         self.driver.engine.respond(self.inbound, response.status != 0, headers, body, pairs)

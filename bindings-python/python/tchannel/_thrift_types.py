@@ -43,6 +43,12 @@ class Struct:
             known = ", ".join(spec.fields)
             raise TypeError(f"{title} has no field {next(iter(values))!r}; its fields are: {known}")
 
+    @classmethod
+    def _thrift_accepts(cls, value: object) -> bool:
+        """A file that is loaded twice has two classes with the same name and fields."""
+        spec = getattr(value, "_thrift_spec", cls._thrift_spec)
+        return type(value).__name__ == cls.__name__ and spec.fields == cls._thrift_spec.fields
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Struct) or other._thrift_spec is not self._thrift_spec:
             return NotImplemented
@@ -102,7 +108,9 @@ def make_types(idl: Idl, module: str) -> tuple[Types, list[type[Any]], list[Any]
     for name, kind, fields in structs:
         bases = (Struct, Exception) if kind == "Exception" else (Struct,)
         slots = tuple(field[0] for field in fields)
-        classes.append(type(name, bases, {"__slots__": slots, "__module__": module}))
+        # Python would mangle the name of a slot such as `__isset`.
+        layout = {} if any(slot.startswith("__") for slot in slots) else {"__slots__": slots}
+        classes.append(type(name, bases, {**layout, "__module__": module}))
     types = Types(idl, classes, members)
     for index, (made, (_, kind, fields)) in enumerate(zip(classes, structs)):
         names = tuple(field[0] for field in fields)

@@ -197,9 +197,10 @@ impl Channel {
         mut args: Args,
     ) {
         if let Some(method) = meta::Method::of(&head.scheme, endpoint.as_bytes())
-            && (self.stage != Stage::Open || self.handlers.leaves_to_meta(&head.service, &endpoint))
+            && (self.handlers.leaves_to_meta(&head.service, &endpoint)
+                || (self.stage != Stage::Open && meta::asks_about_traffic(&args) == Ok(true)))
         {
-            let answer = self.answer_meta(method, &head.service, args);
+            let answer = self.answer_meta(method, &head.service, &args);
             self.requests
                 .entry(id)
                 .and_modify(|request| request.dispatched = Some((head.service, endpoint)));

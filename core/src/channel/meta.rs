@@ -53,6 +53,20 @@ impl Method {
     }
 }
 
+/// Whether a request to `Meta::health` is about taking traffic, and not just about the process.
+pub(super) fn asks_about_traffic(args: &Args) -> Result<bool, Error> {
+    if args.body.len() > MAX_REQUEST {
+        return Err(ErrorCode::BadRequest.with("the request to Meta::health is too long"));
+    }
+    let (codec, body) = (Codec::new(&META, Protocol::Binary), args.body.clone().into_bytes());
+    let request = META
+        .find_type("Meta::health_args")
+        .and_then(|ty| thrift::json::to_json(codec, &ty, &body))
+        .map_err(|why| ErrorCode::BadRequest.with(why))?;
+    Ok(serde_json::from_str::<Value>(&request)
+        .is_ok_and(|request| request["hr"]["type"] == "TRAFFIC"))
+}
+
 impl Channel {
     /// Offers the files of `schema` through the `Meta::thriftIDL` of `service`, by default the
     /// channel's own. The first that a service offers is its entry point.
@@ -74,20 +88,12 @@ impl Channel {
         &self,
         method: Method,
         service: &str,
-        args: Args,
+        args: &Args,
     ) -> Result<Response, Error> {
         let codec = Codec::new(&META, Protocol::Binary);
-        let bad_request = |why: thrift::Error| ErrorCode::BadRequest.with(why);
         let (result, value) = match method {
-            Method::Health if args.body.len() > MAX_REQUEST => {
-                return Err(ErrorCode::BadRequest.with("the request to Meta::health is too long"));
-            }
             Method::Health => {
-                let ty = META.find_type("Meta::health_args").map_err(bad_request)?;
-                let request = thrift::json::to_json(codec, &ty, &args.body.into_bytes())
-                    .map_err(bad_request)?;
-                let request: Value = serde_json::from_str(&request).unwrap_or_default();
-                let status = match (self.stage, request["hr"]["type"] == "TRAFFIC") {
+                let status = match (self.stage, asks_about_traffic(args)?) {
                     (_, false) => json!({"ok": true}),
                     (Stage::Open, true) => json!({"ok": true, "state": "ACCEPTING"}),
                     (_, true) => json!({"ok": false, "message": "draining", "state": "STOPPING"}),

@@ -5,8 +5,8 @@ use super::compact::CompactReader;
 use super::wire::{Input, Reader, Tag};
 use super::{Codec, Error, Protocol, Result, Struct, StructKind, Type};
 
-/// Makes a language's values. `in_key` is set for a value that is, or is part of, a map's key or a
-/// set's item.
+/// Makes a language's values. `in_key` is set for a map's key or a set's item, and for the
+/// containers within it, down to the next struct.
 #[allow(missing_docs)]
 pub trait Builder {
     type Value;
@@ -73,7 +73,7 @@ impl Codec<'_> {
     ) -> Result<Outcome<B::Value>> {
         let definition = &self.schema.structs[result];
         let read = read_all!(*self, builder, bytes, |decoder| {
-            decoder.fields(definition, 0, false).map(|()| std::mem::take(&mut decoder.fields))
+            decoder.fields(definition, 0).map(|()| std::mem::take(&mut decoder.fields))
         });
         let outcome = read.and_then(|values| {
             let returns = definition.fields.first().is_some_and(|field| field.id == 0);
@@ -144,7 +144,7 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
             }
             Type::Struct(index) => {
                 let (start, definition) = (self.fields.len(), &self.codec.schema.structs[*index]);
-                self.fields(definition, depth, in_key)?;
+                self.fields(definition, depth)?;
                 self.builder.structure(*index, self.fields.drain(start..))
             }
             Type::List(item) => {
@@ -158,7 +158,7 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
     }
 
     /// Pushes a value or none for each of the struct's fields.
-    fn fields(&mut self, definition: &Struct, depth: usize, in_key: bool) -> Result<()> {
+    fn fields(&mut self, definition: &Struct, depth: usize) -> Result<()> {
         self.codec.check_depth(depth)?;
         let (start, fields) = (self.fields.len(), &definition.fields);
         self.fields.resize_with(start + fields.len(), || None);
@@ -170,7 +170,7 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
             // As in Apache Thrift, a field of another type counts as unknown.
             match found.filter(|at| Tag::of(&fields[*at].ty) == tag) {
                 Some(at) => {
-                    let value = self.value(&fields[at].ty, depth + 1, in_key);
+                    let value = self.value(&fields[at].ty, depth + 1, false);
                     self.fields[start + at] =
                         Some(value.map_err(|e| e.under(format_args!(".{}", fields[at].name)))?);
                     next = at + 1;
@@ -189,7 +189,7 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
             let under = |error: Error| error.under(format_args!(".{}", field.name));
             if let Some(default) = &field.default {
                 let read = |decoder: &mut Decoder<'_, '_, _, B>| {
-                    decoder.value(&field.ty, depth + 1, in_key)
+                    decoder.value(&field.ty, depth + 1, false)
                 };
                 *value = Some(
                     Decoder::run(self.codec, Binary(Input(&default.bytes)), self.builder, read)

@@ -5,7 +5,7 @@ use std::mem;
 
 use super::binary::Binary;
 use super::compact::CompactWriter;
-use super::literal::Literals;
+use super::literal::{Literal, Literals};
 use super::wire::{Tag, Writer};
 use super::{Codec, Error, Field, Protocol, Result, StructKind, Type, parse_uuid};
 
@@ -86,6 +86,20 @@ impl Codec<'_> {
             .map_err(|error| self.name_root(error, ty))
     }
 
+    /// Writes a constant or a default. The defaults within it may fill `room` bytes.
+    pub(super) fn encode_literal(
+        &self,
+        ty: &Type,
+        literal: &Literal,
+        room: usize,
+    ) -> Result<Vec<u8>> {
+        let written = write_all!(*self, &mut Literals(self.schema), |encoder| {
+            encoder.room = room;
+            encoder.value(ty, &literal, 0)
+        });
+        written.map_err(|error| self.name_root(error, ty))
+    }
+
     /// Writes a method's result struct: the value that it returned, or else the exception that is
     /// the struct's field at `thrown`.
     pub fn encode_result<S: Source>(
@@ -123,6 +137,8 @@ struct Encoder<'s, 'e, W, S: Source> {
     source: &'e mut S,
     /// The fields of each struct that is being written, outermost first.
     fields: Vec<Option<S::Value>>,
+    /// The length of output beyond which no more defaults are filled in.
+    room: usize,
 }
 
 impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
@@ -132,7 +148,13 @@ impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
         source: &mut S,
         write: impl FnOnce(&mut Encoder<'s, '_, W, S>) -> Result<()>,
     ) -> Result<Vec<u8>> {
-        write(&mut Encoder { codec, writer: &mut writer, source, fields: Vec::new() })?;
+        write(&mut Encoder {
+            codec,
+            writer: &mut writer,
+            source,
+            fields: Vec::new(),
+            room: usize::MAX,
+        })?;
         Ok(mem::take(writer.output()))
     }
 
@@ -187,10 +209,18 @@ impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
         for (at, field) in definition.fields.iter().enumerate() {
             match (self.fields[start + at].take(), &field.default) {
                 (Some(value), _) => self.field(field, &value, last_id, depth)?,
+                (None, Some(_)) if self.writer.output().len() > self.room => {
+                    return Err(Error::new("its defaults make it too large"));
+                }
                 (None, Some(default)) => {
                     let (codec, source) = (self.codec, &mut Literals(self.codec.schema));
-                    let mut encoder =
-                        Encoder { codec, writer: &mut *self.writer, source, fields: Vec::new() };
+                    let mut encoder = Encoder {
+                        codec,
+                        writer: &mut *self.writer,
+                        source,
+                        fields: Vec::new(),
+                        room: self.room,
+                    };
                     encoder.field(field, &&default.literal, last_id, depth)?;
                 }
                 (None, None) if field.required => {

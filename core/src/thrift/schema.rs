@@ -196,8 +196,8 @@ impl Schema {
         }
     }
 
-    /// Every file's text, under a relative path at which its includers find it. These say nothing
-    /// of where the files lie on this machine.
+    /// Every file's text, under the path at which its includers find it. The paths say no more about
+    /// where the files lie than the includes themselves do.
     pub fn sources(&self) -> BTreeMap<String, &str> {
         let mut sources = BTreeMap::new();
         let mut pending = vec![(self.entry().name.clone(), self.entry())];

@@ -85,6 +85,13 @@ fn constants_and_defaults_are_resolved() {
 }
 
 #[test]
+fn a_unions_defaults_are_ignored() {
+    let text = b"struct S { 1: U u = C } union U { 1: i32 a, 2: i32 b = 5 } const U C = {'a': 1}";
+    let schema = load(&[("a.thrift", text)]).unwrap();
+    assert_eq!(decode(&schema, Protocol::Binary, "S", &[0]), Ok(json!({"u": {"a": 1}})));
+}
+
+#[test]
 fn a_wrong_value_is_refused_with_its_path() {
     let schema = kv();
     for (value, message) in [
@@ -161,6 +168,11 @@ fn hostile_bodies_are_refused() {
 fn an_idl_error_names_file_line_and_cause() {
     let doubling: String =
         (1..60).map(|n| format!("typedef map<T{0}, T{0}> T{n} ", n - 1)).collect();
+    let defaults: String = (1..40)
+        .map(|n| format!("struct S{n} {{ 1: S{0} a = {{}}, 2: S{0} b = {{}} }} ", n - 1))
+        .collect();
+    let strings: String =
+        (1..18).rev().map(|n| format!("const list<string> C{n} = [C{0}, C{0}] ", n - 1)).collect();
     for (text, message) in [
         (
             "struct A {\n 1: Missing m\n}",
@@ -179,6 +191,8 @@ fn an_idl_error_names_file_line_and_cause() {
         ("const i32 A = A", "is defined by itself"),
         ("service A extends A {}", "is defined by itself"),
         (&format!("typedef i8 T0 {doubling}"), "too large"),
+        (&format!("struct S0 {{}} {defaults}"), "too large"),
+        (&format!("const string C0 = '{}' {strings}", "a".repeat(4000)), "too large"),
         (&format!("const i8 A = {}", "[".repeat(100_000)), "nests deeper than 64"),
         (
             "struct S {}\nservice A { void f() throws (1: S s) }",

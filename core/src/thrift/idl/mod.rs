@@ -31,6 +31,7 @@ impl Schema {
             read,
             loaded: Vec::new(),
             open: Vec::new(),
+            expanded: 0,
         };
         loader.load(path, &bytes)?;
         Ok(loader.schema)
@@ -45,6 +46,7 @@ struct Loader<'a> {
     loaded: Vec<PathBuf>,
     /// The files whose includes are being loaded.
     open: Vec<PathBuf>,
+    expanded: usize,
 }
 
 impl Loader<'_> {
@@ -65,7 +67,7 @@ impl Loader<'_> {
         }
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let file = File { name, text, includes, ..File::default() };
-        resolve::add(&mut self.schema, file, &document).map_err(located)?;
+        resolve::add(&mut self.schema, &mut self.expanded, file, &document).map_err(located)?;
         self.loaded.extend(self.open.pop());
         Ok(self.loaded.len() - 1)
     }

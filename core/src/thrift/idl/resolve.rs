@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::parser::{self, Declaration, Document, Function, Ident, TypeName};
 use super::{Fault, MAX_NESTING};
 use crate::Name;
-use crate::thrift::literal::{Literal, Literals};
+use crate::thrift::literal::Literal;
 use crate::thrift::schema::stem;
 use crate::thrift::{
     Codec, Constant, Definition, Enum, Field, File, Method, Protocol, Schema, Service, Struct,
@@ -14,17 +14,25 @@ use crate::thrift::{
 
 type Result<T> = std::result::Result<T, Fault>;
 
-/// Typedefs and constants may refer to each other, and so grow exponentially.
+/// Typedefs, constants and defaults may refer to each other, and so grow exponentially. This counts
+/// each type and value of a schema, and each `BYTES_PER_VALUE` of their text and encoding.
 const MAX_EXPANSION: usize = 2_000_000;
+const BYTES_PER_VALUE: usize = 8;
 
-pub(super) fn add(schema: &mut Schema, file: File, document: &Document) -> Result<()> {
+/// `expanded` is what the files before this one have used of [`MAX_EXPANSION`].
+pub(super) fn add(
+    schema: &mut Schema,
+    expanded: &mut usize,
+    file: File,
+    document: &Document,
+) -> Result<()> {
     let mut declared = BTreeMap::new();
     for (name, declaration) in &document.declarations {
         if declared.insert(name.0.as_str(), declaration).is_some() {
             return Err(name.fault("is declared twice"));
         }
     }
-    let mut resolver = Resolver { schema, file, declared, defaults: Vec::new(), expanded: 0 };
+    let mut resolver = Resolver { schema, file, declared, defaults: Vec::new(), expanded };
     // Each step needs the one before it complete, for the whole file.
     for step in [Resolver::declare, Resolver::define_type, Resolver::define_constant] {
         document
@@ -54,7 +62,7 @@ struct Resolver<'a> {
     declared: BTreeMap<&'a str, &'a Declaration>,
     /// The struct, position and name of each field whose default is yet to be encoded.
     defaults: Vec<(usize, usize, Ident)>,
-    expanded: usize,
+    expanded: &'a mut usize,
 }
 
 impl Resolver<'_> {
@@ -99,6 +107,7 @@ impl Resolver<'_> {
         if let Declaration::Constant(ty, literal) = declaration {
             let (ty, literal) = (self.ty(ty, 0)?, self.literal(literal, name, 0)?);
             let bytes = self.encode(name, &ty, &literal)?;
+            *self.expanded += bytes.len() / BYTES_PER_VALUE;
             self.file
                 .definitions
                 .insert(name.0.clone(), Definition::Constant(ty, Constant { literal, bytes }));
@@ -113,23 +122,16 @@ impl Resolver<'_> {
                 continue;
             };
             let bytes = self.encode(&name, ty, &default.literal)?;
-            let Struct { kind, fields, .. } = &mut self.schema.structs[index];
-            // A union has only the field that is given.
-            fields[at].default = fields[at]
-                .default
-                .take()
-                .filter(|_| *kind != StructKind::Union)
-                .map(|d| Constant { bytes, ..d });
+            *self.expanded += bytes.len() / BYTES_PER_VALUE;
+            let default = &mut self.schema.structs[index].fields[at].default;
+            *default = default.take().map(|default| Constant { bytes, ..default });
         }
         Ok(())
     }
 
     fn encode(&self, name: &Ident, ty: &Type, literal: &Literal) -> Result<Vec<u8>> {
-        let encoded = Codec::new(self.schema, Protocol::Binary).encode(
-            &mut Literals(self.schema),
-            ty,
-            &literal,
-        );
+        let room = MAX_EXPANSION.saturating_sub(*self.expanded) * BYTES_PER_VALUE;
+        let encoded = Codec::new(self.schema, Protocol::Binary).encode_literal(ty, literal, room);
         encoded.map_err(|why| name.fault(&format!("has a wrong value: {why}")))
     }
 
@@ -157,6 +159,8 @@ impl Resolver<'_> {
             } else if id == 0 && *kind == StructKind::Result {
                 return Err(name.fault("has the id 0, which is the return value's"));
             }
+            // A union has only the field that is given.
+            let default = default.filter(|_| *kind != StructKind::Union);
             self.defaults.extend(default.is_some().then(|| (index, fields.len(), name.clone())));
             let default = default.map(|literal| Constant { literal, bytes: Vec::new() });
             fields.push(Field {
@@ -280,6 +284,10 @@ impl Resolver<'_> {
             Literal::List(items) => return each(items).map(Literal::List),
             Literal::Map(entries) => return each(entries).map(Literal::Map),
             Literal::Reference(name, line) => (name, *line),
+            Literal::Text(text) => {
+                *self.expanded += text.len() / BYTES_PER_VALUE;
+                return Ok(literal.clone());
+            }
             plain => return Ok(plain.clone()),
         };
         if let Some(Declaration::Constant(_, value)) = self.declared.get(name.as_str()) {
@@ -314,11 +322,11 @@ impl Resolver<'_> {
     }
 
     fn expand(&mut self, name: &Ident, depth: usize) -> Result<()> {
-        self.expanded += 1;
+        *self.expanded += 1;
         if depth > MAX_NESTING {
             Err(name.fault("is defined by itself, or nests too deeply"))
-        } else if self.expanded > MAX_EXPANSION {
-            Err(name.fault("makes this file's types and constants too large"))
+        } else if *self.expanded > MAX_EXPANSION {
+            Err(name.fault("makes the types and constants too large"))
         } else {
             Ok(())
         }
