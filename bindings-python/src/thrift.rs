@@ -93,7 +93,13 @@ pub struct Types {
 
 impl Types {
     fn values<'a, 'py>(&'a self, py: Python<'py>) -> Values<'a, 'py> {
-        Values { py, schema: &self.schema, classes: &self.classes, members: &self.members }
+        Values {
+            py,
+            schema: &self.schema,
+            classes: &self.classes,
+            members: &self.members,
+            utf8: None,
+        }
     }
 
     fn codec(

@@ -27,6 +27,8 @@ pub struct Values<'a, 'py> {
     pub schema: &'a Schema,
     pub classes: &'a [Class],
     pub members: &'a [Vec<Py<PyAny>>],
+    /// The last string's bytes. Python 3.9's stable ABI cannot lend a string's own.
+    pub utf8: Option<Bound<'py, PyBytes>>,
 }
 
 impl<'py> Values<'_, 'py> {
@@ -151,8 +153,18 @@ impl<'py> Source for Values<'_, 'py> {
 
     #[inline]
     fn scalar<'a>(&'a mut self, value: &'a Object<'py>, ty: &Type) -> Result<Scalar<'a>> {
-        if let Ok(text) = value.cast::<PyString>() {
-            text.to_cow().map(Scalar::Text).map_err(Error::new)
+        // An exact type is a comparison, where each of the other checks is a call into Python.
+        if value.is_exact_instance_of::<PyInt>()
+            && let Ok(int) = value.extract::<i64>()
+        {
+            Ok(Scalar::Int(int.into()))
+        } else if let Ok(float) = value.cast_exact::<PyFloat>() {
+            Ok(Scalar::Double(float.value()))
+        } else if let Ok(text) = value.cast::<PyString>() {
+            if *ty != Type::String {
+                return text.to_cow().map(Scalar::Text).map_err(Error::new);
+            }
+            Ok(Scalar::Utf8(self.utf8.insert(text.encode_utf8().map_err(Error::new)?).as_bytes()))
         } else if let Ok(value) = value.cast::<PyBool>() {
             Ok(Scalar::Bool(value.is_true()))
         } else if let Ok(bytes) = value.cast::<PyBytes>() {
