@@ -8,6 +8,8 @@ import re
 import signal
 import socket
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from harness import ALL, BIN, OURS, PATIENCE, ROOT, Peer, Server, assert_echoes, pattern, run
@@ -15,6 +17,7 @@ from harness import ALL, BIN, OURS, PATIENCE, ROOT, Peer, Server, assert_echoes,
 from tchannel import TChannel, health
 
 TCHANNEL = BIN / "tchannel"
+FROM_PIP = Path(sys.executable).with_name("tchannel")
 IDL = ROOT / "interop/simple.thrift"
 CAPTURES = ROOT / "core/tests/engine/captures"
 DATA = {"b1": True, "s2": "é", "i3": 7}
@@ -38,9 +41,18 @@ def test_every_implementation_is_echoed_and_answers_a_ping(name):
         assert re.fullmatch(rf"(pong from {peer.address} in [\d.]+ ms\n){{2}}", output)
 
 
+def test_the_python_package_carries_the_command():
+    with Server([FROM_PIP, "echo"]) as echo:
+        assert run(FROM_PIP, "call", "-p", echo.address, "-r", "echo", "echo", "é") == "é"
+        refused = subprocess.run([FROM_PIP, "call", "-p", echo.address, "echo", "other"])
+        assert refused.returncode == 6
+    assert "Usage: tchannel " in run(sys.executable, "-m", "tchannel", "--help")
+
+
+@pytest.mark.parametrize("command", [TCHANNEL, FROM_PIP], ids=["cargo", "pip"])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_ends_echo_cleanly(number):
-    with Server([TCHANNEL, "echo"]) as echo:
+def test_a_signal_ends_echo_cleanly(command, number):
+    with Server([command, "echo"]) as echo:
         assert echo.address.startswith("127.0.0.1:")
         echo.process.send_signal(number)
         assert echo.process.wait(PATIENCE) == 0 and echo.log() == ""

@@ -10,7 +10,14 @@ mod event;
 mod thrift;
 mod thrift_values;
 
+use std::ffi::OsString;
+
 use pyo3::prelude::*;
+
+#[pyfunction]
+fn run_command(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
+    py.detach(|| tchannel_cli::run(arguments))
+}
 
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
@@ -24,5 +31,6 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(thrift::decode_headers, module)?)?;
     module.add_function(wrap_pyfunction!(config::check_route, module)?)?;
     module.add_function(wrap_pyfunction!(config::listen_address, module)?)?;
+    module.add_function(wrap_pyfunction!(run_command, module)?)?;
     module.add_function(wrap_pyfunction!(convert::printable, module)?)
 }

@@ -1,6 +1,5 @@
 //! Exit codes. They are tcurl's: a protocol error code stands for itself.
 
-use std::process::ExitCode;
 use std::{fmt, io};
 
 use tchannel_core::text::printable;
@@ -26,21 +25,21 @@ impl fmt::Display for Reported {
 impl std::error::Error for Reported {}
 
 /// Prints the help, or what was wrong with the command line.
-pub fn usage(error: &clap::Error) -> ExitCode {
+pub fn usage(error: &clap::Error) -> u8 {
     _ = error.print();
     // clap's own code, 2, would read as "cancelled".
-    if error.use_stderr() { INTERNAL.into() } else { ExitCode::SUCCESS }
+    if error.use_stderr() { INTERNAL } else { 0 }
 }
 
 /// Prints `error`, and returns the code for it.
-pub fn failure(error: &BoxError) -> ExitCode {
+pub fn failure(error: &BoxError) -> u8 {
     if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) {
-        return ExitCode::SUCCESS;
+        return 0;
     } else if let Some(Reported(code)) = error.downcast_ref() {
-        return ExitCode::from(*code);
+        return *code;
     }
     eprintln!("tchannel: {}", printable(&error.to_string()));
-    ExitCode::from(match error.downcast_ref().map(Error::kind) {
+    match error.downcast_ref().map(Error::kind) {
         Some(ErrorKind::Timeout) => 1,
         Some(ErrorKind::Cancelled) => 2,
         Some(ErrorKind::Busy) => 3,
@@ -52,5 +51,5 @@ pub fn failure(error: &BoxError) -> ExitCode {
         Some(ErrorKind::Application) => Reported::APPLICATION_ERROR.0,
         Some(ErrorKind::Protocol) => 127,
         _ => INTERNAL,
-    })
+    }
 }

@@ -1,0 +1,16 @@
+"""The `tchannel` command, which is also `python -m tchannel`."""
+
+import signal
+import sys
+
+from ._native import run_command
+
+
+def main() -> int:
+    # Python's own handler would only take note of Ctrl-C, until the command has ended.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    return run_command(sys.argv[1:])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

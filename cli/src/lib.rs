@@ -1,0 +1,83 @@
+//! The `tchannel` command. It is a library so that the Python package can carry it too.
+
+mod bench;
+mod call;
+mod client;
+mod decode;
+mod echo;
+mod exit;
+mod health;
+mod input;
+mod method;
+mod output;
+mod ping;
+mod report;
+mod request;
+mod time;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+/// Calls, serves and inspects TChannel services.
+#[derive(Parser)]
+#[command(name = "tchannel", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Call(call::Options),
+    Health(health::Options),
+    Ping(ping::Options),
+    Echo(echo::Options),
+    Bench(bench::Options),
+    Decode(decode::Options),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(tchannel completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+/// Runs the command with the arguments after its name, and gives its exit code. It takes over the
+/// process's logger and signals, so call it once.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    let cli = match Cli::try_parse_from(["tchannel".into()].into_iter().chain(arguments)) {
+        Ok(cli) => cli,
+        Err(error) => return exit::usage(&error),
+    };
+    env_logger::init_from_env(env_logger::Env::new().filter_or("TCHANNEL_LOG", "warn"));
+    let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => runtime,
+        Err(error) => return exit::failure(&error.into()),
+    };
+    let outcome = runtime.block_on(async {
+        match cli.command {
+            Command::Call(options) => call::run(options).await,
+            Command::Health(options) => health::run(options).await,
+            Command::Bench(options) => bench::run(options).await,
+            Command::Decode(options) => decode::run(&options),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "tchannel", &mut script);
+                Ok(io::stdout().write_all(&script)?)
+            }
+            Command::Echo(options) => echo::run(options).await,
+            Command::Ping(options) => ping::run(options).await,
+        }
+    });
+    // A name that is still being resolved must not hold up the exit.
+    runtime.shutdown_background();
+    // Only a Rust program's own exit would do this.
+    let flushed = io::stdout().flush();
+    outcome.and_then(|()| Ok(flushed?)).map_or_else(|error| exit::failure(&error), |()| 0)
+}
+
+#[test]
+fn the_flags_are_consistent() {
+    Cli::command().debug_assert();
+}
