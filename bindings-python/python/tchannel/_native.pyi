@@ -15,6 +15,7 @@ __all__ = [
     "encode_headers",
     "listen_address",
     "printable",
+    "run_command",
 ]
 
 _Data: TypeAlias = bytes | bytearray | memoryview | str | None
