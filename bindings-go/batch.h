@@ -49,7 +49,7 @@ static const char *go_next(const char **texts) {
 static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, size_t pairs,
                                  const void *headers, size_t headers_len, const void *body,
                                  size_t body_len, int64_t timeout, const uint8_t *tracing,
-                                 uint64_t parent, uint64_t *id) {
+                                 uint64_t parent, bool streamed, uint64_t *id) {
   const char *service = go_next(&texts), *endpoint = go_next(&texts), *scheme = go_next(&texts);
   const char *peer = go_next(&texts), *caller = go_next(&texts);
   tchannel_call_t *call;
@@ -65,13 +65,13 @@ static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, s
   if (!status) status = tchannel_call_set_body(call, body, body_len);
   if (!status && timeout >= 0) status = tchannel_call_set_timeout(call, (uint32_t)timeout);
   if (!status && tracing) status = tchannel_call_set_parent_tracing(call, tracing);
-  if (!status) status = tchannel_engine_call(engine, call, parent, id);
+  if (!status) status = (streamed ? tchannel_engine_stream : tchannel_engine_call)(engine, call, parent, id);
   tchannel_call_free(call);
   return status;
 }
 
-// texts holds `pairs` transport headers.
-static tchannel_status_t go_respond(tchannel_engine_t *engine, uint64_t id, bool failed,
+// texts holds `pairs` transport headers. An open response goes on.
+static tchannel_status_t go_respond(tchannel_engine_t *engine, uint64_t id, bool failed, bool open,
                                     const char *texts, size_t pairs, const void *headers,
                                     size_t headers_len, const void *body, size_t body_len) {
   tchannel_response_t *response;
@@ -81,7 +81,7 @@ static tchannel_status_t go_respond(tchannel_engine_t *engine, uint64_t id, bool
     const char *key = go_next(&texts);
     status = tchannel_response_set_transport_header(response, key, go_next(&texts));
   }
-  if (!status) status = tchannel_engine_respond(engine, id, response);
+  if (!status) status = (open ? tchannel_engine_start_response : tchannel_engine_respond)(engine, id, response);
   tchannel_response_free(response);
   return status;
 }

@@ -44,19 +44,28 @@ var outcomes = sync.Pool{New: func() any { return make(chan outcome, 1) }}
 // The peer is told the deadline of ctx, or else CallTimeout, and cancelling ctx cancels its handler.
 // If ctx comes from a handler, the call joins that request's trace.
 func (c *Channel) Call(ctx context.Context, call Call) (*Response, error) {
-	parent, _ := ctx.Value(handlingKey{}).(*handling)
+	parent := parentOf(ctx)
 	return c.await(ctx, func(e *engine, timeout int64) (uint64, error) {
-		if parent == nil {
-			return e.call(&call, timeout, nil, 0)
-		}
-		// The context alone carries deadline and cancellation, and a program may detach it. The
-		// engine need know the parent only to let a running handler finish during the drain.
-		if c.closing && parent.channel == c && c.requests[parent.id] != nil {
-			return e.call(&call, timeout, nil, parent.id)
-		}
-		span := parent.span
-		return e.call(&call, timeout, &span, 0)
+		return c.startCall(parent, e, &call, timeout, false)
 	})
+}
+
+func parentOf(ctx context.Context) *handling {
+	parent, _ := ctx.Value(handlingKey{}).(*handling)
+	return parent
+}
+
+func (c *Channel) startCall(parent *handling, e *engine, call *Call, timeout int64, streamed bool) (uint64, error) {
+	if parent == nil {
+		return e.call(call, timeout, nil, 0, streamed)
+	}
+	// The context alone carries deadline and cancellation, and a program may detach it. The
+	// engine need know the parent only to let a running handler finish during the drain.
+	if c.closing && parent.channel == c && c.requests[parent.id] != nil {
+		return e.call(call, timeout, nil, parent.id, streamed)
+	}
+	span := parent.span
+	return e.call(call, timeout, &span, 0, streamed)
 }
 
 // Ping checks that the peer at "host:port" answers, and returns how long that took.
@@ -66,28 +75,31 @@ func (c *Channel) Ping(ctx context.Context, peer string) (time.Duration, error) 
 	return time.Since(start), err
 }
 
-func (c *Channel) await(ctx context.Context, start func(*engine, int64) (uint64, error)) (_ *Response, err error) {
-	defer func() { err = ofCall(err) }()
+// begin runs start on the engine, with the time that ctx has left.
+func (c *Channel) begin(ctx context.Context, start func(*engine, int64) error) (err error) {
 	if ctx.Err() == context.Canceled {
-		return nil, errorf(ErrCancelled, "cancelled before the call was made: %v", context.Cause(ctx))
+		return ofCall(errorf(ErrCancelled, "cancelled before the call was made: %v", context.Cause(ctx)))
 	}
 	timeout := int64(noTimeout)
-	deadline, hasDeadline := ctx.Deadline()
-	if hasDeadline {
+	if deadline, ok := ctx.Deadline(); ok {
 		timeout = max(0, millis(time.Until(deadline)))
 	}
+	if !c.with(func(e *engine) { err = start(e, timeout) }) {
+		err = c.closedError()
+	}
+	return ofCall(err)
+}
 
+func (c *Channel) await(ctx context.Context, start func(*engine, int64) (uint64, error)) (*Response, error) {
 	var id uint64
 	ended := outcomes.Get().(chan outcome)
 	defer outcomes.Put(ended)
-	if !c.with(func(e *engine) {
+	if err := c.begin(ctx, func(e *engine, timeout int64) (err error) {
 		if id, err = start(e, timeout); err == nil {
 			c.calls[id] = ended
 		}
-	}) {
-		err = c.closedError()
-	}
-	if err != nil {
+		return err
+	}); err != nil {
 		return nil, err
 	}
 
@@ -96,15 +108,21 @@ func (c *Channel) await(ctx context.Context, start func(*engine, int64) (uint64,
 	case result = <-ended:
 	case <-ctx.Done():
 		// The engine has the same deadline, and is about to report it.
-		if !hasDeadline || time.Now().Before(deadline) {
+		if deadline, ok := ctx.Deadline(); !ok || time.Now().Before(deadline) {
 			c.with(func(e *engine) { e.cancel(id) })
 		}
 		result = <-ended
 	}
-	return result.response, result.err
+	return result.response, ofCall(result.err)
 }
 
 func (c *Channel) onResponse(id uint64, response *Response, err error) {
-	c.calls[id] <- outcome{response, err}
-	delete(c.calls, id)
+	if ended := c.calls[id]; ended != nil {
+		ended <- outcome{response, err}
+		delete(c.calls, id)
+		return
+	}
+	c.streams[id].onEnded(err)
+	delete(c.streams, id)
+	delete(c.flows, id)
 }

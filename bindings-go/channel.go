@@ -22,9 +22,11 @@ type Channel struct {
 	// mu guards the rest, and is never held while waiting or while user code runs.
 	mu          sync.Mutex
 	engine      *engine // nil once closed
-	handlers    map[uint32]Handler
+	handlers    map[uint32]registration
 	calls       map[uint64]chan outcome
 	requests    map[uint64]context.CancelFunc
+	streams     map[uint64]*Stream
+	flows       map[uint64]*flow // of streamed calls and requests
 	connections map[uint64]*connection
 	listener    net.Listener
 	timer       *time.Timer
@@ -53,9 +55,11 @@ func NewChannel(name string, options *Options) (*Channel, error) {
 		logger:      options.Logger,
 		done:        make(chan struct{}),
 		engine:      e,
-		handlers:    map[uint32]Handler{},
+		handlers:    map[uint32]registration{},
 		calls:       map[uint64]chan outcome{},
 		requests:    map[uint64]context.CancelFunc{},
+		streams:     map[uint64]*Stream{},
+		flows:       map[uint64]*flow{},
 		connections: map[uint64]*connection{},
 	}
 	c.timer = time.AfterFunc(time.Hour, func() { c.with(func(*engine) { c.timerDue = time.Time{} }) })

@@ -50,6 +50,10 @@ type listener interface {
 	onRequest(id uint64, handler uint32, request *Request, timeLeft time.Duration, span tracing)
 	onCancelled(id uint64, cause *Error)
 	onResponse(id uint64, response *Response, err error)
+	onHead(id uint64, head *Response)
+	onChunk(id uint64, chunk []byte)
+	onEnd(id uint64)
+	onWritable(id uint64)
 	onLog(level slog.Level, line string)
 	onClosed()
 }
@@ -139,6 +143,8 @@ func (e *engine) register(r route) (uint32, error) {
 	err := check(func() C.tchannel_status_t {
 		if r.fallback {
 			return C.tchannel_engine_register_fallback(e.c, cText(r.service), &handler)
+		} else if r.streamed {
+			return C.tchannel_engine_register_stream(e.c, cText(r.service), cText(r.scheme), cText(r.endpoint), &handler)
 		}
 		return C.tchannel_engine_register(e.c, cText(r.service), cText(r.scheme), cText(r.endpoint), &handler)
 	})
@@ -205,7 +211,7 @@ func (e *engine) pack(headers map[string]string, names ...string) (*C.char, erro
 	return (*C.char)(pointer(e.texts)), nil
 }
 
-func (e *engine) call(call *Call, timeout int64, span *tracing, parent uint64) (uint64, error) {
+func (e *engine) call(call *Call, timeout int64, span *tracing, parent uint64, streamed bool) (uint64, error) {
 	texts, err := e.pack(call.TransportHeaders, call.Service, call.Endpoint, call.Scheme, call.Peer, call.Caller)
 	if err != nil {
 		return 0, err
@@ -214,7 +220,7 @@ func (e *engine) call(call *Call, timeout int64, span *tracing, parent uint64) (
 	err = check(func() C.tchannel_status_t {
 		return C.go_call(e.c, texts, C.size_t(len(call.TransportHeaders)),
 			pointer(call.Headers), C.size_t(len(call.Headers)), pointer(call.Body), C.size_t(len(call.Body)),
-			C.int64_t(min(timeout, math.MaxUint32)), (*C.uint8_t)(unsafe.Pointer(span)), C.uint64_t(parent), &id)
+			C.int64_t(min(timeout, math.MaxUint32)), (*C.uint8_t)(unsafe.Pointer(span)), C.uint64_t(parent), C.bool(streamed), &id)
 	})
 	return uint64(id), err
 }
@@ -229,15 +235,28 @@ func (e *engine) ping(peer string, timeout int64) (uint64, error) {
 
 func (e *engine) cancel(call uint64) { C.tchannel_engine_cancel(e.c, C.uint64_t(call)) }
 
-func (e *engine) respond(id uint64, failed bool, r *Response) error {
+func (e *engine) respond(id uint64, failed, open bool, r *Response) error {
 	texts, err := e.pack(r.TransportHeaders)
 	if err != nil {
 		return err
 	}
 	return check(func() C.tchannel_status_t {
-		return C.go_respond(e.c, C.uint64_t(id), C.bool(failed), texts, C.size_t(len(r.TransportHeaders)),
+		return C.go_respond(e.c, C.uint64_t(id), C.bool(failed), C.bool(open), texts, C.size_t(len(r.TransportHeaders)),
 			pointer(r.Headers), C.size_t(len(r.Headers)), pointer(r.Body), C.size_t(len(r.Body)))
 	})
+}
+
+// write returns false if the next chunk has to wait.
+func (e *engine) write(id uint64, chunk []byte) bool {
+	var more C.bool
+	C.tchannel_engine_write(e.c, C.uint64_t(id), pointer(chunk), C.size_t(len(chunk)), &more)
+	return bool(more)
+}
+
+func (e *engine) finish(id uint64) { C.tchannel_engine_finish(e.c, C.uint64_t(id)) }
+
+func (e *engine) taken(id uint64, length int) {
+	C.tchannel_engine_taken(e.c, C.uint64_t(id), C.size_t(length))
 }
 
 func (e *engine) fail(id uint64, code Code, message string) error {
@@ -290,6 +309,9 @@ func deliver(l listener, event *C.tchannel_event_t, m *C.go_message_t) {
 		l.onClose(connection)
 	case C.TCHANNEL_EVENT_REQUEST:
 		timeLeft := time.Duration(m.time_left) * time.Millisecond
+		if m.time_left == math.MaxUint32 {
+			timeLeft = noTimeout
+		}
 		l.onRequest(id, uint32(event.handler), readRequest(event, m), timeLeft, *(*tracing)(unsafe.Pointer(&m.tracing)))
 	case C.TCHANNEL_EVENT_CANCELLED:
 		l.onCancelled(id, &Error{Code: Code(event.status), Message: text})
@@ -302,6 +324,14 @@ func deliver(l listener, event *C.tchannel_event_t, m *C.go_message_t) {
 		default:
 			l.onResponse(id, nil, &Error{Code: Code(event.status), Message: text})
 		}
+	case C.TCHANNEL_EVENT_HEAD:
+		l.onHead(id, readResponse(event, m))
+	case C.TCHANNEL_EVENT_CHUNK:
+		l.onChunk(id, clone(event.chunk))
+	case C.TCHANNEL_EVENT_END:
+		l.onEnd(id)
+	case C.TCHANNEL_EVENT_WRITABLE:
+		l.onWritable(id)
 	case C.TCHANNEL_EVENT_LOG:
 		l.onLog(levels[event.level], text)
 	case C.TCHANNEL_EVENT_CLOSED:

@@ -44,9 +44,16 @@ type handling struct {
 	channel *Channel
 	id      uint64
 	span    tracing
+	// flow is set if the request is streamed.
+	flow *flow
 }
 
 type handlingKey struct{}
+
+type registration struct {
+	handler  Handler
+	streamed bool
+}
 
 func (h *handling) Value(key any) any {
 	if key == (handlingKey{}) {
@@ -76,27 +83,43 @@ func (c *Channel) register(r route, handler Handler, options []RegisterOption) e
 	c.with(func(e *engine) {
 		var id uint32
 		if id, err = e.register(r); err == nil {
-			c.handlers[id] = handler
+			c.handlers[id] = registration{handler, r.streamed}
 		}
 	})
 	return err
 }
 
 func (c *Channel) onRequest(id uint64, handler uint32, request *Request, timeLeft time.Duration, span tracing) {
-	ctx, cancel := context.WithTimeout(context.Background(), timeLeft)
+	ctx := &handling{channel: c, id: id, span: span}
+	var cancel context.CancelFunc
+	if timeLeft == noTimeout {
+		ctx.Context, cancel = context.WithCancel(context.Background())
+	} else {
+		ctx.Context, cancel = context.WithTimeout(context.Background(), timeLeft)
+	}
 	c.requests[id] = cancel
-	go c.serve(&handling{ctx, c, id, span}, cancel, c.handlers[handler], request)
+	registered := c.handlers[handler]
+	if registered.streamed {
+		ctx.flow = c.newFlow(id, request.Scheme)
+	}
+	go c.serve(ctx, cancel, registered.handler, request)
 }
 
 func (c *Channel) onCancelled(id uint64, cause *Error) {
-	// After a timeout the context ends by its own timer, and so with DeadlineExceeded.
-	if cancel := c.requests[id]; cancel != nil && cause.Code != ErrTimeout {
+	// After a timeout the context ends by its own timer, and so with DeadlineExceeded. A stream's may
+	// have none.
+	if cancel := c.requests[id]; cancel != nil && (cause.Code != ErrTimeout || c.flows[id] != nil) {
 		cancel()
 	}
+	c.flows[id].end(cause, cause)
+	delete(c.flows, id)
 	delete(c.requests, id)
 }
 
-var errExited = errors.New("the handler's goroutine exited")
+var (
+	errExited   = errors.New("the handler's goroutine exited")
+	errReturned = errors.New("the stream's handler has returned")
+)
 
 func (c *Channel) serve(ctx *handling, cancel context.CancelFunc, handler Handler, request *Request) {
 	var response *Response
@@ -123,10 +146,14 @@ func (c *Channel) answer(ctx *handling, response *Response, err error) {
 	}
 	c.with(func(e *engine) {
 		delete(c.requests, ctx.id)
+		if ctx.flow != nil {
+			ctx.flow.end(errReturned, errReturned)
+			delete(c.flows, ctx.id)
+		}
 		var invalid error
 		switch {
 		case response != nil:
-			invalid = e.respond(ctx.id, failed, response)
+			invalid = e.respond(ctx.id, failed, false, response)
 		case code != 0:
 			invalid = e.fail(ctx.id, code, message)
 		default:

@@ -35,8 +35,12 @@ type Options struct {
 	MaxChannelBufferBytes int
 	// MaxInboundCalls limits inbound calls in flight on one connection. Default: 10,000.
 	MaxInboundCalls int
-	// MaxUnsentBytes of answers may queue on a connection before it is no longer read. Default: 4 MiB.
+	// MaxUnsentBytes may queue on a connection before their senders wait. Default: 4 MiB.
 	MaxUnsentBytes int
+	// MaxUnreadBytes of streams may wait for their readers on one connection. Default: 1 MiB.
+	MaxUnreadBytes int
+	// MaxPoolConnections limits the connections to one peer that carry a call each. Default: 256.
+	MaxPoolConnections int
 
 	// CallTimeout is for a call whose context has no deadline. Default: 30 s.
 	CallTimeout time.Duration
@@ -49,6 +53,11 @@ type Options struct {
 	KeepaliveTimeout time.Duration
 	// DrainTimeout is how long closing waits for running calls. Default: 30 s.
 	DrainTimeout time.Duration
+	// StallTimeout is how long a stream's reader may hold up a connection that other calls use.
+	// Default: 30 s.
+	StallTimeout time.Duration
+	// PoolIdleTimeout is how long a pooled connection is kept without a call. Default: 60 s.
+	PoolIdleTimeout time.Duration
 }
 
 // numbers returns the numeric options that are set, by the engine's names.
@@ -59,6 +68,10 @@ func (o *Options) numbers() map[string]int64 {
 		"max_channel_buffer_bytes":    int64(o.MaxChannelBufferBytes),
 		"max_inbound_calls":           int64(o.MaxInboundCalls),
 		"max_unsent_bytes":            int64(o.MaxUnsentBytes),
+		"max_unread_bytes":            int64(o.MaxUnreadBytes),
+		"max_pool_connections":        int64(o.MaxPoolConnections),
+		"stall_timeout":               millis(o.StallTimeout),
+		"pool_idle_timeout":           millis(o.PoolIdleTimeout),
 		"call_timeout":                millis(o.CallTimeout),
 		"handshake_timeout":           millis(o.HandshakeTimeout),
 		"keepalive_interval":          millis(o.KeepaliveInterval),
@@ -93,11 +106,11 @@ type RegisterOption func(*route)
 // ForService makes a handler serve this service, not the channel's own.
 func ForService(name string) RegisterOption { return func(r *route) { r.service = name } }
 
-// ForScheme makes a handler of [Channel.Register] serve this arg scheme, not "raw". It encodes
+// ForScheme makes a handler of [Channel.Register] or [Channel.RegisterStream] serve this arg scheme, not "raw". It encodes
 // headers and bodies itself.
 func ForScheme(name string) RegisterOption { return func(r *route) { r.scheme = name } }
 
 type route struct {
 	service, scheme, endpoint string
-	fallback                  bool
+	fallback, streamed        bool
 }

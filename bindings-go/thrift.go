@@ -3,6 +3,7 @@ package tchannel
 import (
 	"context"
 	"errors"
+	"io"
 )
 
 // ThriftCall describes an outbound call in the "thrift" scheme. Its other fields are those of [Call].
@@ -40,14 +41,22 @@ type ThriftResponse struct {
 
 // CallThrift is [Channel.Call] for a body that generated code or an [IDL] has encoded.
 func (c *Channel) CallThrift(ctx context.Context, call ThriftCall) (*ThriftResponse, error) {
-	headers, err := encodeThriftHeaders(call.Headers)
+	raw, err := call.raw("thrift")
 	if err != nil {
-		return nil, ofCall(err)
+		return nil, err
 	}
-	raw, err := c.Call(ctx, Call{
+	return toThriftResponse(c.Call(ctx, raw))
+}
+
+func (call *ThriftCall) raw(scheme string) (Call, error) {
+	headers, err := encodeThriftHeaders(call.Headers)
+	return Call{
 		Service: call.Service, Endpoint: call.ThriftService + "::" + call.Method, Peer: call.Peer, Headers: headers,
-		Body: call.Body, Scheme: "thrift", Caller: call.Caller, TransportHeaders: call.TransportHeaders,
-	})
+		Body: call.Body, Scheme: scheme, Caller: call.Caller, TransportHeaders: call.TransportHeaders,
+	}, ofCall(err)
+}
+
+func toThriftResponse(raw *Response, err error) (*ThriftResponse, error) {
 	var exception *ApplicationError
 	if errors.As(err, &exception) {
 		raw = (*Response)(exception)
@@ -84,3 +93,60 @@ func (c *Channel) RegisterThrift(
 
 // emptyStruct is the result of a void method.
 var emptyStruct = []byte{0}
+
+// ThriftStream is a [Stream] in the "sthrift" scheme. Each Write is a value of the method's one
+// argument, and each Next a value of its return type, in the binary protocol.
+type ThriftStream struct{ *Stream }
+
+// StreamThrift is [Channel.Stream] for a Thrift method. Any Body of call is the first item.
+func (c *Channel) StreamThrift(ctx context.Context, call ThriftCall) (*ThriftStream, error) {
+	raw, err := call.raw("sthrift")
+	if err != nil {
+		return nil, err
+	}
+	stream, err := c.Stream(ctx, raw)
+	if err != nil {
+		return nil, err
+	}
+	return &ThriftStream{stream}, nil
+}
+
+// Response waits for the response to begin. A declared exception is its Body, and has no items.
+func (s *ThriftStream) Response() (*ThriftResponse, error) {
+	return toThriftResponse(s.Stream.Response())
+}
+
+// ThriftServerStream is the handler's end of a [ThriftStream].
+type ThriftServerStream struct{ *flow }
+
+// Respond is [ServerStream.Respond]. With a declared exception it is the whole response.
+func (s *ThriftServerStream) Respond(head *ThriftResponse) error {
+	if head == nil {
+		head = &ThriftResponse{}
+	}
+	headers, err := encodeThriftHeaders(head.Headers)
+	if err == nil {
+		s.channel.with(func(e *engine) {
+			err = e.respond(s.id, head.Exception, true, &Response{headers, head.Body, head.TransportHeaders})
+		})
+	}
+	if head.Exception {
+		s.end(io.ErrClosedPipe, io.ErrClosedPipe)
+	}
+	return ofCall(err)
+}
+
+// RegisterThriftStream is [Channel.RegisterStream] for the calls that [Channel.StreamThrift] makes.
+func (c *Channel) RegisterThriftStream(
+	thriftService, method string,
+	handler func(context.Context, *ThriftRequest, *ThriftServerStream) error,
+	options ...RegisterOption,
+) error {
+	if handler == nil {
+		return c.Register(method, nil)
+	}
+	serve := func(ctx context.Context, raw *Request, stream *ServerStream) error {
+		return handler(ctx, &ThriftRequest{raw.RequestInfo, decodeThriftHeaders(raw.Headers), nil}, &ThriftServerStream{stream.flow})
+	}
+	return c.RegisterStream(thriftService+"::"+method, serve, append([]RegisterOption{ForScheme("sthrift")}, options...)...)
+}

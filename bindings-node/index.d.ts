@@ -52,8 +52,12 @@ export interface ChannelOptions {
   maxChannelBufferBytes?: number;
   /** Inbound calls in flight on one connection. Default: 10,000. */
   maxInboundCalls?: number;
-  /** Answers that may queue on a connection before it is no longer read. Default: 4 MiB. */
+  /** Bytes that may queue on a connection before their senders wait. Default: 4 MiB. */
   maxUnsentBytes?: number;
+  /** Streamed bytes that may wait for their readers on one connection. Default: 1 MiB. */
+  maxUnreadBytes?: number;
+  /** Connections to one peer that carry a call each. Default: 256. */
+  maxPoolConnections?: number;
   /** How deeply the values in a Thrift body may nest, up to 256. Default: 64. */
   maxThriftDepth?: number;
   /** For a call with no `timeout` that is made outside a handler. Default: 30 s. */
@@ -66,6 +70,10 @@ export interface ChannelOptions {
   keepaliveTimeout?: number;
   /** How long closing waits for running calls. Default: 30 s. */
   drainTimeout?: number;
+  /** How long a stream's reader may hold up a connection that other calls use. Default: 30 s. */
+  stallTimeout?: number;
+  /** How long a pooled connection is kept without a call. Default: 60 s. */
+  poolIdleTimeout?: number;
 }
 
 export interface PingOptions {
@@ -151,11 +159,88 @@ export type RawHandler = (
 /** Returns a body, a `Reply`, or a promise of either. */
 export type JsonHandler<B = any> = (request: Request<B, Headers>) => unknown;
 
+/**
+ * A body as it arrives. The sender is held to the pace at which it is read, and a body that is cut
+ * short ends with an error. Leaving a loop over a response's body early cancels the call.
+ */
+export interface Stream<T = Buffer> extends AsyncIterableIterator<T> {
+  /** Gives up the rest. */
+  return(): Promise<IteratorResult<T>>;
+  [Symbol.asyncDispose](): Promise<void>;
+  /** All the rest of the bytes. More than `limit`, by default `maxMessageBytes`, reject. */
+  bytes(limit?: number): Promise<Buffer>;
+}
+
+/** Bytes, or chunks of them, as a generator or a `Readable` gives. */
+export type Chunks = Bytes | Iterable<Bytes> | AsyncIterable<Bytes>;
+
+/** An application error arrives whole. */
+export type StreamResponse =
+  (Response<Stream, Buffer> & { ok: true }) | (Response<Buffer, Buffer> & { ok: false });
+
+export type StreamHandler = (
+  request: Request<Stream, Buffer>,
+) => Chunks | Reply<Chunks, Bytes> | void | PromiseLike<Chunks | Reply<Chunks, Bytes> | void>;
+
 /** Calls and handlers whose headers and body are bytes. */
 export interface RawScheme {
   call(options: CallOptions<Bytes, Bytes>): Promise<Response<Buffer, Buffer>>;
   /** Serves `endpoint`, in place of any earlier handler. */
   register(endpoint: string, handler: RawHandler, options?: RegisterOptions): void;
+  /**
+   * Gives the response as soon as it begins, which is all that `timeout` covers. `body` is read as
+   * the peer takes it; what it throws cancels the call.
+   */
+  stream(options: CallOptions<Chunks, Bytes>): Promise<StreamResponse>;
+  /**
+   * As `register`, but the handler starts as soon as the request's headers are there. It may be a
+   * generator. The response begins when it returns, and the request ends with the response's body.
+   */
+  registerStream(endpoint: string, handler: StreamHandler, options?: RegisterOptions): void;
+}
+
+/** Pairs, or an object. A name is repeated in several pairs, or with an array of values. */
+export type HttpHeaders =
+  Iterable<readonly [string, string]> | Record<string, string | readonly string[]>;
+
+export interface HttpCallOptions<B> extends Omit<CallOptions<B, HttpHeaders>, "endpoint"> {
+  /** Default: `"GET"`. */
+  method?: string;
+  url: string;
+  /** tchannel-go finds its handler by this; others need none. */
+  endpoint?: string;
+}
+
+export interface HttpResponse<B> {
+  status: number;
+  reason: string;
+  headers: [string, string][];
+  body: B;
+}
+
+export interface HttpRequest extends Request<Stream, [string, string][]> {
+  method: string;
+  url: string;
+}
+
+export interface HttpReply {
+  /** Default: 200. */
+  status?: number;
+  /** By default the usual one for the status. */
+  reason?: string;
+  headers?: HttpHeaders;
+  body?: Chunks;
+}
+
+export type HttpHandler = (request: HttpRequest) => HttpReply | PromiseLike<HttpReply>;
+
+/** HTTP requests over TChannel. Any status is a response, and no error. */
+export interface HttpScheme {
+  call(options: HttpCallOptions<Bytes>): Promise<HttpResponse<Buffer>>;
+  /** The same with streams for bodies, as `raw.stream` has. */
+  stream(options: HttpCallOptions<Chunks>): Promise<HttpResponse<Stream>>;
+  /** Serves all the service's HTTP requests. */
+  register(handler: HttpHandler, options?: RegisterOptions): void;
 }
 
 /** Calls and handlers whose headers and body are JSON. */
@@ -185,6 +270,11 @@ export interface ThriftCallOptions extends Omit<CallOptions<object, Headers>, "e
   method: ThriftMethod;
 }
 
+/** `body` holds values of the method's one argument. */
+export interface ThriftStreamOptions extends Omit<ThriftCallOptions, "body"> {
+  body?: readonly unknown[] | IterableIterator<unknown> | AsyncIterable<unknown>;
+}
+
 /** Calls and handlers of an IDL's methods. */
 export interface ThriftScheme {
   /** The response's body is the return value. A declared exception is thrown. */
@@ -194,6 +284,17 @@ export interface ThriftScheme {
    * The handler returns the method's value or a `Reply` with it, or throws a declared exception.
    */
   register<B = any>(method: ThriftMethod, handler: JsonHandler<B>, options?: RegisterOptions): void;
+  /** As `raw.stream`, in the `sthrift` scheme. The body yields values of the return type. */
+  stream<T = any>(options: ThriftStreamOptions): Promise<Response<Stream<T>, Headers>>;
+  /**
+   * As `raw.registerStream`, for the calls that `stream` makes. The handler's body is a generator of
+   * items, or one item. A declared exception must be thrown before the handler returns.
+   */
+  registerStream<T = any>(
+    method: ThriftMethod,
+    handler: JsonHandler<Stream<T>>,
+    options?: RegisterOptions,
+  ): void;
 }
 
 export interface ThriftOptions {
@@ -230,6 +331,7 @@ export class Channel {
   readonly raw: RawScheme;
   readonly json: JsonScheme;
   readonly thrift: ThriftScheme;
+  readonly http: HttpScheme;
   /** The address that `listen` bound. */
   get hostPort(): string | undefined;
   /** Calls and handlers of any arg scheme, whose headers and body the program encodes itself. */

@@ -72,6 +72,11 @@ class Server:
     def log(self):
         return os.pread(self._log.fileno(), 1 << 24, 0).decode(errors="replace")
 
+    def peak_mib(self):
+        """The most memory that the process has had resident."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
     def stop(self):
         self.process.kill()
         self.process.wait()
@@ -120,6 +125,18 @@ class Peer(Server):
         if isinstance(result, Failure):
             return result
         return result[0], json.loads(result[1]) or {}, json.loads(result[2])
+
+    def stream(self, to, endpoint, count, timeout=20_000, pause=0):
+        self.send("stream", to.address, endpoint, timeout, count, pause)
+        return self.result()
+
+    def items(self, to, count):
+        self.send("items", to.address, count)
+        return self.result()
+
+    def http(self, to, method, url, body):
+        self.send("http", to.address, method, url, f"x{body.hex()}")
+        return self.result()
 
     def ping(self, to):
         self.send("ping", to.address)

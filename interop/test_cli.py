@@ -207,3 +207,14 @@ def test_decode_names_the_offset_and_cause_of_damage():
 def test_completions_are_a_script_that_bash_takes():
     script = run(TCHANNEL, "completions", "bash")
     assert run("bash", "-c", f"{script}\ncomplete -p tchannel").endswith(" tchannel\n")
+
+
+@pytest.mark.parametrize("name", ["python", "npm", "tchannel-go"])
+def test_call_speaks_http(name):
+    url = "/p?q=".ljust(300, "u")
+    with Peer(name) as server:
+        arguments = ["web", url, "body", "--http", "PUT", "-2", '{"x-a": "1"}', "--verbose"]
+        command = [TCHANNEL, "call", "-p", server.address, *arguments]
+        done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr[:4]) == (0, "body", "201 ")
+    assert {"x-a: 1", f"x-line: put {url}"} <= {*done.stderr.lower().splitlines()}

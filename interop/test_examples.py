@@ -57,8 +57,15 @@ def test_the_thrift_benchmark_agrees_with_thriftrw_on_the_bytes():
     assert run(sys.executable, ROOT / "bench/thrift/run.py", "0.01").count("x |") == 4
 
 
-def readme_sample(language):
-    return re.search(rf"```{language}\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+def readme_sample(language, page="README.md"):
+    return re.search(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)[1]
+
+
+@pytest.mark.parametrize(("page", "output"), [("streaming", GREETING.upper()), ("http", GREETING)])
+def test_the_programs_in_the_manual(page, output):
+    python, js = (readme_sample(language, f"docs/{page}.md") for language in ("python", "js"))
+    assert run(sys.executable, "-c", python) == output
+    assert run("node", "--input-type=module", "-e", js, cwd=ROOT) == output
 
 
 @pytest.mark.timeout(900)

@@ -58,6 +58,9 @@ typedef struct tchannel_request_t tchannel_request_t;
 // The headers and body that a handler answers with.
 typedef struct tchannel_response_t tchannel_response_t;
 
+// A call whose bodies are streams. One thread may write it while another reads it.
+typedef struct tchannel_stream_t tchannel_stream_t;
+
 // The outcome of a function or of a call. 1 to 255 are TChannel's error codes.
 typedef int32_t tchannel_status_t;
 
@@ -76,7 +79,7 @@ typedef struct {
   size_t len;
 } tchannel_bytes_t;
 
-// A transport header, or an application header of a Thrift call.
+// A transport header, or an application header of a Thrift or an HTTP call.
 typedef struct {
   // Its key; of length 0 past the last header.
   tchannel_bytes_t key;
@@ -123,6 +126,8 @@ typedef struct {
   const tchannel_request_t *request;
   // The response that arrived.
   const tchannel_response_t *response;
+  // More of a streamed body.
+  tchannel_bytes_t chunk;
 } tchannel_event_t;
 
 // A way of writing Thrift values as bytes.
@@ -170,6 +175,9 @@ typedef int32_t tchannel_thrift_protocol_t;
 // The library itself failed.
 #define TCHANNEL_INTERNAL 259
 
+// A stream has nothing more to read, or takes nothing more.
+#define TCHANNEL_END 260
+
 // Part of normal operation.
 #define TCHANNEL_LOG_DEBUG 1
 
@@ -213,6 +221,18 @@ typedef int32_t tchannel_thrift_protocol_t;
 // The drain is over and every connection is closed.
 #define TCHANNEL_EVENT_CLOSED 11
 
+// The response to the streamed call `id` begins, with the headers in `response`.
+#define TCHANNEL_EVENT_HEAD 12
+
+// `chunk` is more of the body that the call or request `id` receives: see `tchannel_engine_taken`.
+#define TCHANNEL_EVENT_CHUNK 13
+
+// The body of the streamed request `id` is complete.
+#define TCHANNEL_EVENT_END 14
+
+// The stream `id`, which had to wait, may be written again.
+#define TCHANNEL_EVENT_WRITABLE 15
+
 // `TBinaryProtocol`, which TChannel uses.
 #define TCHANNEL_THRIFT_BINARY 0
 
@@ -244,8 +264,9 @@ tchannel_status_t tchannel_config_new(const char *name, tchannel_config_t **conf
 void tchannel_config_free(tchannel_config_t *config);
 
 // Sets a limit or a time: "max_message_bytes", "max_connection_buffer_bytes",
-// "max_channel_buffer_bytes", "max_inbound_calls", "max_unsent_bytes", "call_timeout",
-// "handshake_timeout", "keepalive_interval", "keepalive_timeout" or "drain_timeout".
+// "max_channel_buffer_bytes", "max_inbound_calls", "max_unsent_bytes", "max_unread_bytes",
+// "max_pool_connections", "call_timeout", "handshake_timeout", "keepalive_interval",
+// "keepalive_timeout", "drain_timeout", "stall_timeout" or "pool_idle_timeout".
 tchannel_status_t tchannel_config_set_number(tchannel_config_t *config,
                                              const char *option,
                                              int64_t value);
@@ -316,7 +337,7 @@ tchannel_status_t tchannel_call_set_parent_tracing(tchannel_call_t *call, const 
 // The application headers (arg2). In the "json" scheme, the text of an object of strings.
 tchannel_bytes_t tchannel_request_headers(const tchannel_request_t *request);
 
-// The body (arg3). In the "json" scheme, valid JSON text.
+// The body (arg3). In the "json" scheme, valid JSON text. Empty if the request is streamed.
 tchannel_bytes_t tchannel_request_body(const tchannel_request_t *request);
 
 // The service called.
@@ -338,7 +359,8 @@ tchannel_bytes_t tchannel_request_peer(const tchannel_request_t *request);
 tchannel_header_t tchannel_request_transport_header(const tchannel_request_t *request,
                                                     size_t index);
 
-// The time until the caller stops waiting.
+// The time until the caller stops waiting. It is UINT32_MAX if both the caller and the handler
+// stream, as only the start of the response then has a deadline.
 uint32_t tchannel_request_time_left(const tchannel_request_t *request);
 
 // Copies the request's tracing field to `tracing`, which has room for `TCHANNEL_TRACING_LEN` bytes.
@@ -452,6 +474,58 @@ tchannel_status_t tchannel_channel_ping(const tchannel_channel_t *channel,
                                         const char *peer,
                                         uint32_t timeout);
 
+// Starts a call whose bodies are streams, without waiting. Its timeout runs only until the response
+// begins. Any body of `call` is the first chunk. In the scheme "sthrift" a chunk is one item.
+tchannel_status_t tchannel_channel_stream(const tchannel_channel_t *channel,
+                                          const tchannel_call_t *call,
+                                          tchannel_stream_t **stream);
+
+// Adds a chunk to the request's body, and waits while the peer is behind. `TCHANNEL_END` means that
+// the call is over, and reading tells how. Not from a channel's thread.
+tchannel_status_t tchannel_stream_write(const tchannel_stream_t *stream,
+                                        const void *chunk,
+                                        size_t len);
+
+// Ends the request's body.
+tchannel_status_t tchannel_stream_finish(const tchannel_stream_t *stream);
+
+// Waits for the response to begin. For `TCHANNEL_OK` it sets `response` to the headers, and for
+// `TCHANNEL_APPLICATION_ERROR` to the whole answer; that belongs to `stream`. Not from a channel's
+// thread.
+tchannel_status_t tchannel_stream_response(const tchannel_stream_t *stream,
+                                           const tchannel_response_t **response);
+
+// Waits for the next `chunk` of the response's body, which lasts until the next read. After the
+// last it returns `TCHANNEL_END`, or the call's error. Not from a channel's thread.
+tchannel_status_t tchannel_stream_read(const tchannel_stream_t *stream, tchannel_bytes_t *chunk);
+
+// Frees `stream`, and cancels its call unless that has ended.
+void tchannel_stream_free(tchannel_stream_t *stream);
+
+// As `tchannel_channel_register`, but the handler starts as soon as the request's headers are there.
+// It uses `tchannel_request_read` and `tchannel_request_write`, which wait, so it needs handler
+// threads or one of its own. Its answer ends the response, with any body as the last chunk.
+tchannel_status_t tchannel_channel_register_stream(const tchannel_channel_t *channel,
+                                                   const char *service,
+                                                   const char *scheme,
+                                                   const char *endpoint,
+                                                   tchannel_handler_fn handler,
+                                                   void *user_data);
+
+// As `tchannel_stream_read`, for the body of a streamed request.
+tchannel_status_t tchannel_request_read(const tchannel_request_t *request, tchannel_bytes_t *chunk);
+
+// Begins the response to a streamed request, which stops the caller's timeout. Any body of
+// `response` is the first chunk. The caller keeps `response`, which is no application error.
+tchannel_status_t tchannel_request_start_response(const tchannel_request_t *request,
+                                                  const tchannel_response_t *response);
+
+// As `tchannel_stream_write`, for the response to a streamed request, which begins without headers
+// if it has not yet.
+tchannel_status_t tchannel_request_write(const tchannel_request_t *request,
+                                         const void *chunk,
+                                         size_t len);
+
 // Makes an engine. The logger and the handler threads of `config` play no part.
 tchannel_status_t tchannel_engine_new(const tchannel_config_t *config, tchannel_engine_t **engine);
 
@@ -537,7 +611,7 @@ tchannel_status_t tchannel_engine_ping(tchannel_engine_t *engine,
 // Ends the call `id` with `TCHANNEL_CANCELLED`.
 tchannel_status_t tchannel_engine_cancel(tchannel_engine_t *engine, uint64_t id);
 
-// Answers the request `id`. The caller keeps `response`.
+// Answers the request `id`; if it is streamed, with the body as the last chunk. The caller keeps `response`.
 tchannel_status_t tchannel_engine_respond(tchannel_engine_t *engine,
                                           uint64_t id,
                                           const tchannel_response_t *response);
@@ -558,6 +632,44 @@ tchannel_status_t tchannel_engine_handler_failed(tchannel_engine_t *engine,
 // `timeout` is cancelled; a negative one is "drain_timeout". Closing again can only shorten it.
 tchannel_status_t tchannel_engine_close(tchannel_engine_t *engine, int32_t timeout);
 
+// As `tchannel_engine_register`, but `TCHANNEL_EVENT_REQUEST` comes as soon as the headers are
+// there. The body follows as `TCHANNEL_EVENT_CHUNK`s, up to `TCHANNEL_EVENT_END`.
+tchannel_status_t tchannel_engine_register_stream(tchannel_engine_t *engine,
+                                                  const char *service,
+                                                  const char *scheme,
+                                                  const char *endpoint,
+                                                  uint32_t *handler);
+
+// As `tchannel_engine_call`, for a call whose body goes on with `tchannel_engine_write`. Its timeout
+// runs only until the response begins. That comes as `TCHANNEL_EVENT_HEAD` and
+// `TCHANNEL_EVENT_CHUNK`s, unless it is an application error.
+tchannel_status_t tchannel_engine_stream(tchannel_engine_t *engine,
+                                         const tchannel_call_t *call,
+                                         uint64_t parent,
+                                         uint64_t *id);
+
+// Begins the response to the request `id`, with any body of `response` as the first chunk. End it
+// with `tchannel_engine_finish` or `tchannel_engine_fail`. The caller keeps `response`.
+tchannel_status_t tchannel_engine_start_response(tchannel_engine_t *engine,
+                                                 uint64_t id,
+                                                 const tchannel_response_t *response);
+
+// Adds a chunk to the body of the call `id`, or of the response to the request `id`. In the scheme
+// "sthrift" a chunk is one item. If it sets `more` to false, wait before the next: for
+// `TCHANNEL_EVENT_WRITABLE`, or for the event that ends `id`.
+tchannel_status_t tchannel_engine_write(tchannel_engine_t *engine,
+                                        uint64_t id,
+                                        const void *chunk,
+                                        size_t len,
+                                        bool *more);
+
+// Ends what `tchannel_engine_write` adds to. The end of a response is the end of its request.
+tchannel_status_t tchannel_engine_finish(tchannel_engine_t *engine, uint64_t id);
+
+// Reports that the program is done with a `TCHANNEL_EVENT_CHUNK` of `len` bytes. While it is not
+// done with more than "max_unread_bytes", the connection is not read.
+tchannel_status_t tchannel_engine_taken(tchannel_engine_t *engine, uint64_t id, size_t len);
+
 // The bytes in `buffer`.
 tchannel_bytes_t tchannel_buffer_bytes(const tchannel_buffer_t *buffer);
 
@@ -566,7 +678,7 @@ void tchannel_buffer_free(tchannel_buffer_t *buffer);
 
 // As `tchannel_call_new`, for a method of the IDL's `thrift_service`. The body is the method's
 // arguments struct in the binary protocol, and the response's body its result struct. A declared
-// exception is an application error.
+// exception is an application error. For `tchannel_channel_stream`, set the scheme "sthrift".
 tchannel_status_t tchannel_call_new_thrift(const char *service,
                                            const char *thrift_service,
                                            const char *method,
@@ -635,6 +747,40 @@ tchannel_status_t tchannel_channel_publish_idl(const tchannel_channel_t *channel
 tchannel_status_t tchannel_engine_publish_idl(tchannel_engine_t *engine,
                                               const char *service,
                                               const tchannel_idl_t *idl);
+
+// Encodes the application headers of a call in the scheme "http", in a `buffer` that the caller
+// frees. A name may be repeated among the `count` headers.
+tchannel_status_t tchannel_http_request_encode(const char *method,
+                                               const char *url,
+                                               const tchannel_header_t *headers,
+                                               size_t count,
+                                               tchannel_buffer_t **buffer);
+
+// The reverse of `tchannel_http_request_encode`. It sets `count` to the number of headers, and puts
+// up to `capacity` of them in `headers`. All that it sets points into `bytes`.
+tchannel_status_t tchannel_http_request_decode(const void *bytes,
+                                               size_t len,
+                                               tchannel_bytes_t *method,
+                                               tchannel_bytes_t *url,
+                                               tchannel_header_t *headers,
+                                               size_t capacity,
+                                               size_t *count);
+
+// As `tchannel_http_request_encode`, for a response.
+tchannel_status_t tchannel_http_response_encode(uint16_t status,
+                                                const char *reason,
+                                                const tchannel_header_t *headers,
+                                                size_t count,
+                                                tchannel_buffer_t **buffer);
+
+// As `tchannel_http_request_decode`, for a response.
+tchannel_status_t tchannel_http_response_decode(const void *bytes,
+                                                size_t len,
+                                                uint16_t *status,
+                                                tchannel_bytes_t *reason,
+                                                tchannel_header_t *headers,
+                                                size_t capacity,
+                                                size_t *count);
 
 #ifdef __cplusplus
 }  // extern "C"

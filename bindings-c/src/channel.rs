@@ -8,16 +8,17 @@ use std::time::Duration;
 use std::{future, ptr};
 
 use tchannel_core::ErrorCode;
-use tchannel_rs::{BoxError, Channel, Request, Response, internal};
+use tchannel_rs::{BoxError, Channel, Raw, Request, Response, internal};
 use tokio::sync::{Semaphore, oneshot};
+use tokio_util::task::TaskTracker;
 
 use crate::call::tchannel_call_t;
 use crate::config::tchannel_config_t;
 use crate::pointers::{UserData, free, handle, optional_text, output, required, shared, text};
 use crate::request::{Answer, Origin, tchannel_request_t};
-use crate::response::tchannel_response_t;
+use crate::response::{APPLICATION_ERROR, tchannel_response_t};
 use crate::status::{Failure, TCHANNEL_OK, c_line, getter, guard, tchannel_status_t};
-use crate::thread::{ChannelThread, in_callback};
+use crate::thread::{ChannelThread, Waiter, in_callback};
 
 /// Handles a request, and owns it until it answers with `tchannel_request_respond`,
 /// `tchannel_request_respond_with` or `tchannel_request_fail`. It may do so after it has returned.
@@ -60,7 +61,60 @@ impl Cancellers {
     }
 }
 
+/// Runs a C handler on the thread that the channel's options ask for.
+pub(crate) struct Runner {
+    handler: unsafe extern "C" fn(*mut tchannel_request_t, *mut c_void),
+    user_data: UserData,
+    pool: Option<(Arc<Semaphore>, TaskTracker)>,
+}
+
+impl Runner {
+    pub fn run(
+        &self,
+        request: tchannel_request_t,
+    ) -> impl Future<Output = Result<(), BoxError>> + use<> {
+        let (handler, user_data, pool) = (self.handler, self.user_data, self.pool.clone());
+        // SAFETY: the program gave this handler, which owns the request from here on.
+        let run = move || unsafe { handler(handle(request), user_data.get()) };
+        async move {
+            if let Some((permits, callbacks)) = pool {
+                let permit = permits.acquire_owned().await?;
+                callbacks.spawn_blocking(move || (run(), permit));
+            } else {
+                run();
+            }
+            Ok(())
+        }
+    }
+}
+
 impl tchannel_channel_t {
+    pub(crate) fn waiter(&self) -> Waiter {
+        self.thread.waiter.clone()
+    }
+
+    pub(crate) fn runner(
+        &self,
+        handler: tchannel_handler_fn,
+        user_data: *mut c_void,
+    ) -> Result<Runner, Failure> {
+        let pool = self.pool.clone().map(|permits| (permits, self.thread.callbacks.clone()));
+        Ok(Runner {
+            handler: required(handler, "handler")?,
+            user_data: UserData::new(user_data),
+            pool,
+        })
+    }
+
+    pub(crate) unsafe fn scheme(
+        &self,
+        service: *const c_char,
+        name: &str,
+    ) -> Result<Raw<'_>, Failure> {
+        let service = optional_text(service, "service")?.unwrap_or(self.channel.name());
+        Ok(self.channel.scheme(name).for_service(service))
+    }
+
     fn send(&self, call: &tchannel_call_t) -> impl Future<Output = Answer> + use<> {
         let sent = internal::send(&self.channel, call.core.clone(), call.context.clone());
         async { internal::into_answer(sent.await).map(Into::into) }
@@ -73,28 +127,18 @@ impl tchannel_channel_t {
         handler: tchannel_handler_fn,
         user_data: *mut c_void,
     ) -> Result<(), Failure> {
-        let (handler, user_data) = (required(handler, "handler")?, UserData::new(user_data));
-        let pool = self.pool.clone().map(|permits| (permits, self.thread.callbacks.clone()));
+        let runner = self.runner(handler, user_data)?;
         let serve = move |request: Request| {
             let (sender, answer) = oneshot::channel();
             let Request { body, headers, context, .. } = request;
-            let request =
-                tchannel_request_t { headers, body, origin: Origin::Channel(context, sender) };
-            let run = move || handler(handle(request), user_data.get());
-            let pool = pool.clone();
+            let origin = Origin::Channel(context, sender);
+            let run = runner.run(tchannel_request_t { headers, body, origin, exchange: None });
             async move {
-                if let Some((permits, callbacks)) = pool {
-                    let permit = permits.acquire_owned().await?;
-                    callbacks.spawn_blocking(move || (run(), permit));
-                } else {
-                    run();
-                }
+                run.await?;
                 Ok::<Response, BoxError>(internal::from_answer(answer.await?.map(Into::into))?)
             }
         };
-        let scheme = self.channel.scheme(route.map_or("raw", |(scheme, _)| scheme));
-        let scheme =
-            scheme.for_service(optional_text(service, "service")?.unwrap_or(self.channel.name()));
+        let scheme = self.scheme(service, route.map_or("raw", |(scheme, _)| scheme))?;
         match route {
             Some((_, endpoint)) => scheme.register(endpoint, serve),
             None => scheme.register_fallback(serve),
@@ -141,7 +185,7 @@ pub unsafe extern "C" fn tchannel_channel_close(
     guard(|| {
         let tchannel_channel_t { channel, thread, .. } = shared(channel, "channel")?;
         internal::start_closing(channel);
-        if in_callback() { Ok(()) } else { thread.wait(|| channel.closed()) }
+        if in_callback() { Ok(()) } else { thread.waiter.wait(|| channel.closed()) }
     })
 }
 
@@ -183,7 +227,7 @@ pub unsafe extern "C" fn tchannel_channel_listen(
 ) -> tchannel_status_t {
     guard(|| {
         let (channel, address) = (shared(channel, "channel")?, text(address, "address")?);
-        let bound = channel.thread.wait(|| channel.channel.listen(address))??;
+        let bound = channel.thread.waiter.wait(|| channel.channel.listen(address))??;
         channel.host_port.get_or_init(|| c_line(&bound));
         Ok(())
     })
@@ -210,14 +254,12 @@ pub unsafe extern "C" fn tchannel_channel_call(
     guard(|| {
         let (response, channel, call) =
             (output(response, "response")?, shared(channel, "channel")?, shared(call, "call")?);
-        let answer = channel.thread.wait(|| channel.send(call))??;
-        let status = answer.status();
+        let answer = channel.thread.waiter.wait(|| channel.send(call))??;
+        let checked = answer.check();
         *response = handle(answer);
-        if status == TCHANNEL_OK { Ok(()) } else { Err(Failure::new(status, APPLICATION_ERROR)) }
+        checked
     })
 }
-
-const APPLICATION_ERROR: &str = "the handler answered with an application error";
 
 /// Starts a call. If this succeeds, `callback` runs exactly once, perhaps before this returns.
 /// `user_data` is optional, and so is `id`, which is set to the call's for `tchannel_channel_cancel`.
@@ -297,7 +339,7 @@ pub unsafe extern "C" fn tchannel_channel_ping(
     guard(|| {
         let (tchannel_channel_t { channel, thread, .. }, peer) =
             (shared(channel, "channel")?, text(peer, "peer")?);
-        thread.wait(|| channel.ping(peer, Duration::from_millis(timeout.into())))??;
+        thread.waiter.wait(|| channel.ping(peer, Duration::from_millis(timeout.into())))??;
         Ok(())
     })
 }

@@ -75,8 +75,9 @@ pub unsafe extern "C" fn tchannel_config_free(config: *mut tchannel_config_t) {
 }
 
 /// Sets a limit or a time: "max_message_bytes", "max_connection_buffer_bytes",
-/// "max_channel_buffer_bytes", "max_inbound_calls", "max_unsent_bytes", "call_timeout",
-/// "handshake_timeout", "keepalive_interval", "keepalive_timeout" or "drain_timeout".
+/// "max_channel_buffer_bytes", "max_inbound_calls", "max_unsent_bytes", "max_unread_bytes",
+/// "max_pool_connections", "call_timeout", "handshake_timeout", "keepalive_interval",
+/// "keepalive_timeout", "drain_timeout", "stall_timeout" or "pool_idle_timeout".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_set_number(
     config: *mut tchannel_config_t,

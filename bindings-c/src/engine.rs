@@ -27,7 +27,7 @@ pub struct tchannel_engine_t {
 }
 
 #[inline]
-unsafe fn drive(
+pub(crate) unsafe fn drive(
     engine: *mut tchannel_engine_t,
     action: impl FnOnce(&mut Channel, Instant) -> Result<(), Failure>,
 ) -> tchannel_status_t {
@@ -273,8 +273,20 @@ pub unsafe extern "C" fn tchannel_engine_call(
     parent: u64,
     id: *mut u64,
 ) -> tchannel_status_t {
+    start_call(engine, call, parent, id, false)
+}
+
+#[inline]
+pub(crate) unsafe fn start_call(
+    engine: *mut tchannel_engine_t,
+    call: *const tchannel_call_t,
+    parent: u64,
+    id: *mut u64,
+    streamed: bool,
+) -> tchannel_status_t {
     drive(engine, |channel, now| {
         let (id, mut call) = (output(id, "id")?, shared(call, "call")?.for_engine());
+        call.streamed = streamed;
         if parent != 0 {
             call.parent = Some(channel.parent(RequestId(parent)));
         }
@@ -310,7 +322,7 @@ pub unsafe extern "C" fn tchannel_engine_cancel(
     })
 }
 
-/// Answers the request `id`. The caller keeps `response`.
+/// Answers the request `id`; if it is streamed, with the body as the last chunk. The caller keeps `response`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_respond(
     engine: *mut tchannel_engine_t,

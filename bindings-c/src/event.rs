@@ -2,6 +2,7 @@
 
 use std::{mem, ptr};
 
+use bytes::Bytes;
 use tchannel_core::{ConnectionId, Error, Event};
 
 use crate::config::{log_level, tchannel_log_level_t};
@@ -35,6 +36,14 @@ pub const TCHANNEL_EVENT_RESPONSE: tchannel_event_kind_t = 9;
 pub const TCHANNEL_EVENT_LOG: tchannel_event_kind_t = 10;
 /// The drain is over and every connection is closed.
 pub const TCHANNEL_EVENT_CLOSED: tchannel_event_kind_t = 11;
+/// The response to the streamed call `id` begins, with the headers in `response`.
+pub const TCHANNEL_EVENT_HEAD: tchannel_event_kind_t = 12;
+/// `chunk` is more of the body that the call or request `id` receives: see `tchannel_engine_taken`.
+pub const TCHANNEL_EVENT_CHUNK: tchannel_event_kind_t = 13;
+/// The body of the streamed request `id` is complete.
+pub const TCHANNEL_EVENT_END: tchannel_event_kind_t = 14;
+/// The stream `id`, which had to wait, may be written again.
+pub const TCHANNEL_EVENT_WRITABLE: tchannel_event_kind_t = 15;
 
 /// One event. Fields that its kind does not name are zero. Only the library makes these, so later
 /// versions may add fields at the end.
@@ -61,6 +70,8 @@ pub struct tchannel_event_t {
     pub request: *const tchannel_request_t,
     /// The response that arrived.
     pub response: *const tchannel_response_t,
+    /// More of a streamed body.
+    pub chunk: tchannel_bytes_t,
 }
 
 /// An event, and what it points to.
@@ -68,6 +79,7 @@ pub struct tchannel_event_t {
 pub(crate) struct OwnedEvent {
     view: tchannel_event_t,
     text: Option<String>,
+    chunk: Option<Bytes>,
     request: Option<tchannel_request_t>,
     response: Option<tchannel_response_t>,
 }
@@ -84,6 +96,7 @@ impl OwnedEvent {
             text.push('\0');
             self.view.text = tchannel_bytes_t { data: text.as_ptr(), len: text.len() - 1 };
         }
+        self.view.chunk = self.chunk.as_ref().map(tchannel_bytes_t::of).unwrap_or_default();
         self.view.request = self.request.as_ref().map_or(ptr::null(), ptr::from_ref);
         self.view.response = self.response.as_ref().map_or(ptr::null(), ptr::from_ref);
         &self.view
@@ -113,8 +126,12 @@ impl From<Event> for OwnedEvent {
                     (TCHANNEL_EVENT_REQUEST, request.id.0, request.handler.0);
                 let args = mem::take(&mut request.args);
                 let (headers, body) = (args.headers.into_bytes(), args.body.into_bytes());
-                owned.request =
-                    Some(tchannel_request_t { headers, body, origin: Origin::Engine(request) });
+                owned.request = Some(tchannel_request_t {
+                    headers,
+                    body,
+                    origin: Origin::Engine(request),
+                    exchange: None,
+                });
             }
             Event::Cancelled(id, error) => {
                 (view.kind, view.id) = (TCHANNEL_EVENT_CANCELLED, id.0);
@@ -127,6 +144,16 @@ impl From<Event> for OwnedEvent {
                     Err(error) => owned.set_error(&error),
                 }
             }
+            Event::Head(id, head) => {
+                (view.kind, view.id, owned.response) =
+                    (TCHANNEL_EVENT_HEAD, id.0, Some(head.into()));
+            }
+            Event::Chunk(id, chunk) => {
+                (view.kind, view.id, owned.chunk) =
+                    (TCHANNEL_EVENT_CHUNK, id.0, Some(chunk.into_bytes()));
+            }
+            Event::End(id) => (view.kind, view.id) = (TCHANNEL_EVENT_END, id.0),
+            Event::Writable(id) => (view.kind, view.id) = (TCHANNEL_EVENT_WRITABLE, id.0),
             Event::Log(level, line) => {
                 (view.kind, view.level, owned.text) =
                     (TCHANNEL_EVENT_LOG, log_level(level), Some(line));

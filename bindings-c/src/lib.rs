@@ -17,10 +17,16 @@ mod response;
 
 mod channel;
 
+mod stream;
+
 mod thread;
 
 mod event;
 
 mod engine;
 
+mod engine_stream;
+
 mod thrift;
+
+mod http;

@@ -5,6 +5,7 @@ use std::{ptr, slice};
 
 use bytes::Bytes;
 use tchannel_core::TransportHeaders;
+use tchannel_core::scheme::thrift::Header;
 
 use crate::status::{Failure, getter};
 
@@ -36,7 +37,7 @@ impl tchannel_bytes_t {
     }
 }
 
-/// A transport header, or an application header of a Thrift call.
+/// A transport header, or an application header of a Thrift or an HTTP call.
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
 pub struct tchannel_header_t {
@@ -128,6 +129,30 @@ pub(crate) unsafe fn copied(
     name: &str,
 ) -> Result<Bytes, Failure> {
     borrowed(pointer.cast(), len, name).map(Bytes::copy_from_slice)
+}
+
+pub(crate) unsafe fn read_pairs<'a>(
+    headers: *const tchannel_header_t,
+    count: usize,
+) -> Result<Vec<Header<'a>>, Failure> {
+    let pair = |tchannel_header_t { key, value }: &tchannel_header_t| {
+        Ok((borrowed(key.data, key.len, "a key")?, borrowed(value.data, value.len, "a value")?))
+    };
+    borrowed(headers, count, "headers")?.iter().map(pair).collect()
+}
+
+/// Writes as many of `pairs` as fit, and returns the number of all.
+pub(crate) unsafe fn write_pairs(
+    pairs: &[Header<'_>],
+    headers: *mut tchannel_header_t,
+    capacity: usize,
+) -> Result<usize, Failure> {
+    for (at, (key, value)) in pairs.iter().take(capacity).enumerate() {
+        let (key, value) = (tchannel_bytes_t::of(key), tchannel_bytes_t::of(value));
+        shared(headers, "headers")
+            .map(|_| headers.add(at).write(tchannel_header_t { key, value }))?;
+    }
+    Ok(pairs.len())
 }
 
 pub(crate) unsafe fn set_header(

@@ -12,6 +12,7 @@ use crate::call::TCHANNEL_TRACING_LEN;
 use crate::pointers::{output, shared, tchannel_bytes_t, tchannel_header_t, text};
 use crate::response::tchannel_response_t;
 use crate::status::{Failure, error_of, getter, guard, tchannel_status_t};
+use crate::stream::Exchange;
 
 pub(crate) type Answer = Result<tchannel_response_t, Error>;
 
@@ -20,6 +21,7 @@ pub struct tchannel_request_t {
     pub(crate) headers: Bytes,
     pub(crate) body: Bytes,
     pub(crate) origin: Origin,
+    pub(crate) exchange: Option<Box<Exchange>>,
 }
 
 #[allow(clippy::large_enum_variant, reason = "the request is boxed as a whole")]
@@ -59,7 +61,7 @@ pub unsafe extern "C" fn tchannel_request_headers(
     getter(|| Ok(tchannel_bytes_t::of(&shared(request, "request")?.headers)))
 }
 
-/// The body (arg3). In the "json" scheme, valid JSON text.
+/// The body (arg3). In the "json" scheme, valid JSON text. Empty if the request is streamed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_request_body(
     request: *const tchannel_request_t,
@@ -121,13 +123,14 @@ pub unsafe extern "C" fn tchannel_request_transport_header(
     })
 }
 
-/// The time until the caller stops waiting.
+/// The time until the caller stops waiting. It is UINT32_MAX if both the caller and the handler
+/// stream, as only the start of the response then has a deadline.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_request_time_left(request: *const tchannel_request_t) -> u32 {
     getter(|| {
         let deadline = shared(request, "request")?.as_parent().deadline;
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-        Ok(left.unwrap_or_default().as_millis().try_into().unwrap_or(u32::MAX))
+        Ok(left.and_then(|left| left.as_millis().try_into().ok()).unwrap_or(u32::MAX))
     })
 }
 

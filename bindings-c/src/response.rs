@@ -12,6 +12,8 @@ use crate::status::{
     Failure, TCHANNEL_APPLICATION_ERROR, TCHANNEL_OK, getter, guard, tchannel_status_t,
 };
 
+pub(crate) const APPLICATION_ERROR: &str = "the handler answered with an application error";
+
 /// The headers and body that a handler answers with.
 #[derive(Clone)]
 pub struct tchannel_response_t {
@@ -31,6 +33,10 @@ impl tchannel_response_t {
         let (headers, body) =
             (copied(headers, headers_len, "headers")?, copied(body, body_len, "body")?);
         Ok(Self { failed: false, headers, body, transport: TransportHeaders::default() })
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Failure> {
+        if self.failed { Err(Failure::new(self.status(), APPLICATION_ERROR)) } else { Ok(()) }
     }
 
     pub(crate) fn status(&self) -> tchannel_status_t {

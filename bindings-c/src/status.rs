@@ -41,6 +41,8 @@ pub const TCHANNEL_APPLICATION_ERROR: tchannel_status_t = 257;
 pub const TCHANNEL_INVALID_ARGUMENT: tchannel_status_t = 258;
 /// The library itself failed.
 pub const TCHANNEL_INTERNAL: tchannel_status_t = 259;
+/// A stream has nothing more to read, or takes nothing more.
+pub const TCHANNEL_END: tchannel_status_t = 260;
 
 const _: () = assert!(
     TCHANNEL_TIMEOUT == ErrorCode::Timeout as i32
@@ -136,6 +138,7 @@ pub extern "C" fn tchannel_status_name(status: tchannel_status_t) -> *const c_ch
         TCHANNEL_APPLICATION_ERROR => c"application-error",
         TCHANNEL_INVALID_ARGUMENT => c"invalid-argument",
         TCHANNEL_INTERNAL => c"internal",
+        TCHANNEL_END => c"end",
         _ => u16::try_from(status)
             .ok()
             .and_then(ErrorCode::from_number)

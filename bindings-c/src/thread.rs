@@ -35,8 +35,28 @@ pub(crate) fn in_callback() -> bool {
     ROLE.get() != Role::Foreign
 }
 
+/// Lets other threads wait for a channel, also once that has ended.
+#[derive(Clone)]
+pub(crate) struct Waiter(Handle);
+
+impl Waiter {
+    pub fn check(&self) -> Result<(), Failure> {
+        if ROLE.get() == Role::Channel {
+            return Err(Failure::invalid(
+                "a channel's thread cannot wait: use tchannel_channel_call_async, or tchannel_config_set_handler_threads",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Waits on the calling thread. `start` runs only if that may wait.
+    pub fn wait<F: Future>(&self, start: impl FnOnce() -> F) -> Result<F::Output, Failure> {
+        self.check().map(|()| self.0.block_on(start()))
+    }
+}
+
 pub(crate) struct ChannelThread {
-    runtime: Handle,
+    pub waiter: Waiter,
     /// Tasks that owe a callback. The thread outlasts them.
     pub callbacks: TaskTracker,
     running: Mutex<Option<(oneshot::Sender<()>, JoinHandle<()>)>>,
@@ -73,21 +93,14 @@ impl ChannelThread {
             });
         };
         let thread = thread::Builder::new().name("tchannel".into()).spawn(run).map_err(failed)?;
-        Ok((Self { runtime: handle, callbacks, running: Some((stop, thread)).into() }, channel))
+        Ok((
+            Self { waiter: Waiter(handle), callbacks, running: Some((stop, thread)).into() },
+            channel,
+        ))
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.callbacks.spawn_on(task, &self.runtime);
-    }
-
-    /// Waits on the calling thread. `start` runs only if that may wait.
-    pub fn wait<F: Future>(&self, start: impl FnOnce() -> F) -> Result<F::Output, Failure> {
-        if ROLE.get() == Role::Channel {
-            return Err(Failure::invalid(
-                "a channel's thread cannot wait: use tchannel_channel_call_async, or tchannel_config_set_handler_threads",
-            ));
-        }
-        Ok(self.runtime.block_on(start()))
+        self.callbacks.spawn_on(task, &self.waiter.0);
     }
 
     /// Cancels what runs and, unless called by one of them, waits for the last callback.

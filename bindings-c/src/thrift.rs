@@ -13,8 +13,8 @@ use crate::call::tchannel_call_t;
 use crate::channel::{tchannel_channel_t, tchannel_handler_fn};
 use crate::engine::tchannel_engine_t;
 use crate::pointers::{
-    borrowed, free, handle, optional_text, output, shared, tchannel_bytes_t, tchannel_header_t,
-    text, unique,
+    borrowed, free, handle, optional_text, output, read_pairs, shared, tchannel_bytes_t,
+    tchannel_header_t, text, unique, write_pairs,
 };
 use crate::status::{Failure, getter, guard, tchannel_status_t};
 
@@ -26,7 +26,7 @@ pub const TCHANNEL_THRIFT_BINARY: tchannel_thrift_protocol_t = 0;
 pub const TCHANNEL_THRIFT_COMPACT: tchannel_thrift_protocol_t = 1;
 
 /// Bytes that the library has made.
-pub struct tchannel_buffer_t(Bytes);
+pub struct tchannel_buffer_t(pub(crate) Bytes);
 
 /// An IDL file with its includes.
 pub struct tchannel_idl_t(Idl);
@@ -47,7 +47,7 @@ pub unsafe extern "C" fn tchannel_buffer_free(buffer: *mut tchannel_buffer_t) {
 
 /// As `tchannel_call_new`, for a method of the IDL's `thrift_service`. The body is the method's
 /// arguments struct in the binary protocol, and the response's body its result struct. A declared
-/// exception is an application error.
+/// exception is an application error. For `tchannel_channel_stream`, set the scheme "sthrift".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_new_thrift(
     service: *const c_char,
@@ -95,14 +95,7 @@ pub unsafe extern "C" fn tchannel_thrift_headers_encode(
 ) -> tchannel_status_t {
     guard(|| {
         let buffer = output(buffer, "buffer")?;
-        let pair = |tchannel_header_t { key, value }: &tchannel_header_t| {
-            Ok((borrowed(key.data, key.len, "a key")?, borrowed(value.data, value.len, "a value")?))
-        };
-        let pairs = borrowed(headers, count, "headers")?
-            .iter()
-            .map(pair)
-            .collect::<Result<Vec<_>, Failure>>()?;
-        *buffer = handle(tchannel_buffer_t(encode_headers(pairs)?));
+        *buffer = handle(tchannel_buffer_t(encode_headers(read_pairs(headers, count)?)?));
         Ok(())
     })
 }
@@ -120,14 +113,7 @@ pub unsafe extern "C" fn tchannel_thrift_headers_decode(
     guard(|| {
         let count = output(count, "count")?;
         let pairs = decode_headers(borrowed(bytes.cast(), len, "bytes")?)?;
-        for (at, (key, value)) in pairs.iter().take(capacity).enumerate() {
-            let header = tchannel_header_t {
-                key: tchannel_bytes_t::of(key),
-                value: tchannel_bytes_t::of(value),
-            };
-            shared(headers, "headers").map(|_| headers.add(at).write(header))?;
-        }
-        *count = pairs.len();
+        *count = write_pairs(&pairs, headers, capacity)?;
         Ok(())
     })
 }

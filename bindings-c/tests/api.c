@@ -257,12 +257,59 @@ static void two_engines_talk_without_sockets(void) {
   tchannel_engine_free(callee);
 }
 
+static void a_stream_is_driven_from_any_thread_and_cancelled_by_free(void) {
+  tchannel_config_t *config;
+  tchannel_channel_t *channel;
+  tchannel_call_t *call;
+  tchannel_stream_t *stream;
+  tchannel_response_t *failure;
+  const tchannel_response_t *head;
+  tchannel_bytes_t chunk;
+  OK(tchannel_config_new("svc", &config));
+  OK(tchannel_channel_new(config, &channel));
+  FAILS(tchannel_channel_register_stream(channel, NULL, "json", "a", hold, NULL), TCHANNEL_INVALID_ARGUMENT, "cannot be streamed");
+  OK(tchannel_channel_register_stream(channel, NULL, "raw", "hold", hold, NULL));
+  OK(tchannel_channel_listen(channel, ""));
+  OK(tchannel_call_new("svc", "hold", &call));
+  OK(tchannel_call_set_peer(call, tchannel_channel_host_port(channel)));
+  OK(tchannel_call_set_body(call, "first", 5));
+
+  OK(tchannel_channel_stream(channel, call, &stream));
+  tchannel_request_t *request = next_held();
+  CHECK(tchannel_request_time_left(request) == UINT32_MAX);
+  CHECK(!tchannel_request_read(request, &chunk) && is(chunk, "first"));
+  OK(tchannel_request_write(request, "back", 4));
+  CHECK(!tchannel_stream_read(stream, &chunk) && is(chunk, "back"));
+  tchannel_stream_free(stream);
+  // However often it asks, a body that was cut short has no end.
+  for (int i = 0; i < 2; i++) FAILS(tchannel_request_read(request, &chunk), TCHANNEL_CANCELLED, "cancelled");
+  OK(tchannel_request_respond(request, NULL, 0, NULL, 0));
+
+  OK(tchannel_channel_stream(channel, call, &stream));
+  request = next_held();
+  OK(tchannel_response_new(NULL, 0, "no", 2, &failure));
+  OK(tchannel_response_set_failed(failure, true));
+  FAILS(tchannel_request_start_response(request, failure), TCHANNEL_INVALID_ARGUMENT, "given whole");
+  OK(tchannel_request_respond_with(request, failure));
+  CHECK(tchannel_stream_response(stream, &head) == TCHANNEL_APPLICATION_ERROR);
+  CHECK(is(tchannel_response_body(head), "no"));
+  tchannel_channel_free(channel);
+  CHECK(tchannel_stream_write(stream, "more", 4) == TCHANNEL_END);
+  CHECK(tchannel_stream_read(stream, &chunk) == TCHANNEL_APPLICATION_ERROR);
+
+  tchannel_stream_free(stream);
+  tchannel_response_free(failure);
+  tchannel_call_free(call);
+  tchannel_config_free(config);
+}
+
 int main(void) {
   sem_init(&holding, 0, 0);
   a_request_is_answered_later_from_another_thread();
   a_child_inherits_deadline_trace_and_cancellation();
   only_a_handler_on_the_pool_may_block_and_any_may_close();
   free_runs_the_callbacks_that_are_owed();
+  a_stream_is_driven_from_any_thread_and_cancelled_by_free();
   bad_options_are_named();
   two_engines_talk_without_sockets();
   puts("all passed");

@@ -8,9 +8,10 @@ const { BYTES, JSON_CODEC } = require("./codecs.js");
 const { Driver } = require("./driver.js");
 const { TChannelError, fromAddon, requireString } = require("./error.js");
 const { current } = require("./handling.js");
+const { HttpScheme } = require("./http.js");
 const { addon } = require("./native.js");
 const { Outbound } = require("./outbound.js");
-const { Scheme, checkSignal, register } = require("./scheme.js");
+const { RawScheme, Scheme, checkSignal, register } = require("./scheme.js");
 const { ThriftScheme } = require("./thrift.js");
 
 /** Connections that the kernel holds until we accept them. */
@@ -60,9 +61,10 @@ class Channel {
       () => new addon.Engine(name, process.versions.node, peers, numbers, texts),
     );
     this.#driver = new Driver(engine, logger);
-    this.raw = new Scheme(this.#driver, "raw", BYTES);
+    this.raw = new RawScheme(this.#driver, "raw", BYTES);
     this.json = new Scheme(this.#driver, "json", JSON_CODEC);
     this.thrift = new ThriftScheme(this.#driver);
+    this.http = new HttpScheme(this.#driver);
   }
 
   get hostPort() {
@@ -71,7 +73,7 @@ class Channel {
 
   /** @param {string} name */
   scheme(name) {
-    return new Scheme(this.#driver, requireString(name, "a scheme's name"), BYTES);
+    return new RawScheme(this.#driver, requireString(name, "a scheme's name"), BYTES);
   }
 
   /**

@@ -8,12 +8,16 @@ const { requireString } = require("./error.js");
 /** @typedef {Uint8Array | string | undefined} Data */
 /**
  * `encodeDeclared` gives the body of the application error that a thrown value stands for, if any.
+ * With `hasItems`, a streamed body is a sequence of values, and not of bytes.
  * @typedef {{
  *   encodeHeaders(headers: unknown): Data,
  *   encodeBody(body: unknown, failed?: boolean): Data,
  *   encodeDeclared?(error: unknown): Data,
  *   decodeHeaders(bytes: Buffer): any,
  *   decodeBody(bytes: Buffer, failed: boolean): any,
+ *   hasItems?: boolean,
+ *   encodeItem?(item: unknown): Data,
+ *   decodeItem?(bytes: Buffer): any,
  * }} Codec
  */
 
@@ -34,6 +38,7 @@ const BYTES = {
   encodeBody: (body) => toBytes(body, "a raw body"),
   decodeHeaders: (bytes) => bytes,
   decodeBody: (bytes) => bytes,
+  encodeItem: (chunk) => toBytes(chunk, "a chunk"),
 };
 
 /** @param {Buffer} bytes */

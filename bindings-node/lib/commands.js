@@ -11,6 +11,8 @@ const { fromNumber } = require("./error.js");
 const RESPOND = 1;
 const RESPOND_FAILED = 2;
 const CALL = 3;
+const STREAM = 4;
+const START_RESPONSE = 5;
 const ABSENT = 0xffffffff;
 /** Stands for a time that is not given. */
 const NO_TIME = -Number.MAX_VALUE;
@@ -89,7 +91,16 @@ class Commands {
    * @param {number} count
    */
   call(call, parent, timeout, headers, body, fields, count) {
-    this.#add(CALL, parent, timeout ?? NO_TIME, headers, body, fields, count, call);
+    this.#add(
+      call.streamed ? STREAM : CALL,
+      parent,
+      timeout ?? NO_TIME,
+      headers,
+      body,
+      fields,
+      count,
+      call,
+    );
   }
 
   /**
@@ -98,9 +109,11 @@ class Commands {
    * @param {Data} headers
    * @param {Data} body
    * @param {string[] | undefined} transport
+   * @param {boolean} [open] The response goes on as a stream.
    */
-  respond(request, ok, headers, body, transport) {
-    const [kind, fields] = [ok ? RESPOND : RESPOND_FAILED, transport && encodeFields(transport)];
+  respond(request, ok, headers, body, transport, open) {
+    const kind = open ? START_RESPONSE : ok ? RESPOND : RESPOND_FAILED;
+    const fields = transport && encodeFields(transport);
     this.#add(kind, request, 0, headers, body, fields, transport?.length ?? 0, undefined);
   }
 

@@ -1,6 +1,6 @@
 "use strict";
 
-const { take } = require("./native.js");
+const { release, take } = require("./native.js");
 
 /** One socket, between `node:net` and the engine. */
 class Connection {
@@ -25,6 +25,7 @@ class Connection {
     };
     socket.on("data", (data) => {
       driver.engine.read(id, data);
+      release(data);
       driver.schedule();
       driver.dispatch();
     });
@@ -44,16 +45,19 @@ class Connection {
     const { engine } = this.#driver;
     const length = this.#blocked || !this.socket.writable ? 0 : engine.output(this.#id);
     if (length === 0) return;
-    this.socket.write(take(engine, length), this.#written);
+    const data = take(engine, length);
+    this.socket.write(data, (error) => this.#written(error ? undefined : data));
     this.#blocked = this.socket.writableLength > 0 || engine.hasOutput(this.#id);
   }
 
-  #written = () => {
+  /** @param {Buffer | undefined} data */
+  #written(data) {
+    if (data) release(data);
     if (this.#blocked && this.socket.writableLength === 0) {
       this.#blocked = false;
       this.#driver.resumeWriting(this);
     }
-  };
+  }
 }
 
 module.exports = { Connection };

@@ -2,13 +2,13 @@
 
 const { AsyncResource } = require("node:async_hooks");
 const net = require("node:net");
-const { clearTimeout, setImmediate, setTimeout } = require("node:timers");
+const { clearTimeout, setImmediate, setInterval, setTimeout } = require("node:timers");
 const { Commands } = require("./commands.js");
 const { Connection } = require("./connection.js");
 const { fromNumber } = require("./error.js");
 const { Handling } = require("./handling.js");
 const { take } = require("./native.js");
-const { EventRecord, Kind } = require("./records.js");
+const { EventRecord, Field, Kind } = require("./records.js");
 
 /** Handlers and sockets must not get the async context of whoever happened to wake the driver. */
 const NEUTRAL = new AsyncResource("TChannel");
@@ -25,12 +25,16 @@ class Driver {
   requests = new Map();
   /** @type {Map<number, import("./outbound.js").Outbound>} */
   calls = new Map();
+  /** @type {Map<number, import("./stream.js").Flow>} */
+  flows = new Map();
   /** @type {Map<number, Connection>} */
   #connections = new Map();
   /** @type {Connection[]} */
   #unblocked = [];
   /** @type {NodeJS.Timeout | undefined} */
   #timer;
+  /** @type {NodeJS.Timeout | undefined} Holds the process for streams, which have no deadline. */
+  #anchor;
   #scheduled = false;
   #dispatched = false;
   #logger;
@@ -123,9 +127,15 @@ class Driver {
       clearTimeout(this.#timer);
       this.#timer = setTimeout(this.#expire, Math.min(Math.ceil(delay), LONGEST_TIMEOUT));
     }
-    // Every call has a deadline, so the timer is what holds the process while any is out.
+    // Every other call has a deadline, so the timer is what holds the process while any is out.
     if (this.calls.size > 0 || this.closed) this.#timer?.ref();
     else this.#timer?.unref();
+    if (this.flows.size > 0) {
+      this.#anchor ??= setInterval(() => {}, LONGEST_TIMEOUT);
+    } else if (this.#anchor) {
+      clearTimeout(this.#anchor);
+      this.#anchor = undefined;
+    }
   };
 
   #expire = () => {
@@ -141,10 +151,10 @@ class Driver {
     const { id, code } = record;
     switch (record.kind) {
       case Kind.REQUEST: {
-        const { run, codec } = this.handlers[record.handler];
-        const handling = new Handling(this, record, codec, now);
+        const handler = this.handlers[record.handler];
+        const handling = new Handling(this, record, handler.codec, now);
         this.requests.set(id, handling);
-        return handling.start(run);
+        return handling.start(handler);
       }
       case Kind.RESPONSE:
         return this.calls.get(id)?.succeed(record);
@@ -153,6 +163,14 @@ class Driver {
       case Kind.CANCELLED:
         this.requests.get(id)?.cancel(fromNumber(code, record.text(0)));
         return this.requests.delete(id);
+      case Kind.HEAD:
+        return this.calls.get(id)?.head(record);
+      case Kind.CHUNK:
+        return this.flows.get(id)?.push(record.bytes(Field.BODY));
+      case Kind.END:
+        return this.flows.get(id)?.stop({});
+      case Kind.WRITABLE:
+        return this.flows.get(id)?.resume();
       case Kind.CONNECT:
         return this.#dial(id, record.text(0), code);
       case Kind.READING:

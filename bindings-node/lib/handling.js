@@ -10,9 +10,10 @@ const { TChannelError, foreign } = require("./error.js");
 const { addon } = require("./native.js");
 const { Field } = require("./records.js");
 const { Reply } = require("./reply.js");
+const { Flow, Stream, isStream } = require("./stream.js");
 
 /** @typedef {import("./records.js").EventRecord} EventRecord */
-/** @typedef {{ run: (request: any) => unknown, codec: import("./codecs.js").Codec }} Handler */
+/** @typedef {{ run: (request: any) => unknown, codec: import("./codecs.js").Codec, streamed: boolean }} Handler */
 
 /** @type {AsyncLocalStorage<Handling>} */
 const current = new AsyncLocalStorage();
@@ -26,6 +27,8 @@ class Handling {
   /** @type {TChannelError | undefined} */
   #cancelled;
   #answered = false;
+  /** @type {Flow | undefined} */
+  #flow;
 
   /**
    * @param {import("./driver.js").Driver} driver
@@ -58,14 +61,18 @@ class Handling {
   inherited() {
     const tracing = this.record.bytes(Field.TRACING);
     if (this.#answered) return encodeInherited(tracing, false);
+    // A stream's caller waits for as long as it takes.
+    if (this.record.code !== 0) return encodeInherited(tracing, Boolean(this.#cancelled));
     const timeLeft = Math.max(0, this.#arrived + this.record.time - performance.now());
     return encodeInherited(tracing, Boolean(this.#cancelled), timeLeft);
   }
 
-  /** @param {Handler["run"]} run */
-  start(run) {
+  /** @param {Handler} handler */
+  start({ run, streamed }) {
     try {
-      const result = /** @type {any} */ (current.run(this, run, new Request(this, this.#codec)));
+      if (streamed) this.#flow = new Flow(this.driver, this.record.id, this.#codec);
+      const request = new Request(this, this.#codec, this.#flow);
+      const result = /** @type {any} */ (current.run(this, run, request));
       if (typeof result?.then !== "function") this.#respond(result);
       else result.then(this.#respond.bind(this), this.#fail.bind(this));
     } catch (error) {
@@ -76,6 +83,7 @@ class Handling {
   /** @param {TChannelError} reason */
   cancel(reason) {
     this.#cancelled = reason;
+    this.#flow?.finish({ error: reason });
     this.#controller?.abort(reason);
   }
 
@@ -84,9 +92,26 @@ class Handling {
     try {
       const reply = result instanceof Reply ? result : new Reply(result);
       const headers = this.#codec.encodeHeaders(reply.headers);
-      const body = this.#codec.encodeBody(reply.body, !reply.ok);
+      const flow =
+        this.#flow && reply.ok && isStream(reply.body, this.#codec) ? this.#flow : undefined;
+      const body = flow ? undefined : this.#codec.encodeBody(reply.body, !reply.ok);
       const transport = flatten(reply.transportHeaders);
-      this.driver.commands.respond(this.record.id, reply.ok, headers, body, transport);
+      this.driver.commands.respond(this.record.id, reply.ok, headers, body, transport, !!flow);
+      if (flow) current.run(this, () => this.#download(flow, reply.body));
+      else this.#finish();
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  /**
+   * @param {Flow} flow
+   * @param {unknown} body
+   */
+  async #download(flow, body) {
+    this.driver.schedule();
+    try {
+      if (await flow.writeAll(body)) this.driver.commands.submit().finish(this.record.id);
       this.#finish();
     } catch (error) {
       this.#fail(error);
@@ -118,6 +143,9 @@ class Handling {
 
   #finish() {
     this.#answered = true;
+    this.#flow?.finish({
+      error: new TChannelError("cancelled", "the request was answered before its body ended"),
+    });
     this.driver.requests.delete(this.record.id);
     this.driver.schedule();
   }
@@ -149,11 +177,14 @@ class Request {
   /**
    * @param {Handling} handling
    * @param {import("./codecs.js").Codec} codec
+   * @param {Flow | undefined} flow
    */
-  constructor(handling, codec) {
+  constructor(handling, codec, flow) {
     this.#handling = handling;
     this.headers = codec.decodeHeaders(handling.record.bytes(Field.HEADERS));
-    this.body = codec.decodeBody(handling.record.bytes(Field.BODY), false);
+    this.body = flow
+      ? new Stream(flow)
+      : codec.decodeBody(handling.record.bytes(Field.BODY), false);
   }
 
   get service() {

@@ -46,7 +46,10 @@ class Converter {
 /** A value does not fit its type, or bytes hold no such value. */
 class InvalidValue extends TypeError {}
 
-/** @param {() => number} action */
+/**
+ * @template T
+ * @param {() => T} action
+ */
 function checked(action) {
   try {
     return action();
@@ -200,6 +203,7 @@ function methodInfo(method) {
 
 module.exports = {
   InvalidValue,
+  checked,
   decodeThrift,
   encodeThrift,
   isException,

@@ -4,9 +4,10 @@
 
 /**
  * @typedef {{
- *   register(service: string | undefined, scheme: string, endpoint: string | undefined): number,
+ *   register(service: string | undefined, scheme: string, endpoint: string | undefined, streamed: boolean): number,
  *   publish(service: string | undefined, idl: Idl): void,
  *   maxThriftDepth(): number,
+ *   maxMessageBytes(): number,
  *   listening(address: string): string,
  *   accepted(local: string, remote: string): number,
  *   connected(connection: number, local: string): void,
@@ -15,6 +16,9 @@
  *   submit(batch: Buffer, length: number, headers?: Uint8Array, body?: Uint8Array): string[],
  *   ping(peer?: string, timeout?: number): number,
  *   cancel(call: number): void,
+ *   write(stream: number, chunk: Uint8Array): boolean,
+ *   finish(stream: number): void,
+ *   taken(stream: number, length: number): void,
  *   fail(request: number, code: string, message: string): void,
  *   handlerFailed(request: number, service: string, endpoint: string, cause: string): string,
  *   close(timeout?: number): void,
@@ -35,6 +39,9 @@
  *   constant(file: number, name: string): number,
  *   encode(index: number, tape: Buffer, compact: boolean, maxDepth: number): number,
  *   decode(index: number, bytes: Uint8Array, compact: boolean, maxDepth: number): number,
+ *   checkStreams(args: number, result: number): void,
+ *   encodeItem(index: number, tape: Buffer, maxDepth: number): number,
+ *   decodeItem(index: number, bytes: Uint8Array, maxDepth: number): number,
  *   encodeResult(result: number, thrown: number | undefined, tape: Buffer, maxDepth: number): number,
  *   decodeResult(result: number, failed: boolean, bytes: Uint8Array, maxDepth: number): number,
  *   take(into: Buffer): void,
@@ -61,7 +68,12 @@
  *   DEFAULT_MAX_THRIFT_DEPTH: number,
  *   encodeThriftHeaders(headers: string[][]): Buffer,
  *   decodeThriftHeaders(bytes: Buffer): [string, string][],
+ *   encodeHttpRequest(method: string, url: string, headers: string[][]): Buffer,
+ *   decodeHttpRequest(bytes: Buffer): { method: string, url: string, headers: [string, string][] },
+ *   encodeHttpResponse(status: number, reason: string, headers: string[][]): Buffer,
+ *   decodeHttpResponse(bytes: Buffer): { status: number, reason: string, headers: [string, string][] },
  *   listenAddress(address: string): { host: string, port: number },
+ *   detach(buffer: ArrayBufferLike): void,
  *   printable(text: string): string,
  *   passedOnErrors(): number[],
  *   errorNames(): Record<import("../index.js").ErrorCode, number>,
@@ -69,6 +81,8 @@
  */
 // @ts-expect-error: an addon has no declarations.
 const addon = require("../tchannel.node");
+
+const RELEASED_FROM = 16 * 1024;
 
 /**
  * The bytes that an engine or an IDL has staged.
@@ -81,4 +95,13 @@ function take(engine, length) {
   return buffer;
 }
 
-module.exports = { addon, take };
+/**
+ * Frees a long buffer that nothing uses any more. V8 lets tens of megabytes of them pile up.
+ * @param {Buffer} buffer
+ */
+function release(buffer) {
+  if (buffer.length >= RELEASED_FROM && buffer.length === buffer.buffer.byteLength)
+    addon.detach(buffer.buffer);
+}
+
+module.exports = { addon, release, take };

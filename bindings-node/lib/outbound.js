@@ -4,6 +4,7 @@
 
 const { fromNumber } = require("./error.js");
 const { Field } = require("./records.js");
+const { Flow, Stream } = require("./stream.js");
 
 /**
  * The calls that each signal cancels. Node warns of a leak at a signal's eleventh listener, so all
@@ -25,6 +26,8 @@ function followersOf(signal) {
   return calls;
 }
 
+const COMPLETE = {};
+
 class Outbound {
   #driver;
   /** Known once the call is submitted. */
@@ -36,6 +39,11 @@ class Outbound {
   #signals;
   /** @type {{ cause: unknown } | undefined} */
   #aborted;
+  /** @type {Flow | undefined} */
+  #flow;
+  /** @type {{ error: unknown } | undefined} What the request's body threw. */
+  #failure;
+  streamed = false;
 
   /**
    * @param {import("./driver.js").Driver} driver
@@ -57,10 +65,28 @@ class Outbound {
     this.#driver.calls.set(id, this);
   }
 
+  /**
+   * Sends the rest of a streamed call's body, if the call has started.
+   * @param {unknown} body
+   */
+  async upload(body) {
+    if (this.#id === 0) return;
+    const flow = new Flow(this.#driver, this.#id, this.#codec, () => this.cancel(undefined));
+    this.#flow = flow;
+    try {
+      if (body === undefined || (await flow.writeAll(body))) this.#driver.engine.finish(this.#id);
+      this.#driver.schedule();
+    } catch (error) {
+      this.#failure = { error };
+      this.cancel(error);
+    }
+  }
+
   /** @param {Error} error */
   refuse(error) {
-    this.#end();
-    this.#reject(error);
+    const end = this.#failure ?? { error };
+    this.#end(end);
+    this.#reject(end.error);
   }
 
   /** @param {AbortSignal} signal */
@@ -79,11 +105,27 @@ class Outbound {
 
   /** @param {import("./records.js").EventRecord} record */
   succeed(record) {
-    this.#end();
+    this.#end(COMPLETE);
+    // After a head, this only ends the stream.
+    if (!this.#flow || record.code !== 0) this.#deliver(record, undefined);
+  }
+
+  /** @param {import("./records.js").EventRecord} record */
+  head(record) {
+    this.#deliver(record, this.#flow && new Stream(this.#flow));
+    // The promise must not keep a stream alive that the program has dropped.
+    this.#resolve = this.#reject = () => {};
+  }
+
+  /**
+   * @param {import("./records.js").EventRecord} record
+   * @param {Stream | undefined} stream
+   */
+  #deliver(record, stream) {
     try {
       this.#resolve({
         ok: record.code === 0,
-        body: this.#codec.decodeBody(record.bytes(Field.BODY), record.code !== 0),
+        body: stream ?? this.#codec.decodeBody(record.bytes(Field.BODY), record.code !== 0),
         headers: this.#codec.decodeHeaders(record.bytes(Field.HEADERS)),
         transportHeaders: record.pairsAfter(Field.BODY),
       });
@@ -97,7 +139,9 @@ class Outbound {
     this.refuse(fromNumber(record.code, record.text(0), this.#aborted));
   }
 
-  #end() {
+  /** @param {{ error?: unknown }} end */
+  #end(end) {
+    this.#flow?.finish(end);
     this.#driver.calls.delete(this.#id);
     this.#signals?.forEach((signal) => followers.get(signal)?.delete(this));
   }

@@ -13,6 +13,10 @@ const Kind = /** @type {const} */ ({
   CLOSE: 8,
   LOG: 9,
   CLOSED: 10,
+  HEAD: 11,
+  CHUNK: 12,
+  END: 13,
+  WRITABLE: 14,
 });
 
 /** The positions of a message's fields. Transport headers follow the last that it has. */

@@ -5,8 +5,11 @@ const { encodeFields } = require("./commands.js");
 const { fromAddon, requireString } = require("./error.js");
 const { current } = require("./handling.js");
 const { Outbound } = require("./outbound.js");
+const { isStream } = require("./stream.js");
 
 const ROUTE_FIELDS = 5;
+const SEND = Symbol("send");
+const SERVE = Symbol("serve");
 
 /** A channel's calls and handlers in one arg scheme. */
 class Scheme {
@@ -32,6 +35,15 @@ class Scheme {
    * @returns {Promise<import("../index.js").Response<any, any>>}
    */
   call(options) {
+    return this[SEND](options, false);
+  }
+
+  /**
+   * @param {import("../index.js").CallOptions<unknown, unknown>} options
+   * @param {boolean} streamed
+   * @returns {Promise<import("../index.js").Response<any, any>>}
+   */
+  [SEND](options, streamed) {
     return new Promise((resolve, reject) => {
       const driver = this.#driver;
       const { timeout } = options;
@@ -40,7 +52,8 @@ class Scheme {
       }
       const signal = checkSignal(options.signal);
       const headers = this.#codec.encodeHeaders(options.headers);
-      const body = this.#codec.encodeBody(options.body);
+      const upload = streamed && isStream(options.body, this.#codec) ? options.body : undefined;
+      const body = upload ? undefined : this.#codec.encodeBody(options.body);
       const transport = flatten(options.transportHeaders);
       const parent = options.inherit === false ? undefined : current.getStore();
       // An engine knows its own running requests, and cancels their calls with them.
@@ -53,6 +66,7 @@ class Scheme {
       }
 
       const call = new Outbound(driver, this.#codec, resolve, reject);
+      call.streamed = streamed;
       if (signal) call.follow(signal);
       if (!known && parent?.running) call.follow(parent.signal);
       driver.commands.call(
@@ -64,6 +78,10 @@ class Scheme {
         fields,
         count,
       );
+      if (streamed) {
+        driver.commands.submit();
+        call.upload(upload);
+      }
       if (signal?.aborted) call.cancel(signal.reason);
     });
   }
@@ -100,22 +118,53 @@ class Scheme {
    * @param {import("../index.js").RegisterOptions} [options]
    */
   register(endpoint, handler, options) {
+    this[SERVE](endpoint, handler, options?.service, false);
+  }
+
+  /**
+   * @param {string} endpoint
+   * @param {(request: any) => unknown} handler
+   * @param {string | undefined} service
+   * @param {boolean} streamed
+   */
+  [SERVE](endpoint, handler, service, streamed) {
     const route = { scheme: this.#name, endpoint: requireString(endpoint, "endpoint") };
-    register(this.#driver, { ...route, service: options?.service }, handler, this.#codec);
+    register(this.#driver, { ...route, service, streamed }, handler, this.#codec);
+  }
+}
+
+/** A scheme whose bodies may also be streams. */
+class RawScheme extends Scheme {
+  /** @param {import("../index.js").CallOptions<unknown, unknown>} options */
+  stream(options) {
+    return this[SEND](options, true);
+  }
+
+  /**
+   * @param {string} endpoint
+   * @param {(request: any) => unknown} handler
+   * @param {import("../index.js").RegisterOptions} [options]
+   */
+  registerStream(endpoint, handler, options) {
+    this[SERVE](endpoint, handler, options?.service, true);
   }
 }
 
 /**
  * @param {import("./driver.js").Driver} driver
- * @param {{ service?: string, scheme: string, endpoint?: string }} route No endpoint is the fallback.
+ * @param {{ service?: string, scheme: string, endpoint?: string, streamed?: boolean }} route No endpoint is the fallback.
  * @param {(request: any) => unknown} run
  * @param {import("./codecs.js").Codec} codec
  */
-function register(driver, { service, scheme, endpoint }, run, codec) {
+function register(driver, { service, scheme, endpoint, streamed = false }, run, codec) {
   if (typeof run !== "function")
     throw new TypeError(`a handler must be a function, not ${typeof run}`);
   try {
-    driver.handlers[driver.engine.register(service, scheme, endpoint)] = { run, codec };
+    driver.handlers[driver.engine.register(service, scheme, endpoint, streamed)] = {
+      run,
+      codec,
+      streamed,
+    };
   } catch (error) {
     throw fromAddon(error);
   }
@@ -129,4 +178,4 @@ function checkSignal(signal) {
   return signal;
 }
 
-module.exports = { Scheme, checkSignal, register };
+module.exports = { RawScheme, Scheme, checkSignal, register };

@@ -1,9 +1,9 @@
 "use strict";
 
 const { TChannelError, fromAddon, fromNumber, requireString } = require("./error.js");
-const { InvalidValue, isException, methodInfo } = require("./idl.js");
+const { InvalidValue, checked, isException, methodInfo } = require("./idl.js");
 const { addon } = require("./native.js");
-const { Scheme, register } = require("./scheme.js");
+const { RawScheme, Scheme, register } = require("./scheme.js");
 
 /** @typedef {import("./codecs.js").Codec} Codec */
 
@@ -87,6 +87,35 @@ function serverCodec({ converter, args, result, returns, throws }, depth) {
   };
 }
 
+/**
+ * `codec` for bodies that are streams of the method's one argument, and of its return type.
+ * @param {import("./idl.js").MethodInfo} method
+ * @param {number} depth
+ * @param {boolean} serving
+ * @returns {Codec}
+ */
+function itemCodec(method, depth, serving) {
+  const { converter, args, result } = method;
+  const { idl } = converter;
+  checked(() => idl.checkStreams(args, result));
+  const [whole, written, read] = serving
+    ? [serverCodec(method, depth), result, args]
+    : [clientCodec(method, depth), args, result];
+  /** @param {unknown} item */
+  const encodeItem = (item) =>
+    converter.write(item, depth, (tape) => idl.encodeItem(written, tape, depth));
+  return {
+    ...whole,
+    hasItems: true,
+    encodeItem,
+    decodeItem: (bytes) => converter.read(() => idl.decodeItem(read, bytes, depth)),
+    encodeBody(body, failed) {
+      if (failed) return whole.encodeBody(body, true);
+      return body === undefined || body === null ? undefined : encodeItem(body);
+    },
+  };
+}
+
 /** A channel's calls and handlers in the `thrift` scheme. */
 class ThriftScheme {
   #driver;
@@ -124,6 +153,26 @@ class ThriftScheme {
       handler,
       serverCodec(info, this.#depth),
     );
+    this.#driver.engine.publish(service, info.converter.idl);
+  }
+
+  /** @param {import("../index.js").ThriftStreamOptions} options */
+  async stream({ method, body, ...options }) {
+    const info = methodInfo(method);
+    const items = Array.isArray(body) ? body.values() : body;
+    const scheme = new RawScheme(this.#driver, "sthrift", itemCodec(info, this.#depth, false));
+    return scheme.stream({ ...options, endpoint: info.endpoint, body: items });
+  }
+
+  /**
+   * @param {import("../index.js").ThriftMethod} method
+   * @param {(request: any) => unknown} handler
+   * @param {import("../index.js").RegisterOptions} [options]
+   */
+  registerStream(method, handler, { service } = {}) {
+    const info = methodInfo(method);
+    const scheme = new RawScheme(this.#driver, "sthrift", itemCodec(info, this.#depth, true));
+    scheme.registerStream(info.endpoint, handler, { service });
     this.#driver.engine.publish(service, info.converter.idl);
   }
 }

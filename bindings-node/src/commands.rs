@@ -16,6 +16,8 @@ use crate::millis;
 const RESPOND: u32 = 1;
 const RESPOND_FAILED: u32 = 2;
 const CALL: u32 = 3;
+const STREAM: u32 = 4;
+const START_RESPONSE: u32 = 5;
 /// The length of a field that is not given.
 const ABSENT: u32 = u32::MAX;
 /// Stands for a time that is not given.
@@ -65,18 +67,22 @@ pub fn run(
         let (headers, body) =
             (fields.bytes().unwrap_or_default(), fields.bytes().unwrap_or_default());
         let inline = Args { headers: headers.into(), body: body.into() };
-        if kind == CALL {
+        if kind == CALL || kind == STREAM {
             let mut call = read_call(channel, now, id, time, &mut fields);
             let args = last_args.take_if(|_| batch.is_empty()).unwrap_or(inline);
             if let Ok(call) = &mut call {
-                call.args = args;
+                (call.args, call.streamed) = (args, kind == STREAM);
             }
             started.push(call.and_then(|call| channel.call(now, call)));
         } else {
-            debug_assert!(matches!(kind, RESPOND | RESPOND_FAILED));
+            debug_assert!(matches!(kind, RESPOND | RESPOND_FAILED | START_RESPONSE));
             let transport = fields.rest_as_headers();
             let args = last_args.take_if(|_| batch.is_empty()).unwrap_or(inline);
-            channel.respond(now, id, Response { failed: kind == RESPOND_FAILED, args, transport });
+            let response = Response { failed: kind == RESPOND_FAILED, args, transport };
+            match kind {
+                START_RESPONSE => channel.start_response(now, id, response),
+                _ => channel.respond(now, id, response),
+            }
         }
     }
     started

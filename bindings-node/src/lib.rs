@@ -5,6 +5,7 @@
 //! leaves the collector nothing to finalize.
 
 mod commands;
+pub mod http;
 mod records;
 mod tape;
 pub mod thrift;
@@ -15,11 +16,11 @@ use std::mem;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BufMut, Bytes};
-use napi::bindgen_prelude::BufferSlice;
+use napi::bindgen_prelude::{ArrayBuffer, BufferSlice};
 use napi_derive::napi;
 use tchannel_core::{
     Address, Args, CallId, Channel, Config, ConnectionId, Error, ErrorCode, Payload, RequestId,
-    duration_from, socket_address,
+    StreamId, duration_from, socket_address,
 };
 
 use self::records::Records;
@@ -56,6 +57,12 @@ pub fn listen_address(address: String) -> Result<ListenAddress> {
 #[napi]
 pub fn printable(text: String) -> String {
     tchannel_core::text::printable(&text).into_owned()
+}
+
+/// Frees the memory of `buffer` now, and not when it is collected.
+#[napi]
+pub fn detach(buffer: ArrayBuffer<'_>) {
+    _ = buffer.detach();
 }
 
 #[napi]
@@ -107,9 +114,14 @@ impl Engine {
         service: Option<String>,
         scheme: String,
         endpoint: Option<String>,
+        streamed: bool,
     ) -> Result<u32> {
-        let route = endpoint.as_deref().map(|endpoint| (scheme.as_str().into(), endpoint));
-        Ok(self.channel.register(service.as_deref(), route).map_err(thrown)?.0)
+        let (service, scheme) = (service.as_deref(), scheme.as_str().into());
+        let registered = match endpoint.as_deref() {
+            Some(endpoint) if streamed => self.channel.register_stream(service, scheme, endpoint),
+            endpoint => self.channel.register(service, endpoint.map(|endpoint| (scheme, endpoint))),
+        };
+        Ok(registered.map_err(thrown)?.0)
     }
 
     #[napi]
@@ -120,6 +132,11 @@ impl Engine {
     #[napi]
     pub fn max_thrift_depth(&self) -> u32 {
         self.channel.config().max_thrift_depth as u32
+    }
+
+    #[napi]
+    pub fn max_message_bytes(&self) -> f64 {
+        self.channel.config().max_message_bytes as f64
     }
 
     #[napi]
@@ -197,6 +214,22 @@ impl Engine {
     #[napi]
     pub fn cancel(&mut self, call: i64) {
         self.channel.cancel(Instant::now(), CallId(call as u64));
+    }
+
+    #[napi(catch_unwind)]
+    pub fn write(&mut self, stream: i64, chunk: &[u8]) -> bool {
+        let chunk = Bytes::copy_from_slice(chunk).into();
+        self.channel.write(Instant::now(), StreamId(stream as u64), chunk)
+    }
+
+    #[napi]
+    pub fn finish(&mut self, stream: i64) {
+        self.channel.finish(Instant::now(), StreamId(stream as u64));
+    }
+
+    #[napi]
+    pub fn taken(&mut self, stream: i64, len: u32) {
+        self.channel.taken(Instant::now(), StreamId(stream as u64), len as usize);
     }
 
     /// A code that the engine does not know is an unexpected error.

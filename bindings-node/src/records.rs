@@ -26,6 +26,10 @@ enum Kind {
     Log,
     #[default]
     Closed,
+    Head,
+    Chunk,
+    End,
+    Writable,
 }
 
 #[derive(Default)]
@@ -80,7 +84,11 @@ impl Records {
                 let names =
                     [&head.service, &request.endpoint, &head.scheme.0, &head.caller, &request.peer];
                 let fields = names.into_iter().map(|name| name.as_bytes()).chain([&tracing[..]]);
-                let header = Header { handler, time, ..header(Kind::Request, request.id.0, 0) };
+                let header = Header {
+                    handler,
+                    time,
+                    ..header(Kind::Request, request.id.0, request.is_open_ended().into())
+                };
                 return self.put(
                     header,
                     Some(&request.args),
@@ -91,6 +99,16 @@ impl Records {
                 let header = header(Kind::Response, id.0, response.failed.into());
                 return self.put(header, Some(&response.args), flatten(&response.transport));
             }
+            Event::Head(id, head) => {
+                let header = header(Kind::Head, id.0, 0);
+                return self.put(header, Some(&head.args), flatten(&head.transport));
+            }
+            Event::Chunk(id, body) => {
+                let args = Args { body, ..Args::default() };
+                return self.put(header(Kind::Chunk, id.0, 0), Some(&args), std::iter::empty());
+            }
+            Event::End(id) => (header(Kind::End, id.0, 0), String::new()),
+            Event::Writable(id) => (header(Kind::Writable, id.0, 0), String::new()),
             Event::Response(id, Err(error)) => {
                 (header(Kind::Failure, id.0, error.code().number()), error.to_string())
             }
@@ -148,7 +166,8 @@ fn flatten(headers: &TransportHeaders) -> impl Iterator<Item = &[u8]> + Clone {
 fn payload_len(event: &Event) -> usize {
     match event {
         Event::Request(request) => request.args.len(),
-        Event::Response(_, Ok(response)) => response.args.len(),
+        Event::Response(_, Ok(response)) | Event::Head(_, response) => response.args.len(),
+        Event::Chunk(_, chunk) => chunk.len(),
         _ => 0,
     }
 }

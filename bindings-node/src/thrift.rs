@@ -34,6 +34,10 @@ impl Idl {
         Codec { schema: &self.schema, protocol, max_depth: max_depth as usize }
     }
 
+    fn item_type(&self, index: u32) -> Result<&Type> {
+        self.schema.structs[index as usize].item_type().map_err(invalid)
+    }
+
     fn stage(&mut self, bytes: thrift::Result<Vec<u8>>) -> Result<f64> {
         self.staged = bytes.map_err(invalid)?;
         Ok(self.staged.len() as f64)
@@ -147,6 +151,27 @@ impl Idl {
         self.stage(decoded.map(|_| steps.finish()))
     }
 
+    /// Throws unless a method with these arguments and this result can be streamed.
+    #[napi]
+    pub fn check_streams(&self, args: u32, result: u32) -> Result<()> {
+        self.item_type(args).and(self.item_type(result)).map(drop)
+    }
+
+    /// As `encode`, for an item of a method's arguments or its result.
+    #[napi(catch_unwind)]
+    pub fn encode_item(&mut self, index: u32, tape: &[u8], max_depth: u32) -> Result<f64> {
+        let (nodes, node) = (&mut Nodes(&self.schema, &self.names), Node::read(&mut &*tape));
+        self.stage(self.codec(false, max_depth).encode(nodes, self.item_type(index)?, &node))
+    }
+
+    #[napi(catch_unwind)]
+    pub fn decode_item(&mut self, index: u32, bytes: &[u8], max_depth: u32) -> Result<f64> {
+        let mut steps = Steps::new(bytes.len());
+        let decoded =
+            self.codec(false, max_depth).decode(&mut steps, self.item_type(index)?, bytes);
+        self.stage(decoded.map(|_| steps.finish()))
+    }
+
     /// Stages a result: the return value, or the exception at the position `thrown`.
     #[napi(catch_unwind)]
     pub fn encode_result(
@@ -203,12 +228,7 @@ pub fn encode_thrift_headers(
 
 #[napi]
 pub fn decode_thrift_headers(bytes: &[u8]) -> Result<Vec<Vec<String>>> {
-    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-    Ok(scheme::decode_headers(bytes)
-        .map_err(thrown)?
-        .into_iter()
-        .map(|(k, v)| vec![text(k), text(v)])
-        .collect())
+    Ok(crate::http::texts(scheme::decode_headers(bytes).map_err(thrown)?))
 }
 
 #[napi]

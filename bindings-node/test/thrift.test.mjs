@@ -15,7 +15,7 @@ test("a module has the definitions", () => {
   assert.equal(kv.NAMES.get(-2), 't"wo');
   assert.deepEqual(
     Object.values(kv.KeyValue).map((method) => method.endpoint),
-    ["KeyValue::ping", "KeyValue::get", "KeyValue::put"],
+    ["KeyValue::ping", "KeyValue::get", "KeyValue::put", "KeyValue::scan"],
   );
   assert.throws(() => loadThrift("missing.thrift"), /missing.thrift: No such file/);
 });

@@ -20,6 +20,10 @@ export async function use(): Promise<string> {
   await using channel = new Channel({ name: "a", checksum: "crc32" });
   channel.raw.register("echo", ({ body, headers }) => new Reply(body, { headers }));
   channel.json.register<{ name: string }>("greet", async ({ body }) => body.name.length);
+  channel.raw.registerStream("upper", async function* ({ body }) {
+    for await (const chunk of body) yield chunk.toString().toUpperCase();
+  });
+  channel.http.register(({ body }) => ({ headers: { "set-cookie": ["a", "b"] }, body }));
   // @ts-expect-error: a raw body is bytes.
   channel.raw.register("wrong", () => 7);
   // @ts-expect-error: there is no such code.

@@ -40,6 +40,11 @@ impl Config {
     }
 
     #[getter]
+    fn max_message_bytes(&self) -> usize {
+        self.0.max_message_bytes
+    }
+
+    #[getter]
     fn max_thrift_depth(&self) -> usize {
         self.0.max_thrift_depth
     }

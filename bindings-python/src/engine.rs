@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyBytes, PyString, PyTuple};
 use tchannel_core::{
-    Args, Call, CallId, Channel, ConnectionId, Error, ErrorCode, Name, Response, Scheme,
+    Args, Call, CallId, Channel, ConnectionId, Error, ErrorCode, Name, Response, Scheme, StreamId,
     socket_address,
 };
 
@@ -47,10 +47,17 @@ impl Engine {
         &mut self,
         service: Option<String>,
         route: Option<(String, String)>,
+        streamed: bool,
     ) -> PyResult<u32> {
         let route =
             route.as_ref().map(|(scheme, endpoint)| (scheme.as_str().into(), endpoint.as_str()));
-        Ok(self.channel.register(service.as_deref(), route).map_err(value_error)?.0)
+        let registered = match route {
+            Some((scheme, endpoint)) if streamed => {
+                self.channel.register_stream(service.as_deref(), scheme, endpoint)
+            }
+            route => self.channel.register(service.as_deref(), route),
+        };
+        Ok(registered.map_err(value_error)?.0)
     }
 
     fn publish(&mut self, service: Option<String>, idl: &crate::thrift::Idl) {
@@ -98,6 +105,7 @@ impl Engine {
         transport: Pairs,
         sample: bool,
         parent: Option<&Bound<'_, Inbound>>,
+        streamed: bool,
     ) -> PyResult<u64> {
         let call = Call {
             scheme: Scheme(name(scheme)),
@@ -109,6 +117,7 @@ impl Engine {
             caller: caller_name.map(name),
             transport: to_transport(transport),
             sample,
+            streamed,
             parent: parent.map(|parent| parent.get().as_parent(self.channel.config().seed)),
         };
         self.channel
@@ -138,12 +147,34 @@ impl Engine {
         headers: &Bound<'_, PyAny>,
         body: &Bound<'_, PyAny>,
         transport: Pairs,
+        open: bool,
     ) -> PyResult<()> {
         let response =
             Response { failed, args: args(headers, body)?, transport: to_transport(transport) };
-        inbound.mark_answered();
-        self.channel.respond(Instant::now(), inbound.request.id, response);
+        if open {
+            self.channel.start_response(Instant::now(), inbound.request.id, response);
+        } else {
+            inbound.mark_answered();
+            self.channel.respond(Instant::now(), inbound.request.id, response);
+        }
         Ok(())
+    }
+
+    fn write(&mut self, stream: u64, chunk: &Bound<'_, PyAny>) -> PyResult<bool> {
+        Ok(self.channel.write(Instant::now(), StreamId(stream), to_bytes(chunk, "a chunk")?.into()))
+    }
+
+    fn finish(&mut self, call: u64) {
+        self.channel.finish(Instant::now(), StreamId(call));
+    }
+
+    fn finish_response(&mut self, inbound: &Inbound) {
+        inbound.mark_answered();
+        self.channel.finish(Instant::now(), inbound.request.id.into());
+    }
+
+    fn taken(&mut self, stream: u64, length: usize) {
+        self.channel.taken(Instant::now(), StreamId(stream), length);
     }
 
     /// A code that the engine does not know is an unexpected error.

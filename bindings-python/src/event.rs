@@ -7,7 +7,7 @@ use std::time::Instant;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{IntoPyObjectExt, intern};
-use tchannel_core::{Event, Level, Parent, Request, TransportHeaders};
+use tchannel_core::{Event, Level, Parent, Request, Response, TransportHeaders};
 
 use crate::convert::{exception, from_payload};
 
@@ -70,6 +70,13 @@ fn to_dict<'py>(py: Python<'py>, headers: &TransportHeaders) -> PyResult<Bound<'
     Ok(dict)
 }
 
+fn to_answer(py: Python<'_>, response: Response) -> PyResult<Bound<'_, PyTuple>> {
+    let Response { failed, args, transport } = response;
+    let transport = (!transport.0.is_empty()).then(|| to_dict(py, &transport)).transpose()?;
+    let (headers, body) = (from_payload(py, args.headers)?, from_payload(py, args.body)?);
+    (u8::from(failed), headers, body, transport).into_pyobject(py)
+}
+
 pub fn to_python<'py>(
     py: Python<'py>,
     event: Event,
@@ -102,20 +109,13 @@ pub fn to_python<'py>(
                 body
             )
         }
-        Event::Response(id, Ok(response)) => {
-            let transport =
-                (!response.transport.0.is_empty()).then(|| to_dict(py, &response.transport));
-            let (headers, body) = (response.args.headers, response.args.body);
-            let answer = (
-                u8::from(response.failed),
-                from_payload(py, headers)?,
-                from_payload(py, body)?,
-                transport.transpose()?,
-            );
-            event!("response", id.0, answer)
-        }
+        Event::Response(id, Ok(response)) => event!("response", id.0, to_answer(py, response)?),
+        Event::Head(id, response) => event!("head", id.0, to_answer(py, response)?),
+        Event::Chunk(id, chunk) => event!("chunk", id.0, from_payload(py, chunk)?),
+        Event::End(id) => event!("end", id.0),
+        Event::Writable(id) => event!("writable", id.0),
         Event::Response(id, Err(error)) => event!("failure", id.0, exception(py, &error)?),
-        Event::Cancelled(id, _) => event!("cancelled", id.0),
+        Event::Cancelled(id, error) => event!("cancelled", id.0, exception(py, &error)?),
         Event::Connect(id, address) => event!("connect", id.0, address.host, address.port),
         Event::PauseReading(id) => event!("reading", id.0, false),
         Event::ResumeReading(id) => event!("reading", id.0, true),

@@ -7,6 +7,7 @@ mod config;
 mod convert;
 mod engine;
 mod event;
+mod http;
 mod thrift;
 mod thrift_values;
 
@@ -29,6 +30,10 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<thrift::Types>()?;
     module.add_function(wrap_pyfunction!(thrift::encode_headers, module)?)?;
     module.add_function(wrap_pyfunction!(thrift::decode_headers, module)?)?;
+    module.add_function(wrap_pyfunction!(http::encode_http_request, module)?)?;
+    module.add_function(wrap_pyfunction!(http::encode_http_response, module)?)?;
+    module.add_function(wrap_pyfunction!(http::decode_http_request, module)?)?;
+    module.add_function(wrap_pyfunction!(http::decode_http_response, module)?)?;
     module.add_function(wrap_pyfunction!(config::check_route, module)?)?;
     module.add_function(wrap_pyfunction!(config::listen_address, module)?)?;
     module.add_function(wrap_pyfunction!(run_command, module)?)?;

@@ -112,6 +112,10 @@ impl Types {
         Ok(Codec { max_depth: max_depth.unwrap_or(codec.max_depth), ..codec })
     }
 
+    fn item_type(&self, py: Python<'_>, index: usize) -> PyResult<&Type> {
+        self.schema.structs[index].item_type().map_err(invalid(py))
+    }
+
     fn constant<'py>(
         &self,
         py: Python<'py>,
@@ -217,6 +221,34 @@ impl Types {
         self.codec(py, protocol, max_depth)?
             .decode(&mut self.values(py), &Type::Struct(index), &bytes)
             .map_err(invalid(py))
+    }
+
+    /// Raises unless a method with these arguments and this result can be streamed.
+    fn check_streams(&self, py: Python<'_>, args: usize, result: usize) -> PyResult<()> {
+        self.item_type(py, args).and(self.item_type(py, result)).map(drop)
+    }
+
+    /// `index` is a method's arguments or its result.
+    fn encode_item<'py>(
+        &self,
+        index: usize,
+        value: &Bound<'py, PyAny>,
+        max_depth: usize,
+    ) -> PyResult<Bound<'py, PyBytes>> {
+        let py = value.py();
+        let (codec, ty) = (self.codec(py, "binary", Some(max_depth))?, self.item_type(py, index)?);
+        Ok(PyBytes::new(py, &codec.encode(&mut self.values(py), ty, value).map_err(invalid(py))?))
+    }
+
+    fn decode_item<'py>(
+        &self,
+        py: Python<'py>,
+        index: usize,
+        data: &[u8],
+        max_depth: usize,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let (codec, ty) = (self.codec(py, "binary", Some(max_depth))?, self.item_type(py, index)?);
+        codec.decode(&mut self.values(py), ty, data).map_err(invalid(py))
     }
 
     /// `thrown` is the position in the result of the exception that `value` is.

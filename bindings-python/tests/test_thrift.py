@@ -21,7 +21,7 @@ def test_a_module_has_the_definitions():
     assert (kv.Point(0, 16), {1: "one", -2: 't"wo'}, 16) == (kv.ORIGIN, kv.NAMES, kv.shared.PAGE)
     assert (Color.BLUE, Color.name_of(2), Color.name_of(9)) == (-3, "GREEN", None)
     assert [function.endpoint for function in kv.KeyValue] == [
-        f"KeyValue::{name}" for name in ("ping", "get", "put")
+        f"KeyValue::{name}" for name in ("ping", "get", "put", "scan")
     ]
     with pytest.raises(AttributeError, match="its methods are: ping, get, put"):
         kv.KeyValue.git()

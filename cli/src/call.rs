@@ -1,5 +1,6 @@
 //! `tchannel call`.
 
+use tchannel_core::scheme::http::ResponseHead;
 use tchannel_core::scheme::thrift::decode_headers;
 use tchannel_core::text::printable;
 use tchannel_rs::BoxError;
@@ -10,12 +11,13 @@ use crate::{health, output, request};
 
 /// Make a call, and print the response's body
 ///
-/// An application error is printed too, and the exit code is then 126.
+/// An application error, or an HTTP status from 400 on, is printed too, and the exit code is then 126.
 #[derive(clap::Args)]
 #[command(after_help = r#"Examples:
   tchannel call -p localhost:4040 echo echo '{"n": 1}'
   tchannel call -p localhost:4040 echo echo -r -f picture.png > copy.png
   tchannel call -p localhost:4040 kv KeyValue::get '{"key": "a"}'
+  tchannel call -p localhost:4040 shop /items/7 --http GET
   tchannel call -P peers.json -t kv.thrift kv KeyValue::get '{"key": "a"}' --sk a"#)]
 pub struct Options {
     #[command(flatten)]
@@ -40,16 +42,24 @@ pub async fn run(mut options: Options) -> Result<(), BoxError> {
     }
     options.request.json_scheme |= options.json;
     let (call, method) = options.request.encode(&client).await?;
-    let (response, failed) = match client.send(&call).await {
+    let (response, mut failed) = match client.send(&call).await {
         Ok(response) => (response, false),
         Err(error) => (error.response().cloned().ok_or(error)?, true),
     };
 
     let text = |bytes| printable(&String::from_utf8_lossy(bytes)).into_owned();
-    if options.verbose && method.is_some() {
-        for (key, value) in decode_headers(&response.headers)? {
-            eprintln!("{}: {}", text(key), text(value));
+    let print_headers = |headers: Vec<_>| {
+        headers.into_iter().for_each(|(key, value)| eprintln!("{}: {}", text(key), text(value)))
+    };
+    if call.scheme == "http" && !failed {
+        let ResponseHead { status, reason, headers } = ResponseHead::decode(&response.headers)?;
+        failed = status >= 400;
+        if options.verbose || failed {
+            eprintln!("{status} {}", text(reason));
         }
+        options.verbose.then(|| print_headers(headers));
+    } else if options.verbose && method.is_some() {
+        print_headers(decode_headers(&response.headers)?);
     } else if options.verbose {
         eprintln!("{}", text(&response.headers));
     }

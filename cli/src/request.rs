@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use serde_json::value::RawValue;
+use tchannel_core::scheme::http::RequestHead;
 use tchannel_core::scheme::thrift::encode_headers;
 use tchannel_rs::{BoxError, Bytes};
 
@@ -17,7 +18,7 @@ use crate::method::Method;
 pub struct Options {
     /// The TChannel service
     pub service: String,
-    /// The endpoint; for Thrift, Service::method
+    /// The endpoint; for Thrift, Service::method; for HTTP, the URL
     pub endpoint: Option<String>,
     /// JSON, or with -r any text. For Thrift, an object of the arguments by name
     #[arg(group = "source")]
@@ -34,6 +35,9 @@ pub struct Options {
     /// Use the raw scheme
     #[arg(short, long, group = "scheme")]
     raw: bool,
+    /// Use the HTTP scheme with this method. The body is any text
+    #[arg(long, value_name = "METHOD", group = "scheme")]
+    http: Option<String>,
     /// Use the JSON scheme, which is the default unless the endpoint has ::
     #[arg(short, short_alias = 'J', group = "scheme")]
     pub json_scheme: bool,
@@ -54,18 +58,18 @@ impl Options {
     pub async fn encode(self, client: &Client) -> Result<(Encoded, Option<Method>), BoxError> {
         let endpoint = self.endpoint.ok_or("an ENDPOINT must follow the SERVICE")?;
         let given = self.body.or(self.body_flag);
-        if self.raw {
+        if self.raw || self.http.is_some() {
             let body = self.file.as_deref().map(input::bytes).transpose()?;
             let body = body.or(given.map(OsString::into_encoded_bytes)).unwrap_or_default().into();
-            return Ok((
-                Encoded {
-                    scheme: "raw",
-                    endpoint,
-                    headers: self.headers.unwrap_or_default().into(),
-                    body,
-                },
-                None,
-            ));
+            let Some(method) = self.http else {
+                let headers = self.headers.unwrap_or_default().into();
+                return Ok((Encoded { scheme: "raw", endpoint, headers, body }, None));
+            };
+            let headers = to_map(self.headers.as_deref())?;
+            let headers = headers.iter().map(|(k, v)| (k.as_bytes(), v.as_bytes())).collect();
+            let head = RequestHead { method: method.as_bytes(), url: endpoint.as_bytes(), headers };
+            let headers = head.encode()?;
+            return Ok((Encoded { scheme: "http", endpoint: String::new(), headers, body }, None));
         }
 
         let given =
@@ -79,9 +83,7 @@ impl Options {
             .unwrap_or_else(|| "{}".into());
         serde_json::from_str::<&RawValue>(&body)
             .map_err(|why| format!("the body is not JSON (-r sends it raw): {why}"))?;
-        let headers: BTreeMap<String, String> =
-            serde_json::from_str(self.headers.as_deref().unwrap_or("{}"))
-                .map_err(|why| format!("the headers are not a JSON object of strings: {why}"))?;
+        let headers = to_map(self.headers.as_deref())?;
         if self.thrift.is_none() && (self.json_scheme || !endpoint.contains("::")) {
             let headers = Bytes::from(serde_json::to_vec(&headers)?);
             return Ok((Encoded { scheme: "json", endpoint, headers, body: body.into() }, None));
@@ -89,4 +91,9 @@ impl Options {
         let method = Method::find(client, &endpoint, self.thrift.as_deref(), &self.include).await?;
         Ok((method.encode(encode_headers(headers)?, &body)?, Some(method)))
     }
+}
+
+fn to_map(headers: Option<&str>) -> Result<BTreeMap<String, String>, String> {
+    serde_json::from_str(headers.unwrap_or("{}"))
+        .map_err(|why| format!("the headers are not a JSON object of strings: {why}"))
 }

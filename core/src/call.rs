@@ -18,6 +18,22 @@ pub struct CallId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RequestId(pub u64);
 
+/// Names a streamed call or request: no call has the number of a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StreamId(pub u64);
+
+impl From<CallId> for StreamId {
+    fn from(id: CallId) -> Self {
+        Self(id.0)
+    }
+}
+
+impl From<RequestId> for StreamId {
+    fn from(id: RequestId) -> Self {
+        Self(id.0)
+    }
+}
+
 /// Names a registered handler. A channel counts them up from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct HandlerId(pub u32);
@@ -84,6 +100,9 @@ pub struct Call {
     pub parent: Option<Parent>,
     /// Marks the trace as sampled, if this call starts one.
     pub sample: bool,
+    /// The body goes on through [`Channel::write`](crate::Channel::write), and the response comes in
+    /// chunks. The timeout runs only until the response begins.
+    pub streamed: bool,
 }
 
 /// What a call inherits from the request that caused it.
@@ -99,7 +118,7 @@ pub struct Parent {
     pub cancelled: bool,
 }
 
-/// An inbound call, complete and routed.
+/// An inbound call that is routed, and complete unless it is streamed.
 #[derive(Debug)]
 pub struct Request {
     /// Names it to [`Channel::respond`](crate::Channel::respond).
@@ -116,14 +135,21 @@ pub struct Request {
     pub peer: Name,
     /// When the caller stops waiting.
     pub deadline: Instant,
+    /// Its handler takes streams, so the body follows in chunks.
+    pub streamed: bool,
 }
 
 impl Request {
+    /// Whether the deadline holds only until the response begins.
+    pub fn is_open_ended(&self) -> bool {
+        self.streamed && self.head.streaming
+    }
+
     /// What calls made on behalf of this request inherit.
     pub fn as_parent(&self) -> Parent {
         Parent {
             request: Some(self.id),
-            deadline: Some(self.deadline),
+            deadline: Some(self.deadline).filter(|_| !self.is_open_ended()),
             tracing: self.head.tracing,
             cancelled: false,
         }
@@ -156,6 +182,8 @@ pub struct RequestHead {
     pub tracing: Tracing,
     /// How long the caller waits.
     pub ttl: Duration,
+    /// It waits that long for the response to begin, and then for as long as it takes.
+    pub streaming: bool,
 }
 
 /// What precedes a response's arguments.
@@ -178,6 +206,8 @@ pub struct Part {
     pub endpoint: Payload,
     /// More of the headers and of the body.
     pub args: Args,
+    /// The endpoint's name and the headers are complete.
+    pub in_body: bool,
     /// The message ends here.
     pub last: bool,
 }

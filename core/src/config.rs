@@ -33,8 +33,12 @@ pub struct Config {
     pub max_channel_buffer_bytes: usize,
     /// Inbound calls in flight on one connection.
     pub max_inbound_calls: usize,
-    /// Answers that may queue on a connection before it is no longer read.
+    /// Bytes that may queue on a connection before their senders wait.
     pub max_unsent_bytes: usize,
+    /// Bytes of streams that may wait for their readers before the connection is no longer read.
+    pub max_unread_bytes: usize,
+    /// Connections to one peer that carry a call each.
+    pub max_pool_connections: usize,
     /// How deeply the values in a Thrift body may nest.
     pub max_thrift_depth: usize,
     /// For a call with neither a timeout nor a parent.
@@ -47,6 +51,10 @@ pub struct Config {
     pub keepalive_timeout: Duration,
     /// How long closing waits for running calls.
     pub drain_timeout: Duration,
+    /// How long a stream's reader may hold up a connection that other calls use.
+    pub stall_timeout: Duration,
+    /// How long a pooled connection is kept without a call.
+    pub pool_idle_timeout: Duration,
 }
 
 impl Config {
@@ -66,12 +74,16 @@ impl Config {
             max_channel_buffer_bytes: 1024 * MIB,
             max_inbound_calls: 10_000,
             max_unsent_bytes: 4 * MIB,
+            max_unread_bytes: MIB,
+            max_pool_connections: 256,
             max_thrift_depth: crate::thrift::DEFAULT_MAX_DEPTH,
             call_timeout: Duration::from_secs(30),
             handshake_timeout: Duration::from_secs(5),
             keepalive_interval: Duration::from_secs(30),
             keepalive_timeout: Duration::from_secs(30),
             drain_timeout: Duration::from_secs(30),
+            stall_timeout: Duration::from_secs(30),
+            pool_idle_timeout: Duration::from_secs(60),
         }
     }
 
@@ -133,25 +145,29 @@ impl Config {
         Ok(())
     }
 
-    fn counts(&mut self) -> [(&'static str, &mut usize); 6] {
+    fn counts(&mut self) -> [(&'static str, &mut usize); 8] {
         [
             ("max_message_bytes", &mut self.max_message_bytes),
             ("max_connection_buffer_bytes", &mut self.max_connection_buffer_bytes),
             ("max_channel_buffer_bytes", &mut self.max_channel_buffer_bytes),
             ("max_inbound_calls", &mut self.max_inbound_calls),
             ("max_unsent_bytes", &mut self.max_unsent_bytes),
+            ("max_unread_bytes", &mut self.max_unread_bytes),
+            ("max_pool_connections", &mut self.max_pool_connections),
             ("max_thrift_depth", &mut self.max_thrift_depth),
         ]
     }
 
     /// Each time, and whether it may be zero.
-    fn times(&mut self) -> [(&'static str, &mut Duration, bool); 5] {
+    fn times(&mut self) -> [(&'static str, &mut Duration, bool); 7] {
         [
             ("call_timeout", &mut self.call_timeout, false),
             ("handshake_timeout", &mut self.handshake_timeout, false),
             ("keepalive_interval", &mut self.keepalive_interval, true),
             ("keepalive_timeout", &mut self.keepalive_timeout, false),
             ("drain_timeout", &mut self.drain_timeout, true),
+            ("stall_timeout", &mut self.stall_timeout, false),
+            ("pool_idle_timeout", &mut self.pool_idle_timeout, false),
         ]
     }
 

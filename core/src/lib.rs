@@ -25,7 +25,7 @@ mod trace;
 pub use address::{Address, socket_address};
 pub use call::{
     Args, Call, CallId, HandlerId, Incoming, Name, Parent, Part, Request, RequestHead, RequestId,
-    Response, ResponseHead, TransportHeaders,
+    Response, ResponseHead, StreamId, TransportHeaders,
 };
 pub use channel::{Channel, ConnectionId, Event, Level, Load, check_route};
 pub use config::{Config, duration_from};

@@ -56,6 +56,13 @@ impl Payload {
         }
     }
 
+    /// Appends the slices of `other`.
+    pub fn append(&mut self, mut other: Self) {
+        while !other.is_empty() {
+            self.push(other.pop());
+        }
+    }
+
     /// Removes and returns the first `count` bytes, which must exist.
     #[inline(always)]
     pub fn split_to(&mut self, count: usize) -> Self {
@@ -161,7 +168,7 @@ impl fmt::Debug for Payload {
 ///
 /// A slice keeps its whole read buffer alive. Short pieces are therefore copied out, or a peer
 /// could hold a buffer with every byte that it sends.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Gather {
     whole: Payload,
     copied: BytesMut,
@@ -184,6 +191,13 @@ impl Gather {
                 self.whole.push(slice);
             }
         }
+    }
+
+    /// The same bytes, fit to be kept for long.
+    pub fn detach(payload: Payload) -> Payload {
+        let mut gather = Self::default();
+        gather.push(payload);
+        gather.finish()
     }
 
     pub fn finish(mut self) -> Payload {

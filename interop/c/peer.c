@@ -1,9 +1,11 @@
 // Our C front end, at its managed level, as a peer. ../README.md has the contract.
 
+#include <pthread.h>
 #include <semaphore.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <strings.h>
 #include <tchannel.h>
 #include <time.h>
 
@@ -161,6 +163,8 @@ static void call(tchannel_channel_t *channel, char **words) {
   tchannel_call_free(call);
 }
 
+#include "streams.h"
+
 int main(void) {
   tchannel_config_t *config;
   tchannel_channel_t *channel;
@@ -180,6 +184,10 @@ int main(void) {
       tchannel_channel_publish_idl(channel, NULL, idl) ||
       tchannel_channel_register_thrift(channel, NULL, "SimpleService", "Call", serve_thrift, "Call") ||
       tchannel_channel_register_thrift(channel, NULL, "SimpleService", "Simple", serve_thrift, "Simple") ||
+      tchannel_channel_register_stream(channel, NULL, "raw", "mirror", mirror, NULL) ||
+      tchannel_channel_register_stream(channel, NULL, "raw", "broken", broken, NULL) ||
+      tchannel_channel_register_stream(channel, NULL, "sthrift", "SimpleService::Call", mirror, NULL) ||
+      tchannel_channel_register_stream(channel, "web", "http", "", web, NULL) ||
       tchannel_channel_listen(channel, "")) {
     fprintf(stderr, "%s\n", tchannel_last_error());
     return 1;
@@ -192,6 +200,10 @@ int main(void) {
     for (int i = 0; i < 9; i++) words[i] = strtok(i ? NULL : line, " \n");
     if (strcmp(words[0], "call") == 0) {
       (strcmp(words[2], "thrift") ? call : call_thrift)(channel, words);
+    } else if (strcmp(words[0], "http") == 0) {
+      fetch(channel, words);
+    } else if (strcmp(words[0], "ping") != 0) {
+      stream(channel, words);
     } else {
       tchannel_status_t status = tchannel_channel_ping(channel, words[1], 5000);
       status ? printf("error %d %s\n", status, tchannel_last_error()) : puts("ok x x");

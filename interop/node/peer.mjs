@@ -2,6 +2,7 @@
 
 import { once } from "node:events";
 import { createInterface } from "node:readline";
+import { setTimeout } from "node:timers/promises";
 import { Channel, Reply, TChannelError, loadThrift } from "tchannel-rs";
 
 const CODES = "ok timeout cancelled busy declined unexpected bad-request network".split(" ");
@@ -33,6 +34,28 @@ channel.thrift.register(SimpleService.Simple, () =>
   Promise.reject(new SimpleErr({ message: "boom" })),
 );
 
+channel.raw.registerStream("mirror", echo);
+channel.raw.registerStream("broken", async function* () {
+  yield Buffer.of(0);
+  throw new TChannelError("busy", "try later");
+});
+channel.thrift.registerStream(SimpleService.Call, ({ body }) => body);
+
+const named = (headers, wanted) => headers.filter(([name]) => name.toLowerCase() === wanted);
+channel.http.register(
+  ({ method, url, headers, body }) => {
+    const line = ["x-line", `${method} ${url}`];
+    return { status: 201, reason: url, headers: [...named(headers, "x-a"), line], body };
+  },
+  { service: "web" },
+);
+
+const PATTERN = Buffer.alloc(
+  100_400,
+  Uint8Array.from({ length: 251 }, (_, at) => at),
+);
+const ok = (...args) => `ok ${args.map((arg) => `x${Buffer.from(arg).toString("hex")}`).join(" ")}`;
+
 async function callThrift({ endpoint, ...call }) {
   try {
     const { headers, body } = await channel.thrift.call({
@@ -57,6 +80,46 @@ const commands = {
     const call = { peer, service, endpoint, headers, body, signal, timeout: +timeout };
     const response = await (scheme === "thrift" ? callThrift(call) : channel[scheme].call(call));
     return `${response.ok ? "ok" : "failed"} ${encode(response.headers)} ${encode(response.body)}`;
+  },
+  async stream(peer, endpoint, timeout, count, pause) {
+    const call = { peer, service: "peer", endpoint, timeout: +timeout, headers: "h" };
+    const { headers, body } = await channel.raw.stream({
+      ...call,
+      body: Array(+count).fill(PATTERN),
+    });
+    let [right, pauseAt] = [0, 0];
+    for await (const chunk of body) {
+      if (right >= pauseAt) pauseAt += await setTimeout(+pause, 2 ** 28);
+      if (chunk.equals(PATTERN.subarray(right % 251, (right % 251) + chunk.length)))
+        right += chunk.length;
+    }
+    return ok(headers, `${right}`);
+  },
+  async items(peer, count) {
+    const sent = Array.from({ length: +count }, (_, i3) => ({ b1: true, s2: "item", i3 }));
+    const call = { peer, service: "peer", method: SimpleService.Call, body: sent };
+    let right = 0;
+    for await (const item of (await channel.thrift.stream(call)).body) right += item.i3 === right;
+    return ok("", `${right}`);
+  },
+  async http(peer, method, url, hex) {
+    const call = {
+      peer,
+      service: "web",
+      endpoint: "http",
+      method,
+      url,
+      headers: { "x-a": ["1", "2"] },
+    };
+    const { status, headers, body } = await channel.http.call({
+      ...call,
+      body: Buffer.from(hex.slice(1), "hex"),
+    });
+    const values = (name) =>
+      named(headers, name)
+        .map(([, value]) => value)
+        .join("+");
+    return ok(`${status} ${values("x-a")} ${values("x-line")}`, body);
   },
   ping: (peer) => channel.ping({ peer }).then(() => "ok x x"),
 };

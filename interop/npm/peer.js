@@ -4,7 +4,9 @@
 
 const { readFileSync } = require("node:fs");
 const { createInterface } = require("node:readline");
+const { Readable } = require("node:stream");
 const TChannel = require("tchannel");
+const TChannelHTTP = require("tchannel/as/http");
 const TChannelJSON = require("tchannel/as/json");
 const TChannelThrift = require("tchannel/as/thrift");
 
@@ -38,6 +40,34 @@ thrift.register(channel, "SimpleService::Call", null, (_, req, head, { arg }, do
 thrift.register(channel, "SimpleService::Simple", null, (_, req, head, args, done) =>
   done(null, { ok: false, typeName: "simpleErr", body: { message: "boom" } }),
 );
+
+function streamed(endpoint, handler) {
+  channel.register(endpoint, { streamed: true }, (req, buildResponse) =>
+    req.withArg2((error, headers) => {
+      const res = buildResponse({ streamed: true, headers: { as: "raw" } });
+      res.setOk(true);
+      res.arg2.end(headers);
+      handler(req, res);
+    }),
+  );
+}
+streamed("mirror", (req, res) => (req.streamed ? req.arg3.pipe(res.arg3) : res.arg3.end(req.arg3)));
+streamed("broken", (req, res) => {
+  res.arg3.write(Buffer.of(0));
+  setTimeout(() => res.sendError("Busy", "try later"), 20);
+});
+
+const http = new TChannelHTTP();
+const web = root.makeSubChannel({ serviceName: "web" });
+const values = (head, wanted) =>
+  head.headerPairs.filter(([name]) => name.toLowerCase() === wanted).map(([, value]) => value);
+const whole = (stream, bytes, done) => (stream ? stream.onValueReady(done) : done(null, bytes));
+http.setHandler(web, ({ head, bodyStream, bodyArg }, res) => {
+  // The library makes a header of each part between commas.
+  const headers = { "x-a": values(head, "x-a").join(", "), "x-line": `${head.method} ${head.url}` };
+  const response = { statusCode: 201, statusMessage: head.url, headers };
+  whole(bodyStream, bodyArg, (error, body) => res.sendResponse(response, body));
+});
 
 function report(error, ok, ...args) {
   if (error) {
@@ -79,6 +109,48 @@ function call(host, scheme, serviceName, endpoint, timeout, _cancelAfter, ...arg
   });
 }
 
+const PATTERN = Buffer.alloc(
+  100_400,
+  Uint8Array.from({ length: 251 }, (_, at) => at),
+);
+
+function stream(host, endpoint, timeout, count) {
+  const options = {
+    host,
+    serviceName: "peer",
+    timeout: +timeout,
+    hasNoParent: true,
+    streamed: true,
+  };
+  const request = channel.request({ ...options, headers: { as: "raw", cn: "peer" } });
+  const chunks = Readable.from(Array(+count).fill(PATTERN));
+  let done = (...result) => {
+    done = () => {};
+    report(...result);
+  };
+  request.errorEvent.on((error) => done(error));
+  request.sendStreams(endpoint, "h", chunks, (error, req, res) => {
+    if (error) return done(error);
+    res.errorEvent.on((error) => done(error));
+    res.withArg23((error, headers, body) => {
+      const right = body?.equals(Buffer.alloc(body.length, PATTERN)) ? body.length : 0;
+      done(error, true, headers, `${right}`);
+    });
+  });
+}
+
+function fetch(host, method, url, hex) {
+  const options = { host, serviceName: "web", timeout: 20_000, hasNoParent: true, streamed: true };
+  const request = Readable.from([Buffer.from(hex.slice(1), "hex")]);
+  Object.assign(request, { method, url, headers: { "x-a": "1, 2" } });
+  const sent = channel.request({ ...options, headers: { cn: "peer" } });
+  http.sendRequest(sent, request, Date.now(), (error, head, bodyStream, bodyArg) => {
+    if (error) return report(error);
+    const summary = `${head.statusCode} ${values(head, "x-a").join("+")} ${values(head, "x-line")}`;
+    whole(bodyStream, bodyArg, (error, body) => report(error, true, summary, body));
+  });
+}
+
 function ping(host) {
   const connection = channel.peers.get(host).getIdentifiedOutConnection();
   connection.pingResponseEvent.on(() => report(null, true, "", ""));
@@ -91,7 +163,7 @@ root.listen(0, "127.0.0.1", () => {
     .on("line", (line) => {
       const [command, host, ...args] = line.split(" ");
       channel.waitForIdentified({ host }, (error) =>
-        error ? report(error) : { call, ping }[command](host, ...args),
+        error ? report(error) : { call, ping, stream, http: fetch }[command](host, ...args),
       );
     })
     .on("close", () => process.exit());

@@ -4,7 +4,7 @@ import asyncio
 import json
 import sys
 
-from tchannel import Response, TChannel, errors, status, thrift
+from tchannel import Response, TChannel, errors, http, status, thrift
 
 channel = TChannel("peer", checksum=sys.argv[1] if sys.argv[1:] else "crc32c")
 
@@ -57,6 +57,66 @@ def simple(request):
     raise idl.SimpleErr("boom")
 
 
+@channel.raw.register_stream
+def mirror(request):
+    return Response(request.body, request.headers)
+
+
+@channel.raw.register_stream
+async def broken(request):
+    yield b"\0"
+    raise errors.BusyError("try later")
+
+
+@channel.thrift.register_stream(idl.SimpleService, method="Call")
+async def mirror_items(request):
+    async for item in request.body:
+        yield item
+
+
+@channel.http.register(service="web")
+def web(request):
+    headers = [(name, value) for name, value in request.headers if name.lower() == "x-a"]
+    headers.append(("x-line", f"{request.method} {request.url}"))
+    return http.Response(request.body, headers, 201, request.url)
+
+
+PATTERN = bytes(range(251)) * 400
+
+
+def ok(headers, body):
+    return f"ok x{headers.hex()} x{body.hex()}"
+
+
+async def stream(peer, endpoint, timeout, count, pause):
+    chunks = (PATTERN for _ in range(int(count)))
+    options = {"hostport": peer, "timeout": int(timeout) / 1000}
+    response = await channel.raw.stream("peer", endpoint, chunks, b"h", **options)
+    right = pause_at = 0
+    async for chunk in response.body:
+        if right >= pause_at:
+            pause_at += 1 << 28
+            await asyncio.sleep(int(pause) / 1000)
+        right += len(chunk) * PATTERN.startswith(chunk, right % 251)
+    return ok(response.headers, b"%d" % right)
+
+
+async def items(peer, count):
+    sent = [idl.Data(True, "item", at) for at in range(int(count))]
+    response = await channel.thrift.stream(idl.SimpleService.Call, sent, hostport=peer)
+    got = [item async for item in response.body]
+    return ok(b"", b"%d" % sum(a == b for a, b in zip(sent, got)))
+
+
+async def fetch(peer, method, url, body):
+    headers, body = [("x-a", "1"), ("x-a", "2")], bytes.fromhex(body[1:])
+    got = await channel.http("web", method, url, body, headers, endpoint="http", hostport=peer)
+    values, line = (
+        "+".join(v for k, v in got.headers if k.lower() == n) for n in ("x-a", "x-line")
+    )
+    return ok(f"{got.status} {values} {line}".encode(), got.body)
+
+
 async def call_thrift(peer, method, headers, args):
     request = getattr(idl.SimpleService, method)(*(idl.Data(**data) for data in args.values()))
     try:
@@ -89,13 +149,16 @@ async def ping(peer):
     return "ok x x"
 
 
+COMMANDS = {"call": call, "ping": ping, "stream": stream, "items": items, "http": fetch}
+
+
 async def main():
     channel.listen()
     print("listening on", channel.hostport, flush=True)
     while line := await asyncio.to_thread(sys.stdin.readline):
         command, *arguments = line.split()
         try:
-            result = await {"call": call, "ping": ping}[command](*arguments)
+            result = await COMMANDS[command](*arguments)
         except errors.TChannelError as error:
             result = f"error {error.code} {error}"
         except asyncio.TimeoutError:

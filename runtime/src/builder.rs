@@ -42,8 +42,12 @@ impl Builder {
         max_channel_buffer_bytes: usize;
         /// Inbound calls in flight on one connection. Default: 10,000.
         max_inbound_calls: usize;
-        /// Answers that may queue on a connection before it is no longer read. Default: 4 MiB.
+        /// Bytes that may queue on a connection before their senders wait. Default: 4 MiB.
         max_unsent_bytes: usize;
+        /// Streamed bytes that may wait for their readers on one connection. Default: 1 MiB.
+        max_unread_bytes: usize;
+        /// Connections to one peer that carry a call each. Default: 256.
+        max_pool_connections: usize;
         /// For a call with neither a timeout nor a parent. Default: 30 s.
         call_timeout: Duration;
         /// For dialing and the handshake together. Default: 5 s.
@@ -54,6 +58,10 @@ impl Builder {
         keepalive_timeout: Duration;
         /// How long closing waits for running calls. Default: 30 s.
         drain_timeout: Duration;
+        /// How long a stream's reader may hold up a connection that other calls use. Default: 30 s.
+        stall_timeout: Duration;
+        /// How long a pooled connection is kept without a call. Default: 60 s.
+        pool_idle_timeout: Duration;
     }
 
     /// Starts the channel on the current tokio runtime, which needs I/O and time enabled. It logs

@@ -2,18 +2,27 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{self, Poll};
+use std::sync::Arc;
+use std::task::{self, Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tchannel_core::Name;
 
-use crate::driver::{Command, Commands, Pending};
+use crate::body::Source;
+use crate::driver::{Command, Commands, Pending, Reader};
 use crate::internal::from_answer;
-use crate::{Bytes, Context, Error, Headers, Raw, Response};
+use crate::{Body, Bytes, Context, Error, Headers, Raw, Response};
 
-type Decode<B, H> = fn(Response) -> Result<Response<B, H>, Error>;
+/// Makes a response of the type that the caller expects.
+#[derive(Debug)]
+pub(crate) enum Decode<B, H> {
+    Whole(fn(Response) -> Result<Response<B, H>, Error>),
+    Streamed(FromStream<B, H>),
+}
+
+type FromStream<B, H> = fn(Response, Body) -> Result<Response<B, H>, Error>;
 
 /// A call that is sent when it is awaited. Its response has a body `B` and headers `H`.
 #[derive(Debug)]
@@ -22,6 +31,7 @@ pub struct Call<'a, B = Bytes, H = Bytes> {
     commands: &'a Commands,
     call: tchannel_core::Call,
     body: Result<Bytes, Error>,
+    upload: Option<Body>,
     headers: H,
     parent: Option<Context>,
     encode: fn(H) -> Result<Bytes, Error>,
@@ -40,11 +50,44 @@ impl<'a, B, H: Default> Call<'a, B, H> {
         let commands = scheme.channel.commands();
         let (service, endpoint, scheme) = (service.into(), endpoint.into(), scheme.scheme.clone());
         let call = tchannel_core::Call { service, endpoint, scheme, ..Default::default() };
-        Self { commands, call, body, headers: H::default(), parent: None, encode, decode }
+        Self {
+            commands,
+            call,
+            body,
+            upload: None,
+            headers: H::default(),
+            parent: None,
+            encode,
+            decode,
+        }
+    }
+
+    pub(crate) fn streamed(
+        scheme: &Raw<'a>,
+        service: &str,
+        endpoint: &str,
+        body: Body,
+        encode: fn(H) -> Result<Bytes, Error>,
+        decode: FromStream<B, H>,
+    ) -> Self {
+        let call = Self::new(
+            scheme,
+            service,
+            endpoint,
+            Ok(Bytes::new()),
+            encode,
+            Decode::Streamed(decode),
+        );
+        Self { upload: Some(body), ..call }
     }
 }
 
 impl<B, H> Call<'_, B, H> {
+    pub(crate) fn endpoint(mut self, endpoint: &str) -> Self {
+        self.call.endpoint = endpoint.into();
+        self
+    }
+
     /// Sends the call to this `host:port`, not to one of the channel's peers.
     pub fn peer(mut self, peer: &str) -> Self {
         self.call.peer = Some(peer.into());
@@ -95,12 +138,12 @@ impl<B, H> IntoFuture for Call<'_, B, H> {
     type IntoFuture = ResponseFuture<B, H>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { commands, mut call, body, headers, parent, encode, decode } = self;
+        let Self { commands, mut call, body, upload, headers, parent, encode, decode } = self;
         let call = body.and_then(|body| {
             call.args = tchannel_core::Args { headers: encode(headers)?.into(), body: body.into() };
             Ok(call)
         });
-        ResponseFuture::start(commands, call, parent, decode)
+        ResponseFuture::start(commands, call, upload, parent, decode)
     }
 }
 
@@ -110,6 +153,8 @@ pub struct ResponseFuture<B = Bytes, H = Bytes> {
     pending: Result<Pending, Error>,
     /// The engine cancels the children of its own requests, but knows nothing of another channel's.
     foreign_parent: Option<BoxFuture<'static, ()>>,
+    /// The body of a streamed call's response.
+    download: Option<Box<Reader>>,
     decode: Decode<B, H>,
 }
 
@@ -117,10 +162,11 @@ impl<B, H> ResponseFuture<B, H> {
     pub(crate) fn start(
         commands: &Commands,
         call: Result<tchannel_core::Call, Error>,
+        upload: Option<Body>,
         parent: Option<Context>,
         decode: Decode<B, H>,
     ) -> Self {
-        let mut foreign_parent = None;
+        let (mut foreign_parent, mut download) = (None, None);
         let pending = call.map(|mut call| {
             if let Some(parent) = parent {
                 let same_channel = parent.commands() == commands;
@@ -128,16 +174,21 @@ impl<B, H> ResponseFuture<B, H> {
                 foreign_parent =
                     (!same_channel).then(|| async move { parent.cancelled().await }.boxed());
             }
-            Pending::start(commands, |reply| Command::Call(call, reply))
+            let Some(body) = upload else {
+                return Pending::start(commands, |reply| Command::Call(call, reply));
+            };
+            let pipe = Arc::default();
+            download = Some(Box::new(Reader::new(Arc::clone(&pipe), commands.clone(), true)));
+            Pending::start(commands, |reply| Command::Stream(Box::new((call, body)), reply, pipe))
         });
-        Self { pending, foreign_parent, decode }
+        Self { pending, foreign_parent, download, decode }
     }
 }
 
 impl ResponseFuture {
     pub(crate) fn ping(commands: &Commands, peer: Name, timeout: Duration) -> Self {
         let pending = Ok(Pending::start(commands, |reply| Command::Ping(peer, timeout, reply)));
-        Self { pending, foreign_parent: None, decode: Ok }
+        Self { pending, foreign_parent: None, download: None, decode: Decode::Whole(Ok) }
     }
 }
 
@@ -145,12 +196,20 @@ impl<B, H> Future for ResponseFuture<B, H> {
     type Output = Result<Response<B, H>, Error>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Self::Output> {
-        let Self { pending, foreign_parent, decode } = self.get_mut();
+        let Self { pending, foreign_parent, download, decode } = self.get_mut();
         let pending = pending.as_mut().map_err(|error| error.clone().of_call())?;
         if foreign_parent.take_if(|cancelled| cancelled.poll_unpin(cx).is_ready()).is_some() {
             pending.cancel();
         }
-        pending.poll(cx).map(|answer| from_answer(answer).and_then(*decode).map_err(Error::of_call))
+        let response = from_answer(ready!(pending.poll(cx))).and_then(|response| match decode {
+            Decode::Whole(decode) => decode(response),
+            Decode::Streamed(decode) => {
+                let mut reader = download.take().expect("a response is taken once");
+                reader.foreign_parent = foreign_parent.take();
+                decode(response, Body(Source::Peer(*reader)))
+            }
+        });
+        Poll::Ready(response.map_err(Error::of_call))
     }
 }
 

@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpSocket, lookup_host};
 
 use crate::driver::{self, Command, Commands};
 use crate::internal::{self, Logger};
-use crate::{Builder, Error, Json, Raw, ResponseFuture, Thrift};
+use crate::{Builder, Error, Http, Json, Raw, ResponseFuture, Thrift};
 
 /// Connections that the kernel holds until we accept them.
 const BACKLOG: u32 = 4096;
@@ -69,6 +69,11 @@ impl Channel {
     /// Calls and handlers whose bodies are Thrift structs.
     pub fn thrift(&self) -> Thrift<'_> {
         Thrift(Raw::new(self, Scheme::THRIFT))
+    }
+
+    /// HTTP requests over TChannel, and the handler for them.
+    pub fn http(&self) -> Http<'_> {
+        Http(Raw::new(self, Scheme::HTTP))
     }
 
     /// Calls and handlers of any arg scheme, whose headers and body the program encodes itself.

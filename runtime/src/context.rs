@@ -20,6 +20,7 @@ struct Inner {
     endpoint: Name,
     peer: Name,
     deadline: Instant,
+    open_ended: bool,
     cancelled: SetOnce<()>,
 }
 
@@ -29,9 +30,22 @@ impl Context {
         commands: Commands,
         request: tchannel_core::Request,
     ) -> (Self, tchannel_core::Args) {
+        let open_ended = request.is_open_ended();
         let tchannel_core::Request { id, head, endpoint, args, peer, deadline, .. } = request;
         let cancelled = SetOnce::new();
-        (Self(Arc::new(Inner { commands, id, head, endpoint, peer, deadline, cancelled })), args)
+        (
+            Self(Arc::new(Inner {
+                commands,
+                id,
+                head,
+                endpoint,
+                peer,
+                deadline,
+                open_ended,
+                cancelled,
+            })),
+            args,
+        )
     }
 
     /// The service called.
@@ -64,7 +78,7 @@ impl Context {
         self.0.head.transport.iter()
     }
 
-    /// When the caller stops waiting.
+    /// When the caller stops waiting: for the response, or if it streams, for that to begin.
     pub fn deadline(&self) -> Instant {
         self.0.deadline
     }
@@ -95,7 +109,7 @@ impl Context {
     pub(crate) fn as_parent(&self, same_channel: bool) -> Parent {
         Parent {
             request: same_channel.then_some(self.0.id),
-            deadline: Some(self.0.deadline),
+            deadline: Some(self.0.deadline).filter(|_| !self.0.open_ended),
             tracing: self.0.head.tracing,
             cancelled: self.is_cancelled(),
         }

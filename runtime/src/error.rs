@@ -97,6 +97,14 @@ impl Error {
         }
     }
 
+    /// What a handler or a body failed with. Only an [`Error`] can be meant for the caller.
+    pub(crate) fn from_boxed(error: BoxError) -> Self {
+        error.downcast::<Self>().map_or_else(
+            |other| Self { foreign: true, ..ErrorCode::Unexpected.with(other).into() },
+            |error| *error,
+        )
+    }
+
     /// Marks this as the outcome of a call.
     pub(crate) fn of_call(self) -> Self {
         let foreign = matches!(&self.repr, Repr::System(error) if !error.code().is_passed_on());

@@ -8,11 +8,12 @@ use futures_util::FutureExt;
 use tchannel_core::Args;
 use tokio::task::AbortHandle;
 
-use crate::driver::Command;
-use crate::{BoxError, Context, Error, Request, Response};
+use crate::body::Source;
+use crate::driver::{Command, Pipe, Reader};
+use crate::{Body, BoxError, Context, Error, Request, Response};
 
-/// Spawns the task that answers one request.
-pub(crate) type Handler = Box<dyn Fn(Context, Args) -> AbortHandle + Send>;
+/// Spawns the task that answers one request. A streamed one has a pipe.
+pub(crate) type Handler = Box<dyn Fn(Context, Args, Option<Arc<Pipe>>) -> AbortHandle + Send>;
 
 pub(crate) fn boxed<F, Fut>(handler: F) -> Handler
 where
@@ -20,28 +21,57 @@ where
     Fut: Future<Output = Result<Response, BoxError>> + Send + 'static,
 {
     let handler = Arc::new(handler);
-    Box::new(move |context, args| {
+    Box::new(move |context, args, _| {
         let handler = Arc::clone(&handler);
-        let task = async move {
+        spawn(context.clone(), async move {
             let (body, headers) = (args.body.into_bytes(), args.headers.into_bytes());
-            let request = Request { body, headers, context: context.clone() };
-            let outcome = AssertUnwindSafe(async { handler(request).await }).catch_unwind().await;
-            let failed = |cause| Command::HandlerFailed(context.id(), cause);
-            context.commands().send(match outcome {
-                Ok(Ok(response)) => Command::Answer(context.id(), Ok(response.into_core(false))),
-                Ok(Err(error)) => match error.downcast::<Error>() {
-                    Ok(error) if error.is_foreign() => failed(error.to_string()),
-                    Ok(error) => Command::Answer(context.id(), error.into_answer()),
-                    Err(other) => failed(other.to_string()),
-                },
-                Err(panic) => failed(format!("panic: {}", panic_text(&*panic))),
-            });
-        };
-        tokio::spawn(task).abort_handle()
+            handler(Request { body, headers, context }).await
+        })
     })
 }
 
-fn panic_text(panic: &dyn Any) -> &str {
+pub(crate) fn boxed_stream<F, Fut>(handler: F) -> Handler
+where
+    F: Fn(Request<Body>) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<Response<Body>, BoxError>> + Send + 'static,
+{
+    let handler = Arc::new(handler);
+    Box::new(move |context, args, pipe| {
+        let (handler, pipe) = (Arc::clone(&handler), pipe.unwrap_or_default());
+        spawn(context.clone(), async move {
+            let (id, commands) = (context.id(), context.commands().clone());
+            let body = Body(Source::Peer(Reader::new(Arc::clone(&pipe), commands.clone(), false)));
+            let request = Request { body, headers: args.headers.into_bytes(), context };
+            let Response { mut body, headers, transport } = handler(request).await?;
+            if let Some(body) = body.take_whole() {
+                return Ok(Response { body, headers, transport });
+            }
+            let head = Response { body: Default::default(), headers, transport };
+            commands.send(Command::StartResponse(id, head.into_core(false)));
+            pipe.send(&commands, body).await?;
+            Ok(Response::default())
+        })
+    })
+}
+
+#[inline]
+fn spawn(
+    context: Context,
+    run: impl Future<Output = Result<Response, BoxError>> + Send + 'static,
+) -> AbortHandle {
+    let task = AssertUnwindSafe(run).catch_unwind().map(move |outcome| {
+        let failed = |cause| Command::HandlerFailed(context.id(), cause);
+        context.commands().send(match outcome.map(|outcome| outcome.map_err(Error::from_boxed)) {
+            Ok(Ok(response)) => Command::Answer(context.id(), Ok(response.into_core(false))),
+            Ok(Err(error)) if error.is_foreign() => failed(error.to_string()),
+            Ok(Err(error)) => Command::Answer(context.id(), error.into_answer()),
+            Err(panic) => failed(format!("panic: {}", panic_text(&*panic))),
+        });
+    });
+    tokio::spawn(task).abort_handle()
+}
+
+pub(crate) fn panic_text(panic: &dyn Any) -> &str {
     let text = panic.downcast_ref::<&str>().copied();
     text.or_else(|| panic.downcast_ref::<String>().map(String::as_str)).unwrap_or("no message")
 }

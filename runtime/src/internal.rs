@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use tchannel_core::{Call, Config};
 
+use crate::call::Decode;
 use crate::driver::Command;
-use crate::{Bytes, Channel, Context, Error, Response, ResponseFuture};
+use crate::{Body, Bytes, Channel, Context, Error, Response, ResponseFuture};
 
 /// Takes a channel's log lines.
 pub type Logger = Arc<dyn Fn(log::Level, &str) + Send + Sync>;
@@ -36,7 +37,28 @@ pub fn send(
     call: Call,
     parent: Option<Context>,
 ) -> ResponseFuture<Bytes, Bytes> {
-    ResponseFuture::start(channel.commands(), Ok(call), parent, Ok)
+    ResponseFuture::start(channel.commands(), Ok(call), None, parent, Decode::Whole(Ok))
+}
+
+/// As [`send`], for a streamed call.
+pub fn stream(
+    channel: &Channel,
+    call: Call,
+    body: Body,
+    parent: Option<Context>,
+) -> ResponseFuture<Body, Bytes> {
+    let decode = Decode::Streamed(|head, body| Ok(head.with_body(body)));
+    ResponseFuture::start(channel.commands(), Ok(call), Some(body), parent, decode)
+}
+
+/// A streamed response as its head and its body.
+pub fn split(Response { body, headers, transport }: Response<Body>) -> (Response, Body) {
+    (Response { body: Bytes::new(), headers, transport }, body)
+}
+
+/// The reverse of [`split`].
+pub fn join(head: Response, body: Body) -> Response<Body> {
+    head.with_body(body)
 }
 
 /// What calls inherit from `context` on another engine.

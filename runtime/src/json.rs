@@ -6,6 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tchannel_core::ErrorCode;
 
+use crate::call::Decode;
 use crate::{BoxError, Bytes, Call, Error, Raw, Request, Response};
 
 /// The application headers of a JSON or a Thrift call.
@@ -38,7 +39,7 @@ impl<'a> Json<'a> {
             endpoint,
             body,
             |headers| Ok(encode_headers(&headers)),
-            decode_response,
+            Decode::Whole(decode_response),
         )
     }
 

@@ -20,6 +20,7 @@
 
 #![forbid(unsafe_code)]
 
+mod body;
 mod builder;
 mod call;
 mod channel;
@@ -27,6 +28,7 @@ mod context;
 mod driver;
 mod error;
 mod handler;
+mod http;
 #[doc(hidden)]
 pub mod internal;
 mod json;
@@ -34,6 +36,8 @@ mod message;
 mod raw;
 pub mod thrift;
 
+pub use self::http::{Http, HttpCall};
+pub use body::Body;
 pub use builder::Builder;
 pub use bytes::Bytes;
 pub use call::{Call, ResponseFuture};

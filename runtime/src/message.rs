@@ -2,7 +2,7 @@
 
 use tchannel_core::{Args, TransportHeaders};
 
-use crate::{Bytes, Context};
+use crate::{Body, Bytes, Context};
 
 /// An inbound call, with a body of type `B` and application headers of type `H`.
 #[derive(Clone, Debug)]
@@ -55,6 +55,12 @@ impl<B, H> Response<B, H> {
     }
 }
 
+impl<B: Into<Body>> Response<B> {
+    pub(crate) fn into_body(self) -> Response<Body> {
+        Response { body: self.body.into(), headers: self.headers, transport: self.transport }
+    }
+}
+
 impl<B: Into<Bytes>> Response<B> {
     pub(crate) fn into_bytes(self) -> Response {
         Response { body: self.body.into(), headers: self.headers, transport: self.transport }
@@ -62,6 +68,10 @@ impl<B: Into<Bytes>> Response<B> {
 }
 
 impl Response {
+    pub(crate) fn with_body(self, body: Body) -> Response<Body> {
+        Response { body, headers: self.headers, transport: self.transport }
+    }
+
     pub(crate) fn from_core(response: tchannel_core::Response) -> Self {
         let tchannel_core::Response { args, transport, .. } = response;
         Self { body: args.body.into_bytes(), headers: args.headers.into_bytes(), transport }

@@ -3,8 +3,10 @@
 use futures_util::TryFutureExt;
 use tchannel_core::{Name, Scheme, check_route};
 
+use crate::call::Decode;
 use crate::driver::{Command, Route};
-use crate::{BoxError, Bytes, Call, Channel, Error, Request, Response, handler};
+use crate::handler::Handler;
+use crate::{Body, BoxError, Bytes, Call, Channel, Error, Request, Response, handler};
 
 /// A channel's calls and handlers in one scheme, with headers and body as bytes.
 #[derive(Clone, Debug)]
@@ -21,7 +23,14 @@ impl<'a> Raw<'a> {
 
     /// Prepares a call. Await it to send it.
     pub fn call(&self, service: &str, endpoint: &str, body: impl Into<Bytes>) -> Call<'a> {
-        Call::new(self, service, endpoint, Ok(body.into()), Ok, Ok)
+        Call::new(self, service, endpoint, Ok(body.into()), Ok, Decode::Whole(Ok))
+    }
+
+    /// Prepares a call whose bodies are streams. Awaiting it gives the response as soon as that
+    /// begins, which is all that its timeout covers; `body` is sent meanwhile and afterwards.
+    pub fn stream(&self, service: &str, endpoint: &str, body: impl Into<Body>) -> Call<'a, Body> {
+        let decode = |head: Response, body| Ok(head.with_body(body));
+        Call::streamed(self, service, endpoint, body.into(), Ok, decode)
     }
 
     /// Makes handlers registered through the result serve `service`, not the channel's own.
@@ -41,6 +50,20 @@ impl<'a> Raw<'a> {
         self.add(Some(endpoint), handler)
     }
 
+    /// As [`Self::register`], but the handler starts as soon as the request's headers are there, and
+    /// both bodies are streams. The response begins when the handler returns, and the request ends
+    /// with the response's body.
+    pub fn register_stream<F, Fut, B>(&self, endpoint: &str, handler: F) -> Result<(), Error>
+    where
+        F: Fn(Request<Body>) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Response<B>, BoxError>> + Send + 'static,
+        B: Into<Body> + 'static,
+    {
+        self.scheme.check_streams()?;
+        let handler = move |request| handler(request).map_ok(Response::into_body);
+        self.route(Some(endpoint), true, handler::boxed_stream(handler))
+    }
+
     /// Serves every endpoint that has no handler of its own, whatever the request's scheme.
     pub fn register_fallback<F, Fut, B>(&self, handler: F) -> Result<(), Error>
     where
@@ -57,10 +80,14 @@ impl<'a> Raw<'a> {
         Fut: Future<Output = Result<Response<B>, BoxError>> + Send + 'static,
         B: Into<Bytes> + 'static,
     {
+        let handler = handler::boxed(move |request| handler(request).map_ok(Response::into_bytes));
+        self.route(endpoint, false, handler)
+    }
+
+    fn route(&self, endpoint: Option<&str>, streamed: bool, handler: Handler) -> Result<(), Error> {
         check_route(self.service.as_deref(), endpoint.map(|endpoint| (&self.scheme, endpoint)))?;
         let endpoint = endpoint.map(|endpoint| (self.scheme.clone(), endpoint.into()));
-        let handler = handler::boxed(move |request| handler(request).map_ok(Response::into_bytes));
-        let route = Route { service: self.service.clone(), endpoint };
+        let route = Route { service: self.service.clone(), endpoint, streamed };
         self.channel.commands().send(Command::Register(route, handler));
         Ok(())
     }

@@ -3,13 +3,14 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tchannel_core::ErrorCode;
 use tchannel_core::scheme::thrift::{decode_headers, encode_headers, endpoint};
 pub use tchannel_core::thrift::Protocol;
 use tchannel_core::thrift::{Codec, DEFAULT_MAX_DEPTH, Schema, json};
+use tchannel_core::{ErrorCode, Scheme};
 
+use crate::call::Decode;
 use crate::driver::Command;
-use crate::{BoxError, Bytes, Call, Error, Headers, Raw, Request, Response};
+use crate::{Body, BoxError, Bytes, Call, Error, Headers, Raw, Request, Response};
 
 /// A Thrift request, whose body is the method's arguments struct in the binary protocol.
 pub type ThriftRequest = Request<Bytes, Headers>;
@@ -40,8 +41,44 @@ impl<'a> Thrift<'a> {
             &endpoint(thrift_service, method),
             Ok(args.into()),
             |headers| Ok(encode_headers(headers)?),
-            decode,
+            Decode::Whole(decode),
         )
+    }
+
+    /// As [`Raw::stream`], in the `sthrift` scheme. Each chunk of `items` is a value of the method's
+    /// one argument, and each of the response's a value of its return type, in the binary protocol.
+    pub fn stream(
+        &self,
+        service: &str,
+        thrift_service: &str,
+        method: &str,
+        items: impl Into<Body>,
+    ) -> Call<'a, Body, Headers> {
+        let decode = |Response { headers, transport, .. }, body| {
+            Ok(Response { body, headers: to_map(&headers)?, transport })
+        };
+        let (endpoint, encode) = (endpoint(thrift_service, method), |h| Ok(encode_headers(h)?));
+        Call::streamed(&self.streams(), service, &endpoint, items.into(), encode, decode)
+    }
+
+    /// As [`Raw::register_stream`], for the calls that [`Self::stream`] makes.
+    pub fn register_stream<F, Fut, B>(
+        &self,
+        thrift_service: &str,
+        method: &str,
+        handler: F,
+    ) -> Result<(), Error>
+    where
+        F: Fn(Request<Body, Headers>) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Response<B, Headers>, BoxError>> + Send + 'static,
+        B: Into<Body> + 'static,
+    {
+        let endpoint = endpoint(thrift_service, method);
+        self.streams().register_stream(&endpoint, move |request| with_maps(&handler, request))
+    }
+
+    fn streams(&self) -> Raw<'a> {
+        Raw { scheme: Scheme::STHRIFT, ..self.0.clone() }
     }
 
     /// Makes handlers registered through the result serve `service`, not the channel's own.
@@ -62,17 +99,9 @@ impl<'a> Thrift<'a> {
         Fut: Future<Output = Result<Response<B, Headers>, BoxError>> + Send + 'static,
         B: Into<Bytes> + 'static,
     {
-        self.0.register(
-            &endpoint(thrift_service, method),
-            move |Request { body, headers, context }| {
-                let answer =
-                    to_map(&headers).map(|headers| handler(Request { body, headers, context }));
-                async move {
-                    let Response { body, headers, transport } = answer?.await?;
-                    Ok(Response { body, headers: encode_headers(headers)?, transport })
-                }
-            },
-        )
+        self.0.register(&endpoint(thrift_service, method), move |request| {
+            with_maps(&handler, request)
+        })
     }
 
     /// Offers `idl` to callers through `Meta::thriftIDL`.
@@ -81,6 +110,22 @@ impl<'a> Thrift<'a> {
             .channel
             .commands()
             .send(Command::Publish(self.0.service.clone(), Arc::clone(&idl.schema)));
+    }
+}
+
+/// Runs `handler` with the headers as maps.
+fn with_maps<F, Fut, In, Out>(
+    handler: &F,
+    Request { body, headers, context }: Request<In>,
+) -> impl Future<Output = Result<Response<Out>, BoxError>> + use<F, Fut, In, Out>
+where
+    F: Fn(Request<In, Headers>) -> Fut,
+    Fut: Future<Output = Result<Response<Out, Headers>, BoxError>>,
+{
+    let answer = to_map(&headers).map(|headers| handler(Request { body, headers, context }));
+    async move {
+        let Response { body, headers, transport } = answer?.await?;
+        Ok(Response { body, headers: encode_headers(headers)?, transport })
     }
 }
 

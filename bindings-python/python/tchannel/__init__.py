@@ -1,10 +1,22 @@
 """TChannel for asyncio. Start with `TChannel`, or `tchannel.sync.TChannel` in threaded code."""
 
-from . import errors, retry, schemes, status, thrift
+from . import errors, http, retry, schemes, status, thrift
 from ._channel import TChannel
 from ._native import VERSION as _VERSION
+from ._stream import Stream
 from .request import Request
 from .response import Response
 
-__all__ = ["Request", "Response", "TChannel", "errors", "retry", "schemes", "status", "thrift"]
+__all__ = [
+    "Request",
+    "Response",
+    "Stream",
+    "TChannel",
+    "errors",
+    "http",
+    "retry",
+    "schemes",
+    "status",
+    "thrift",
+]
 __version__: str = _VERSION

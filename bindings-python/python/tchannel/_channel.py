@@ -13,12 +13,14 @@ import time
 from collections.abc import Callable, Coroutine, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Final, Literal, TypedDict, TypeVar, overload
 
-from . import errors, schemes
+from . import errors, http, schemes
+from ._asgi import Application
 from ._codecs import CODECS, Codec
 from ._connection import join
 from ._driver import BACKLOG, Answer, Driver, Route
 from ._handling import CURRENT, Handler
 from ._native import Config, check_route, listen_address
+from ._stream import CallFlow, Stream, is_stream
 from .request import Request
 from .response import Response, TransportHeaders
 
@@ -37,12 +39,16 @@ class Options(TypedDict, total=False):
     max_channel_buffer_bytes: int
     max_inbound_calls: int
     max_unsent_bytes: int
+    max_unread_bytes: int
+    max_pool_connections: int
     max_thrift_depth: int
     call_timeout: float
     handshake_timeout: float
     keepalive_interval: float
     keepalive_timeout: float
     drain_timeout: float
+    stall_timeout: float
+    pool_idle_timeout: float
 
 
 class _Fallback(enum.Enum):
@@ -86,9 +92,11 @@ class TChannel:
             {"process_name": process_name or f"{program}[{os.getpid()}]", **options},
         )
         self.name = name
-        self.raw = schemes.ArgScheme(self, schemes.RAW, None)
+        self.raw = schemes.RawArgScheme(self, schemes.RAW, None)
         self.json = schemes.ArgScheme(self, schemes.JSON, CODECS[schemes.JSON])
         self.thrift = schemes.ThriftArgScheme(self)
+        self.http = http.HTTPArgScheme(self)
+        self._applications: list[Application] = []
         self._address = listen_address(hostport or "")
         self._trace = bool(trace)
         self._reuse_port = reuse_port
@@ -222,9 +230,13 @@ class TChannel:
         handling = CURRENT.get()
         if not (handling and handling.driver is driver and handling.inbound.running):
             await driver.closed.wait()
+            for application in self._applications:
+                await application.stop()
 
     async def __aenter__(self) -> Self:
         self._attach()
+        for application in self._applications:
+            await application.start()
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
@@ -302,6 +314,8 @@ class TChannel:
         caller_name: str | None,
         transport_headers: Mapping[str, str] | None,
         inherit: bool,
+        streamed: bool = False,
+        upload: Any = None,
     ) -> Response:
         driver, parent = self._attach(), CURRENT.get() if inherit else None
         pairs = None
@@ -312,21 +326,26 @@ class TChannel:
         inbound = parent.inbound if parent else None
         id = driver.engine.call(
             scheme, service, endpoint, headers, body, timeout, hostport, caller_name, pairs,
-            sample, inbound,
+            sample, inbound, streamed,
         )  # fmt: skip
-        follow = None
+        flow, unfollow = CallFlow(driver, id, codec, upload) if streamed else None, None
         if parent and parent.driver is not driver:
             follow = functools.partial(driver.loop.call_soon_threadsafe, driver.cancel, id)
             parent.on_cancel.add(follow)
+            unfollow = functools.partial(parent.on_cancel.remove, follow)
+            if flow:
+                flow.on_end, unfollow = unfollow, None
         try:
             status, headers, body, transport = await _expect(driver, id)
         except asyncio.CancelledError:
             driver.cancel(id)
             raise
         finally:
-            if parent and follow:
-                parent.on_cancel.remove(follow)
-        if codec is not None:
+            if unfollow:
+                unfollow()
+        if flow and not status:
+            headers, body = codec.decode_headers(headers) if codec else headers, Stream(flow)
+        elif codec is not None:
             try:
                 headers, body = codec.decode(headers, body, status != 0)
             except ValueError as error:
@@ -335,6 +354,28 @@ class TChannel:
                 ) from None
         domain = transport.get("fd") if transport else None
         return Response(body, headers, TransportHeaders(domain, scheme), status)
+
+    def _stream(
+        self,
+        codec: Codec | None,
+        scheme: str,
+        service: str,
+        endpoint: str,
+        headers: Any,
+        body: Any,
+        options: schemes.CallOptions,
+    ) -> Coroutine[Any, Any, Response]:
+        if unknown := options.keys() - schemes.CallOptions.__annotations__.keys():
+            raise TypeError(f"unknown option {min(unknown)!r}")
+        first, upload = (None, body) if is_stream(body, codec) else (body, None)
+        if codec is not None:
+            headers, first = codec.encode(headers, first)
+        get: Callable[..., Any] = options.get
+        return self._call(
+            codec, scheme, service, endpoint, headers, first, get("timeout"), get("retry_on"),
+            get("routing_delegate"), get("hostport"), get("shard_key"), get("trace"),
+            get("caller_name"), get("transport_headers"), get("inherit", True), True, upload,
+        )  # fmt: skip
 
     def _attach(self) -> Driver:
         """The driver on the running loop."""

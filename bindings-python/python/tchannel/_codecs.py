@@ -17,6 +17,9 @@ Encoded = tuple["bytes | str", "bytes | str"]
 class Codec:
     """Methods take and return the headers, then the body."""
 
+    #: A streamed body is a sequence of values, and not of bytes.
+    has_items = False
+
     def encode(self, headers: Any, body: Any) -> Encoded:
         raise NotImplementedError
 
@@ -31,6 +34,15 @@ class Codec:
     def encode_declared(self, error: BaseException) -> bytes | None:
         """The body of the application error that `error` stands for, if it does."""
         return None
+
+    def decode_headers(self, headers: bytes) -> Any:
+        raise NotImplementedError
+
+    def encode_item(self, item: Any) -> bytes:
+        raise NotImplementedError
+
+    def decode_item(self, item: bytes) -> Any:
+        raise NotImplementedError
 
 
 class JsonCodec(Codec):
@@ -55,6 +67,9 @@ class _ThriftCodec(Codec):
         self._max_depth = max_depth
         self._types, self._args = function.request._thrift_spec[:2]
         self._result: int = function.response._thrift_spec.number
+
+    def decode_headers(self, headers: bytes) -> Any:
+        return decode_headers(headers)
 
 
 class ThriftClientCodec(_ThriftCodec):
@@ -96,6 +111,39 @@ class ThriftServerCodec(_ThriftCodec):
                 body: bytes = self._types.encode_result(self._result, at, error, self._max_depth)
                 return body
         return None
+
+
+class _Items(_ThriftCodec):
+    """A body is a stream of the method's one argument, or of its return type."""
+
+    has_items = True
+
+    def __init__(self, function: Function, max_depth: int) -> None:
+        super().__init__(function, max_depth)
+        self._types.check_streams(self._args, self._result)
+
+    def encode(self, headers: Any, body: Any) -> Encoded:
+        """`body` is one item, or none."""
+        item = b"" if body is None else self.encode_item(body)
+        return encode_headers(list(headers.items())) if headers else b"", item
+
+
+class ThriftStreamClientCodec(_Items, ThriftClientCodec):
+    def encode_item(self, item: Any) -> bytes:
+        encoded: bytes = self._types.encode_item(self._args, item, self._max_depth)
+        return encoded
+
+    def decode_item(self, item: bytes) -> Any:
+        return self._types.decode_item(self._result, item, self._max_depth)
+
+
+class ThriftStreamServerCodec(_Items, ThriftServerCodec):
+    def encode_item(self, item: Any) -> bytes:
+        encoded: bytes = self._types.encode_item(self._result, item, self._max_depth)
+        return encoded
+
+    def decode_item(self, item: bytes) -> Any:
+        return self._types.decode_item(self._args, item, self._max_depth)
 
 
 #: A scheme that is not here, and needs no IDL, has its headers and body as bytes.

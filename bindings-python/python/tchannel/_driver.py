@@ -9,11 +9,12 @@ import socket
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Coroutine
 from contextvars import Context, copy_context
-from typing import Any, Optional
+from typing import Any, Optional, cast
 
 from ._connection import Connection, join
 from ._handling import Handler, Handling, log
 from ._native import Config, Engine, Inbound
+from ._stream import CallFlow, Flow
 from .request import Request
 
 #: A response's status, headers, body and transport headers.
@@ -34,6 +35,8 @@ class Driver:
         self.connections: dict[int, Connection] = {}
         self.requests: dict[int, Handling] = {}
         self.calls: dict[int, asyncio.Future[Answer]] = {}
+        self.flows: dict[int, Flow] = {}
+        self.max_message_bytes = config.max_message_bytes
         self.closed = asyncio.Event()
         self._handlers: dict[int, Handler] = {}
         self._dials: dict[int, asyncio.Task[None]] = {}
@@ -66,7 +69,7 @@ class Driver:
                 connection.transport.abort()
 
     def register(self, route: Route, handler: Handler) -> None:
-        self._handlers[self.engine.register(*route)] = handler
+        self._handlers[self.engine.register(*route, handler.streamed)] = handler
         if handler.idl is not None:
             self.engine.publish(route[0], handler.idl)
 
@@ -183,22 +186,43 @@ class Driver:
         handler = self._handlers[handler_id]
         request = Request(body, headers, None, endpoint, service, timeout, peer)
         request._transport = inbound
-        handling = self.requests[id] = Handling(self, id, inbound, handler.codec)
+        handling = self.requests[id] = handler.handling(self, id, inbound, handler.codec)
         handling.start(handler, request)
 
-    def _on_cancelled(self, id: int) -> None:
+    def _on_cancelled(self, id: int, error: Exception) -> None:
         if handling := self.requests.pop(id, None):
-            handling.cancel()
+            handling.cancel(error)
 
     def _on_response(self, id: int, answer: Answer) -> None:
+        if self.flows and id in self.flows:
+            cast(CallFlow, self.flows.pop(id)).end_call(None)
+        future = self.calls.pop(id, None)
+        if future and not future.done():
+            future.set_result(answer)
+
+    def _on_failure(self, id: int, error: Exception) -> None:
+        if flow := self.flows.pop(id, None):
+            error = cast(CallFlow, flow).end_call(error) or error
+        future = self.calls.pop(id, None)
+        if future and not future.done():
+            future.set_exception(error)
+
+    def _on_head(self, id: int, answer: Answer) -> None:
         future = self.calls.pop(id)
         if not future.done():
             future.set_result(answer)
 
-    def _on_failure(self, id: int, error: Exception) -> None:
-        future = self.calls.pop(id)
-        if not future.done():
-            future.set_exception(error)
+    def _on_chunk(self, id: int, chunk: bytes) -> None:
+        if flow := self.flows.get(id):
+            flow.push(chunk)
+
+    def _on_end(self, id: int) -> None:
+        if flow := self.flows.get(id):
+            flow.stop(StopAsyncIteration())
+
+    def _on_writable(self, id: int) -> None:
+        if flow := self.flows.get(id):
+            flow.resume()
 
     def _on_connect(self, id: int, host: str, port: int) -> None:
         dial: Coroutine[Any, Any, None] = self._dial(id, host, port)

@@ -22,14 +22,22 @@ if TYPE_CHECKING:
 log = logging.getLogger("tchannel")
 
 _INTERRUPTED = "the handler was interrupted"
+#: Returned in place of a response that has been sent already.
+ANSWERED = object()
 
 
 class Handler:
     """A registered function, the codec of its scheme, and any IDL that describes it."""
 
     def __init__(
-        self, function: Callable[[Request], Any], codec: Codec | None, idl: Idl | None = None
+        self,
+        function: Callable[[Request], Any],
+        codec: Codec | None,
+        idl: Idl | None = None,
+        handling: type[Handling] | None = None,
     ) -> None:
+        self.streamed = handling is not None
+        self.handling = handling or Handling
         self.idl = idl
         self.function = function
         self.codec = codec
@@ -65,7 +73,7 @@ class Handling:
         else:
             copy_context().run(self._run, handler.function, request)
 
-    def cancel(self) -> None:
+    def cancel(self, error: Exception) -> None:
         self.inbound.mark_cancelled()
         if self._task is not None:
             self._task.cancel()
@@ -102,7 +110,10 @@ class Handling:
             self._fail(error if stray else errors.CanceledError(_INTERRUPTED))
             raise
 
-    def _respond(self, result: Any) -> None:
+    def _respond(self, result: Any, open: bool = False) -> None:
+        """An `open` response goes on as a stream."""
+        if result is ANSWERED:
+            return
         response = result if isinstance(result, Response) else Response(result)
         headers, body, transport = response.headers, response.body, response.transport
         if self._codec is not None:
@@ -110,8 +121,9 @@ class Handling:
             headers, body = encode(headers, body)
         domain = transport and transport.failure_domain
         pairs = [("fd", domain)] if domain else None
-        self.driver.engine.respond(self.inbound, response.status != 0, headers, body, pairs)
-        self._finish()
+        self.driver.engine.respond(self.inbound, response.status != 0, headers, body, pairs, open)
+        if not open:
+            self._finish()
 
     def _fail(self, error: BaseException) -> None:
         try:
@@ -119,7 +131,7 @@ class Handling:
         except ValueError as invalid:
             declared, error = None, invalid
         if declared:
-            self.driver.engine.respond(self.inbound, True, None, declared, None)
+            self.driver.engine.respond(self.inbound, True, None, declared, None, False)
         elif isinstance(error, errors.TChannelError) and not error._foreign:
             self.driver.engine.fail(self.inbound, *errors._to_engine(error))
         else:

@@ -2,26 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Coroutine, Mapping
-from typing import TYPE_CHECKING, Any, Final, TypeVar, overload
+from collections.abc import AsyncIterable, Callable, Coroutine, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Final, NoReturn, TypedDict, TypeVar, overload
 
-from ._codecs import Codec, ThriftClientCodec, ThriftServerCodec
+from ._codecs import (
+    Codec,
+    ThriftClientCodec,
+    ThriftServerCodec,
+    ThriftStreamClientCodec,
+    ThriftStreamServerCodec,
+)
 from ._handling import Handler
+from ._stream_handling import StreamHandling
 from .request import Request
 from .response import Response
-from .thrift import Service, ThriftRequest
+from .thrift import Function, Service, ThriftRequest
 
 if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
     from ._channel import TChannel
 
-__all__ = ["DEFAULT", "JSON", "RAW", "THRIFT", "ArgScheme", "ThriftArgScheme"]
+__all__ = [
+    "DEFAULT",
+    "JSON",
+    "RAW",
+    "THRIFT",
+    "ArgScheme",
+    "CallOptions",
+    "RawArgScheme",
+    "ThriftArgScheme",
+]
 
 RAW: Final = "raw"
 JSON: Final = "json"
 THRIFT: Final = "thrift"
 DEFAULT: Final = RAW
+_STHRIFT: Final = "sthrift"
 
 _Handler = TypeVar("_Handler", bound=Callable[[Request], Any])
+
+
+class CallOptions(TypedDict, total=False):
+    """The options of `TChannel.call`, where they are keyword arguments only."""
+
+    timeout: float | None
+    hostport: str | None
+    retry_on: str | None
+    retry_limit: int | None
+    shard_key: str | None
+    routing_delegate: str | None
+    trace: bool | None
+    caller_name: str | None
+    transport_headers: Mapping[str, str] | None
+    inherit: bool
 
 
 class ArgScheme:
@@ -90,6 +124,49 @@ class ArgScheme:
         return self._channel.register(self._name, endpoint, service=service)
 
 
+class RawArgScheme(ArgScheme):
+    """The `raw` scheme, whose bodies may also be streams."""
+
+    def stream(
+        self,
+        service: str,
+        endpoint: str,
+        body: AsyncIterable[Any] | Iterable[Any] | None = None,
+        headers: bytes | str | None = None,
+        **options: Unpack[CallOptions],
+    ) -> Coroutine[Any, Any, Response]:
+        """Makes a call when awaited, and returns as soon as the response begins.
+
+        `timeout` covers only that. `body` is bytes, or chunks of them in any iterable, which is
+        read as the peer takes them; what it raises cancels the call. The response's body is a
+        `Stream`, except that an application error arrives whole.
+        """
+        return self._channel._stream(None, self._name, service, endpoint, headers, body, options)
+
+    @overload
+    def register_stream(self, endpoint: _Handler, *, service: str | None = None) -> _Handler: ...
+
+    @overload
+    def register_stream(
+        self, endpoint: str, *, service: str | None = None
+    ) -> Callable[[_Handler], _Handler]: ...
+
+    def register_stream(self, endpoint: Any, *, service: str | None = None) -> Any:
+        """As `register`, but the handler starts as soon as the request's headers are there.
+
+        `request.body` is a `Stream`. The handler may be a generator, or return one as its body.
+        The response begins when it returns, and the request ends with the response's body.
+        """
+
+        def serve(handler: _Handler) -> _Handler:
+            name = handler.__name__ if handler is endpoint else endpoint
+            route = (service or self._channel.name, (self._name, name))
+            self._channel._add(route, Handler(handler, None, handling=StreamHandling))
+            return handler
+
+        return serve(endpoint) if callable(endpoint) else serve
+
+
 class ThriftArgScheme:
     """A channel's calls and handlers in the `thrift` scheme. Headers are a `dict` of strings."""
 
@@ -120,11 +197,7 @@ class ThriftArgScheme:
         """
         if not isinstance(request, ThriftRequest):
             raise TypeError(f"expected a call such as idl.Service.method(…), not {request!r}")
-        service = service or request.service
-        if not service:
-            raise ValueError(
-                f"{request.endpoint} needs a TChannel service: give one to thrift.load"
-            )
+        service = service or request.service or _no_service(request.endpoint)
         codec = ThriftClientCodec(request._function, self._max_depth)
         return self._channel._call(
             codec, THRIFT, service, request.endpoint, *codec.encode(headers, request.call_args),
@@ -140,13 +213,59 @@ class ThriftArgScheme:
         `request.body` has the arguments as attributes. The handler returns the method's value or a
         `Response` with it, or raises a declared exception. Callers can fetch the IDL.
         """
+        return self._register(thrift_service, method, service, False)
+
+    def stream(
+        self,
+        method: Function,
+        items: AsyncIterable[Any] | Iterable[Any],
+        headers: Mapping[str, str] | None = None,
+        *,
+        service: str | None = None,
+        **options: Unpack[CallOptions],
+    ) -> Coroutine[Any, Any, Response]:
+        """As `channel.raw.stream`, in the `sthrift` scheme.
+
+        `items` are values of the one argument of `method`, and the response's body yields values
+        of its return type. A declared exception is raised.
+        """
+        if not isinstance(method, Function):
+            raise TypeError(f"expected a method such as idl.Service.method, not {method!r}")
+        service = service or method._target.service or _no_service(method.endpoint)
+        options["hostport"] = options.get("hostport") or method._target.hostport
+        codec = ThriftStreamClientCodec(method, self._max_depth)
+        body = items if isinstance(items, AsyncIterable) else iter(items)
+        return self._channel._stream(
+            codec, _STHRIFT, service, method.endpoint, headers, body, options
+        )
+
+    def register_stream(
+        self, thrift_service: Service, method: str | None = None, *, service: str | None = None
+    ) -> Callable[[_Handler], _Handler]:
+        """As `register` and `channel.raw.register_stream`, for the calls that `stream` makes.
+
+        The handler's body is a generator of items, or one item. A declared exception must be raised
+        before the handler returns, and so not from a generator.
+        """
+        return self._register(thrift_service, method, service, True)
+
+    def _register(
+        self, thrift_service: Service, method: str | None, service: str | None, streamed: bool
+    ) -> Callable[[_Handler], _Handler]:
         if not isinstance(thrift_service, Service):
             raise TypeError(f"expected a service such as idl.Service, not {thrift_service!r}")
 
         def serve(handler: _Handler) -> _Handler:
             function = getattr(thrift_service, method or handler.__name__)
-            entry = Handler(handler, ThriftServerCodec(function, self._max_depth), function._idl)
-            self._channel._add((service or self._channel.name, (THRIFT, function.endpoint)), entry)
+            codec = ThriftStreamServerCodec if streamed else ThriftServerCodec
+            handling = StreamHandling if streamed else None
+            entry = Handler(handler, codec(function, self._max_depth), function._idl, handling)
+            route = (_STHRIFT if streamed else THRIFT, function.endpoint)
+            self._channel._add((service or self._channel.name, route), entry)
             return handler
 
         return serve
+
+
+def _no_service(endpoint: str) -> NoReturn:
+    raise ValueError(f"{endpoint} needs a TChannel service: give one to thrift.load")

@@ -23,6 +23,28 @@ pub(super) struct Budget<'a> {
     pub channel: &'a mut usize,
 }
 
+impl Budget<'_> {
+    pub fn reborrow(&mut self) -> Budget<'_> {
+        Budget { config: self.config, link: self.link, channel: self.channel }
+    }
+
+    pub fn check_channel(&self, charge: usize) -> Result<(), Error> {
+        check_total(
+            "max_channel_buffer_bytes",
+            *self.channel + charge,
+            self.config.max_channel_buffer_bytes,
+        )
+    }
+}
+
+fn check_total(name: &str, total: usize, limit: usize) -> Result<(), Error> {
+    if total > limit {
+        let why = format_args!("unfinished messages would exceed {name} ({limit})");
+        return Err(ErrorCode::Busy.with(why));
+    }
+    Ok(())
+}
+
 impl<Head> Assembly<Head> {
     pub fn new(head: Head) -> Box<Self> {
         let [endpoint, headers, body] = Default::default();
@@ -31,28 +53,29 @@ impl<Head> Assembly<Head> {
 
     /// Adds `part`, and charges `extra` bytes of head with it.
     pub fn push(&mut self, part: Part, extra: usize, budget: Budget<'_>) -> Result<(), Error> {
-        let Budget { config, link, channel } = budget;
+        let config = budget.config;
         let size = self.headers.len() + self.body.len() + part.args.len();
         check_size(config, self.endpoint.len() + part.endpoint.len(), size)?;
 
         // A last part is handed on at once, so it never counts as unfinished.
         let charge = if part.last { 0 } else { extra + part.endpoint.len() + part.args.len() };
-        for (name, used, limit) in [
-            ("max_connection_buffer_bytes", link.buffered, config.max_connection_buffer_bytes),
-            ("max_channel_buffer_bytes", *channel, config.max_channel_buffer_bytes),
-        ] {
-            if used + charge > limit {
-                let why = format_args!("unfinished messages would exceed {name} ({limit})");
-                return Err(ErrorCode::Busy.with(why));
-            }
-        }
+        let limit = config.max_connection_buffer_bytes;
+        check_total("max_connection_buffer_bytes", budget.link.buffered + charge, limit)?;
+        budget.check_channel(charge)?;
         self.charged += charge;
-        link.buffered += charge;
-        *channel += charge;
+        budget.link.buffered += charge;
+        *budget.channel += charge;
         self.endpoint.push(part.endpoint);
         self.headers.push(part.args.headers);
         self.body.push(part.args.body);
         Ok(())
+    }
+
+    /// The endpoint's name, of which `part` has the rest.
+    pub fn endpoint_with(&self, part: &Part) -> Name {
+        let mut endpoint = self.endpoint.clone().finish();
+        endpoint.append(part.endpoint.clone());
+        lossy(&endpoint.into_bytes())
     }
 
     /// Gives the charged bytes back, and returns the head, the endpoint and the arguments.

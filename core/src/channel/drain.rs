@@ -49,7 +49,7 @@ impl Channel {
     fn announce_drain(&mut self, now: Instant) {
         let keepalives = self.calls.iter().filter(|(_, call)| call.is_keepalive());
         for id in sorted(keepalives.map(|(id, _)| *id)) {
-            self.end_call(id, Ok(Default::default()));
+            self.end_call(now, id, Ok(Default::default()));
         }
         for id in sorted(self.links.keys().copied()) {
             let Some(link) = self.links.get_mut(&id) else { continue };

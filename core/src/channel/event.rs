@@ -1,6 +1,6 @@
 //! What a channel tells its driver.
 
-use crate::{Address, CallId, Error, Request, RequestId, Response};
+use crate::{Address, CallId, Error, Payload, Request, RequestId, Response, StreamId};
 
 /// Names a connection. Never 0 and never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -35,8 +35,17 @@ pub enum Event {
     Request(Request),
     /// Nobody waits for this request any more: stop its handler. An answer would be ignored.
     Cancelled(RequestId, Error),
-    /// A call or a ping has ended. Each ends exactly once.
+    /// A call or a ping has ended. Each ends exactly once. After [`Event::Head`], a response is empty.
     Response(CallId, Result<Response, Error>),
+    /// The response to a streamed call begins; its body follows in chunks. An application error
+    /// does not begin this way: it arrives whole.
+    Head(CallId, Response),
+    /// More of a streamed body, or its next item. Call `taken` once the program has it.
+    Chunk(StreamId, Payload),
+    /// The body of a streamed request is complete.
+    End(RequestId),
+    /// A stream that had to wait may be written again.
+    Writable(StreamId),
     /// A printable line for the log.
     Log(Level, String),
     /// The drain is over and every connection is closed.
@@ -48,7 +57,7 @@ pub enum Event {
 pub struct Load {
     /// Connections in any state.
     pub connections: usize,
-    /// Addresses that have a connection.
+    /// Addresses that have a connection, and pools.
     pub peers: usize,
     /// Outbound calls and pings.
     pub calls: usize,
@@ -58,7 +67,7 @@ pub struct Load {
     pub streams: usize,
     /// Timers set.
     pub timers: usize,
-    /// Bytes of unfinished inbound messages.
+    /// Bytes of unfinished inbound messages, and of chunks that the program has not taken.
     pub buffered_bytes: usize,
     /// Bytes of answers that wait to be written.
     pub unsent_bytes: usize,

@@ -8,14 +8,15 @@ pub(super) struct Handlers {
     endpoints: Map<(Name, Name), Vec<(Scheme, HandlerId)>>,
     /// Every service, and its fallback handler.
     services: Map<Name, Option<HandlerId>>,
-    count: u32,
+    /// Whether each handler takes streams.
+    streamed: Vec<bool>,
 }
 
 impl Handlers {
     pub fn new(own_service: Name, seed: u64) -> Self {
         let mut services = crate::map(seed);
         services.insert(own_service, None);
-        Self { endpoints: crate::map(seed), services, count: 0 }
+        Self { endpoints: crate::map(seed), services, streamed: Vec::new() }
     }
 
     /// A route that is registered again keeps its id, so that the new handler replaces the old.
@@ -23,14 +24,16 @@ impl Handlers {
         &mut self,
         service: &str,
         route: Option<(Scheme, &str)>,
+        streamed: bool,
     ) -> Result<HandlerId, Error> {
         check_route(Some(service), route.as_ref().map(|(scheme, endpoint)| (scheme, *endpoint)))?;
-        let fresh = HandlerId(self.count);
+        let fresh = HandlerId(self.streamed.len() as u32);
         let fallback = self.services.entry(service.into()).or_default();
         let id = match route {
             None => *fallback.get_or_insert(fresh),
             Some((scheme, endpoint)) => {
-                let schemes = self.endpoints.entry((service.into(), endpoint.into())).or_default();
+                let key = (service.into(), routed_by(&scheme, endpoint.into()));
+                let schemes = self.endpoints.entry(key).or_default();
                 schemes
                     .iter()
                     .find(|(known, _)| *known == scheme)
@@ -41,8 +44,16 @@ impl Handlers {
                     })
             }
         };
-        self.count += u32::from(id == fresh);
+        match self.streamed.get_mut(id.0 as usize) {
+            Some(known) => *known = streamed,
+            None => self.streamed.push(streamed),
+        }
         Ok(id)
+    }
+
+    #[inline]
+    pub fn takes_streams(&self, id: HandlerId) -> bool {
+        self.streamed[id.0 as usize]
     }
 
     /// Whether the channel's own `Meta` service is to answer this.
@@ -59,7 +70,7 @@ impl Handlers {
         endpoint: &Name,
         scheme: &Scheme,
     ) -> Result<HandlerId, Error> {
-        let schemes = self.endpoints.get(&(service.clone(), endpoint.clone()));
+        let schemes = self.endpoints.get(&(service.clone(), routed_by(scheme, endpoint.clone())));
         let schemes = schemes.map_or(&[][..], Vec::as_slice);
         if let Some((_, id)) = schemes.iter().find(|(known, _)| known == scheme) {
             return Ok(*id);
@@ -70,10 +81,18 @@ impl Handlers {
                 format!("{service}::{endpoint} takes {}, not {scheme}", known.join(" or "))
             }
             Some(Some(fallback)) => return Ok(*fallback),
+            Some(None) if *scheme == Scheme::HTTP => {
+                format!("the service {service:?} serves no HTTP")
+            }
             Some(None) => format!("the service {service:?} has no endpoint {endpoint:?}"),
             None => format!("unknown service {service:?}"),
         }))
     }
+}
+
+#[inline]
+fn routed_by(scheme: &Scheme, endpoint: Name) -> Name {
+    if *scheme == Scheme::HTTP { Name::default() } else { endpoint }
 }
 
 /// Finds out whether [`Channel::register`](super::Channel::register) would refuse its arguments.

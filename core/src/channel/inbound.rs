@@ -1,96 +1,53 @@
-//! The life of an inbound call, from its first frame to its answer.
+//! The life of an inbound call, from its first frame to its handler. `replies` sends the answer.
 
 use std::collections::BTreeSet;
-use std::fmt::Display;
+use std::mem;
 use std::time::{Duration, Instant};
 
 use super::assembly::{Assembly, Budget, check_size};
 use super::drain::Stage;
-use super::{Channel, ConnectionId, Event, Level, Timer, meta};
-use crate::tchannel::{check_headers, lossy};
+use super::inflow::Inflow;
+use super::{Channel, ConnectionId, Event, Timer, meta};
+use crate::scheme::Role;
+use crate::tchannel::lossy;
 use crate::{
-    Args, CallId, Error, ErrorCode, Name, Parent, Part, Request, RequestHead, RequestId, Response,
+    Args, CallId, Error, ErrorCode, Name, Parent, Part, Payload, Request, RequestHead, RequestId,
     Scheme, Tracing,
 };
 
 #[derive(Debug)]
 pub(super) struct Inbound {
-    link: ConnectionId,
-    stream: u32,
-    deadline: Instant,
-    ttl: Duration,
-    scheme: Scheme,
+    pub link: ConnectionId,
+    pub stream: u32,
+    /// None once the response to a request with the streaming flag has begun.
+    pub deadline: Option<Instant>,
+    pub ttl: Duration,
+    pub flagged: bool,
+    pub scheme: Scheme,
     tracing: Tracing,
     /// The service and the endpoint, once a handler has the request.
-    dispatched: Option<(Name, Name)>,
+    pub dispatched: Option<(Name, Name)>,
     unfinished: Option<Box<Assembly<RequestHead>>>,
+    /// Its handler is known to take it whole.
+    gathering: bool,
+    /// Its handler takes streams.
+    pub streamed: bool,
+    /// Set while the body is handed on in chunks.
+    pub inflow: Option<Box<Inflow>>,
+    /// A streamed response has begun.
+    pub responding: bool,
     /// Running calls that were made on behalf of this request.
     pub children: BTreeSet<CallId>,
 }
 
 impl Channel {
-    /// Answers a request. A response that cannot be sent is logged, and the caller gets an
-    /// unexpected error.
-    pub fn respond(&mut self, now: Instant, id: RequestId, mut response: Response) {
-        let Some(request) = self.requests.get(&id).filter(|r| r.dispatched.is_some()) else {
-            return;
-        };
-        if request.deadline <= now {
-            let error = timed_out(request.ttl);
-            return self.fail(id, error);
-        }
-        let checked = (request.scheme.write(&mut response.args))
-            .map_err(|why| ErrorCode::BadRequest.with(why))
-            .and_then(|()| check_size(&self.config, 0, response.args.len()))
-            .and_then(|()| check_headers(&response.transport));
-        if let Err(why) = checked {
-            return self.handler_failed(id, format_args!("bad response: {why}"));
-        }
-        let Some(Inbound { link, stream, scheme, deadline, .. }) = self.take_request(id) else {
-            return;
-        };
-        if let Some(wire) = self.wire(link) {
-            wire.send_response(stream, scheme, response, deadline);
-            let backlog = wire.backlog();
-            if backlog.responses > backlog.short_responses {
-                self.watch_responses(link, deadline);
-            }
-        }
-        self.touch(link);
-    }
-
-    /// [`Self::respond`] or [`Self::fail`], as `answer` says.
-    pub fn answer(&mut self, now: Instant, id: RequestId, answer: Result<Response, Error>) {
-        match answer {
-            Ok(response) => self.respond(now, id, response),
-            Err(error) => self.fail(id, error),
-        }
-    }
-
-    /// Answers a request with an error.
-    pub fn fail(&mut self, id: RequestId, error: Error) {
-        if let Some(request) = self.take_request(id) {
-            self.send_error(request.link, request.stream, error);
-        }
-    }
-
-    /// Logs that a request's handler broke down, and answers with an unexpected error.
-    pub fn handler_failed(&mut self, id: RequestId, cause: impl Display) {
-        let error = match self.requests.get(&id).and_then(|request| request.dispatched.as_ref()) {
-            Some((service, endpoint)) => Error::handler_failed(service, endpoint, cause),
-            None => ErrorCode::Unexpected.with(format_args!("a cancelled handler failed: {cause}")),
-        };
-        self.log(Level::Error, &error);
-        self.fail(id, error);
-    }
-
     /// What a call made on behalf of the request `id` inherits. A request that has ended, in
     /// whatever way, counts as cancelled.
     pub fn parent(&self, id: RequestId) -> Parent {
         self.requests.get(&id).map_or(Parent { cancelled: true, ..Parent::default() }, |request| {
             Parent {
                 request: Some(id),
-                deadline: Some(request.deadline),
+                deadline: request.deadline.filter(|_| !(request.flagged && request.streamed)),
                 tracing: request.tracing,
                 cancelled: false,
             }
@@ -113,18 +70,23 @@ impl Channel {
         let mut request = Inbound {
             link,
             stream,
-            deadline: now + head.ttl,
+            deadline: Some(now + head.ttl),
             ttl: head.ttl,
+            flagged: head.streaming,
             scheme: head.scheme.clone(),
             tracing: head.tracing,
             dispatched: None,
             unfinished: None,
+            gathering: false,
+            streamed: false,
+            inflow: None,
+            responding: false,
             children: BTreeSet::new(),
         };
-        self.timers.set(request.deadline, Timer::Request(id));
+        self.timers.set(now + head.ttl, Timer::Request(id));
         if part.last {
             self.requests.insert(id, request);
-            self.dispatch(now, id, head, lossy(&part.endpoint.into_bytes()), part.args);
+            self.dispatch(now, id, head, lossy(&part.endpoint.into_bytes()), part.args, true);
         } else {
             let head_len = head.transport.iter().map(|(key, value)| key.len() + value.len()).sum();
             request.unfinished = Some(Assembly::new(head));
@@ -139,6 +101,7 @@ impl Channel {
         let Some(link) = self.links.get_mut(&link) else { return Ok(()) };
         link.owes_answers = true;
         let Some(wire) = &link.wire else { return Ok(()) };
+        link.shared |= !head.streaming || wire.requests().len() > 1;
         // A health check is how a load balancer learns of the drain.
         let is_health_check = || {
             let endpoint = part.endpoint.clone().into_bytes();
@@ -160,7 +123,7 @@ impl Channel {
             let why = format_args!("unread responses exceed max_connection_buffer_bytes ({limit})");
             Err(ErrorCode::Busy.with(why))
         } else {
-            check_size(config, part.endpoint.len(), part.args.len())
+            check_size(config, part.endpoint.len(), 0)
         }
     }
 
@@ -168,25 +131,50 @@ impl Channel {
         &mut self,
         now: Instant,
         id: RequestId,
-        part: Part,
+        mut part: Part,
         extra: usize,
     ) {
         let Some(request) = self.requests.get_mut(&id) else { return };
+        let last = part.last;
         let (Some(assembly), Some(link)) =
             (&mut request.unfinished, self.links.get_mut(&request.link))
         else {
-            return;
+            return self.on_request_chunk(now, id, part.args.body, last);
         };
-        let last = part.last;
-        let budget = Budget { config: &self.config, link, channel: &mut self.buffered };
+        let mut chunk = None;
+        if part.in_body && !request.gathering {
+            let (head, endpoint) = (&assembly.head, assembly.endpoint_with(&part));
+            match self.handlers.find(&head.service, &endpoint, &head.scheme) {
+                Ok(handler) if self.handlers.takes_streams(handler) => {
+                    (chunk, part.last) = (Some(mem::take(&mut part.args.body)), true);
+                }
+                // A stream's caller may wait for the answer before it sends any more.
+                Err(refusal) if meta::Method::of(&head.scheme, endpoint.as_bytes()).is_none() => {
+                    return self.fail(id, refusal);
+                }
+                _ => request.gathering = true,
+            }
+        }
+        let (budget, whole) =
+            (Budget { config: &self.config, link, channel: &mut self.buffered }, part.last);
         if let Err(refusal) = assembly.push(part, extra, budget) {
             self.abort_request(now, id, refusal, true);
-        } else if let Some(assembly) = request.unfinished.take_if(|_| last) {
-            let (head, endpoint, args) = assembly.finish(Some(link), &mut self.buffered);
-            self.dispatch(now, id, head, endpoint, args);
+        } else if let Some(assembly) = request.unfinished.take_if(|_| whole) {
+            let (head, endpoint, mut args) = assembly.finish(Some(link), &mut self.buffered);
+            args.body = chunk.unwrap_or(args.body);
+            self.dispatch(now, id, head, endpoint, args, last);
         }
     }
 
+    fn on_request_chunk(&mut self, now: Instant, id: RequestId, chunk: Payload, last: bool) {
+        match self.deliver(now, id.into(), chunk, last) {
+            Err(refusal) => self.abort_request(now, id, refusal, true),
+            Ok(()) if last => self.events.push_back(Event::End(id)),
+            Ok(()) => {}
+        }
+    }
+
+    /// `args` has all of the body if that is the `last` of it.
     #[inline]
     fn dispatch(
         &mut self,
@@ -195,6 +183,7 @@ impl Channel {
         head: RequestHead,
         endpoint: Name,
         mut args: Args,
+        last: bool,
     ) {
         if let Some(method) = meta::Method::of(&head.scheme, endpoint.as_bytes())
             && (self.handlers.leaves_to_meta(&head.service, &endpoint)
@@ -206,29 +195,31 @@ impl Channel {
                 .and_modify(|request| request.dispatched = Some((head.service, endpoint)));
             return self.answer(now, id, answer);
         }
-        let routed =
-            self.handlers.find(&head.service, &endpoint, &head.scheme).and_then(|handler| {
-                head.scheme.read(&mut args).map(|()| handler).map_err(|why| {
-                    ErrorCode::BadRequest.with(format_args!("{}::{endpoint}: {why}", head.service))
-                })
-            });
-        let handler = match routed {
+        let handler = match self.handlers.find(&head.service, &endpoint, &head.scheme) {
             Ok(handler) => handler,
             Err(refusal) => return self.fail(id, refusal),
         };
+        let streamed = self.handlers.takes_streams(handler);
+        let chunk = streamed.then(|| mem::take(&mut args.body));
+        let checked = check_size(&self.config, 0, args.len()).and_then(|()| {
+            head.scheme.read(&mut args, Role::Request).map_err(|why| {
+                ErrorCode::BadRequest.with(format_args!("{}::{endpoint}: {why}", head.service))
+            })
+        });
+        if let Err(refusal) = checked {
+            return self.fail(id, refusal);
+        }
         let Some(request) = self.requests.get_mut(&id) else { return };
         let Some(link) = self.links.get(&request.link) else { return };
         request.dispatched = Some((head.service.clone(), endpoint.clone()));
-        let (peer, deadline) = (link.peer.clone(), request.deadline);
-        self.events.push_back(Event::Request(Request {
-            id,
-            handler,
-            head,
-            endpoint,
-            args,
-            peer,
-            deadline,
-        }));
+        request.streamed = streamed;
+        request.inflow = streamed.then(|| Inflow::new(now, head.scheme.has_items()));
+        let (peer, deadline) = (link.peer.clone(), request.deadline.unwrap_or(now));
+        let request = Request { id, handler, head, endpoint, args, peer, deadline, streamed };
+        self.events.push_back(Event::Request(request));
+        if let Some(chunk) = chunk {
+            self.on_request_chunk(now, id, chunk, last);
+        }
     }
 
     pub(super) fn expire_request(&mut self, now: Instant, id: RequestId) {
@@ -250,6 +241,9 @@ impl Channel {
         if request.dispatched.is_some() {
             self.events.push_back(Event::Cancelled(id, error.clone()));
         }
+        if let Some(wire) = self.wire(request.link).filter(|_| request.responding) {
+            wire.withdraw_response(request.stream);
+        }
         for child in request.children {
             self.abort_child(now, child, &error);
         }
@@ -261,23 +255,22 @@ impl Channel {
     }
 
     #[inline]
-    fn take_request(&mut self, id: RequestId) -> Option<Inbound> {
+    pub(super) fn take_request(&mut self, id: RequestId) -> Option<Inbound> {
         let mut request = self.requests.remove(&id)?;
-        self.timers.clear(request.deadline, Timer::Request(id));
-        if let Some(assembly) = request.unfinished.take() {
-            assembly.finish(self.links.get_mut(&request.link).map(Box::as_mut), &mut self.buffered);
+        request.deadline.inspect(|due| self.timers.clear(*due, Timer::Request(id)));
+        if request.unfinished.is_some() || request.streamed || request.responding {
+            let mut link = self.links.get_mut(&request.link).map(Box::as_mut);
+            link.iter_mut().for_each(|link| _ = link.writers.remove(&id.into()));
+            if let Some(assembly) = request.unfinished.take() {
+                assembly.finish(link, &mut self.buffered);
+            } else if let Some(inflow) = request.inflow.take() {
+                inflow.release(link, &mut self.buffered);
+            }
         }
         Some(request)
     }
-
-    fn send_error(&mut self, link: ConnectionId, stream: u32, error: Error) {
-        if let Some(wire) = self.wire(link) {
-            wire.send_error(stream, error);
-        }
-        self.touch(link);
-    }
 }
 
-fn timed_out(ttl: Duration) -> Error {
+pub(super) fn timed_out(ttl: Duration) -> Error {
     ErrorCode::Timeout.with(format_args!("the request was not answered within its ttl ({ttl:?})"))
 }

@@ -22,11 +22,20 @@ impl Channel {
                 || link.wire.as_ref().is_some_and(|w| w.answers_pings()));
 
         let next = match link.suspected {
+            // We are not listening, so silence says nothing. The peer's pings lie unread too, and
+            // ours tell it that we live. If it does not, writing them fails.
+            _ if link.awaits_readers(&self.config) => {
+                (link.last_heard, link.suspected) = (now, None);
+                if link.wire.as_ref().is_some_and(|wire| wire.answers_pings()) && can_ask {
+                    self.send_keepalive(now, id, timeout);
+                }
+                now + interval
+            }
             None if now < link.last_heard + interval => link.last_heard + interval,
             None if link.paused => *link.suspected.insert(now) + timeout.min(interval),
             None if can_ask => {
                 link.suspected = Some(now);
-                self.send_keepalive(id, now + timeout);
+                self.send_keepalive(now, id, timeout);
                 now + timeout.min(interval)
             }
             None => now + interval,

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::{Channel, ConnectionId, Event, Level, Timer, sorted};
 use crate::tchannel::Connection;
-use crate::{Address, CallId, Config, Error, ErrorCode, Name, Payload};
+use crate::{Address, CallId, Config, Error, ErrorCode, Name, Payload, StreamId};
 
 /// How long a closing connection waits for the peer to hang up. Closing a socket that has unread
 /// input resets it, and the peer may then lose our last frames.
@@ -37,6 +37,16 @@ pub(super) struct Link {
     pub waiting: BTreeSet<CallId>,
     /// Bytes of unfinished inbound messages.
     pub buffered: usize,
+    /// Bytes of chunks that the program has not taken.
+    pub unread: usize,
+    /// Streams that wait for room to write.
+    pub writers: BTreeSet<StreamId>,
+    /// It has carried calls that are not streamed, or several at once.
+    pub shared: bool,
+    /// It belongs to the pool of its peer.
+    pub pooled: bool,
+    /// Since when a pooled connection has had no call.
+    pub idle_since: Option<Instant>,
     /// The rest of the batch that is being written.
     pub output: Payload,
     /// The driver has been told to write, and has not yet found the end.
@@ -51,6 +61,8 @@ pub(super) struct Link {
     pub suspected: Option<Instant>,
     pub timer: Option<Instant>,
     pub responses_timer: Option<Instant>,
+    pub stall_timer: Option<Instant>,
+    pub idle_timer: Option<Instant>,
     /// Bytes written since the last long pause, which may still be on their way, and when.
     pub recent_output: (usize, Instant),
 }
@@ -66,6 +78,11 @@ impl Link {
             accepted_from,
             waiting: BTreeSet::new(),
             buffered: 0,
+            unread: 0,
+            writers: BTreeSet::new(),
+            shared: false,
+            pooled: false,
+            idle_since: None,
             output: Payload::default(),
             writing: false,
             paused: false,
@@ -74,6 +91,8 @@ impl Link {
             suspected: None,
             timer: None,
             responses_timer: None,
+            stall_timer: None,
+            idle_timer: None,
             recent_output: (0, now),
         })
     }
@@ -84,6 +103,15 @@ impl Link {
 
     pub fn call_count(&self) -> usize {
         self.waiting.len() + self.wire.as_ref().map_or(0, |wire| wire.calls().len())
+    }
+
+    pub fn unsent_streams(&self) -> usize {
+        self.wire.as_ref().map_or(0, |wire| wire.backlog().streams)
+    }
+
+    /// Whether the program must take some chunks before more is read.
+    pub fn awaits_readers(&self, config: &Config) -> bool {
+        self.unread > config.max_unread_bytes
     }
 
     /// Whether so many answers wait that the peer must read some before it is heard again.
@@ -113,10 +141,13 @@ impl Channel {
         if let Some(due) = link.responses_timer.take_if(|_| !has_output) {
             self.timers.clear(due, Timer::Responses(id));
         }
-        if link.paused != link.is_congested(&self.config) {
+        if link.paused != (link.is_congested(&self.config) || link.awaits_readers(&self.config)) {
             link.paused = !link.paused;
             let event = if link.paused { Event::PauseReading } else { Event::ResumeReading };
             self.events.push_back(event(id));
+        }
+        if !link.writers.is_empty() {
+            self.wake_writers(id);
         }
     }
 
@@ -196,10 +227,10 @@ impl Channel {
             false => error.clone(),
         };
         for call in unsent {
-            self.end_call(call, Err(refusal.clone()));
+            self.end_call(now, call, Err(refusal.clone()));
         }
         for call in calls {
-            self.end_call(call, Err(error.clone()));
+            self.end_call(now, call, Err(error.clone()));
         }
         for request in requests {
             self.abort_request(now, request, error.clone(), false);
@@ -212,6 +243,11 @@ impl Channel {
         if let Some(link) = self.links.remove(&id) {
             link.alias.iter().chain([&link.peer]).for_each(|address| self.unlist(address, id));
             link.responses_timer.inspect(|due| self.timers.clear(*due, Timer::Responses(id)));
+            link.stall_timer.inspect(|due| self.timers.clear(*due, Timer::Stall(id)));
+            link.idle_timer.inspect(|due| self.timers.clear(*due, Timer::Idle(id)));
+            if link.pooled {
+                self.tidy_pool(&link.peer, Some(id));
+            }
             self.events.push_back(Event::Close(id));
         }
     }

@@ -5,12 +5,17 @@ mod drain;
 mod event;
 mod handlers;
 mod inbound;
+mod inflow;
 mod keepalive;
 mod link;
 mod meta;
 mod outbound;
 mod peers;
+mod pool;
+mod replies;
+mod responses;
 mod sockets;
+mod streams;
 mod timers;
 
 use std::collections::VecDeque;
@@ -27,6 +32,7 @@ use self::inbound::Inbound;
 use self::link::Link;
 use self::outbound::Outbound;
 use self::peers::SetAside;
+use self::pool::Pool;
 use self::timers::{Timer, Timers};
 use crate::tchannel::MAX_ENDPOINT;
 use crate::text::printable;
@@ -56,6 +62,7 @@ pub struct Channel {
     links: Map<ConnectionId, Box<Link>>,
     /// The connections that lead to each address.
     peers: Map<Name, Vec<ConnectionId>>,
+    pools: Map<Name, Pool>,
     unreachable: Map<Name, SetAside>,
     calls: Map<CallId, Outbound>,
     requests: Map<RequestId, Inbound>,
@@ -63,7 +70,7 @@ pub struct Channel {
     events: VecDeque<Event>,
     writable: VecDeque<ConnectionId>,
     scratch: BytesMut,
-    /// Bytes of unfinished inbound messages.
+    /// Bytes of unfinished inbound messages, and of chunks that the program has not taken.
     buffered: usize,
     /// Connections, calls and requests draw their ids from one sequence.
     last_id: u64,
@@ -85,6 +92,7 @@ impl Channel {
             notice_ends: None,
             links: crate::map(seed),
             peers: crate::map(seed),
+            pools: crate::map(seed),
             unreachable: crate::map(seed),
             calls: crate::map(seed),
             requests: crate::map(seed),
@@ -105,13 +113,24 @@ impl Channel {
 
     /// Routes a scheme and an endpoint of `service` (by default the channel's own) to the returned
     /// id. Without a route it is the fallback for the service's other endpoints, in any scheme.
-    /// Registering the same again returns the same id.
+    /// The `http` scheme has one handler for a service, whatever the endpoint. Registering the same again returns the same id.
     pub fn register(
         &mut self,
         service: Option<&str>,
         route: Option<(Scheme, &str)>,
     ) -> Result<HandlerId, Error> {
-        self.handlers.add(service.unwrap_or(&self.config.name), route)
+        self.handlers.add(service.unwrap_or(&self.config.name), route, false)
+    }
+
+    /// As [`Self::register`], for a handler that gets its request as soon as the headers are there.
+    pub fn register_stream(
+        &mut self,
+        service: Option<&str>,
+        scheme: Scheme,
+        endpoint: &str,
+    ) -> Result<HandlerId, Error> {
+        scheme.check_streams()?;
+        self.handlers.add(service.unwrap_or(&self.config.name), Some((scheme, endpoint)), true)
     }
 
     /// Says where the driver listens, so that peers can be told.
@@ -147,9 +166,11 @@ impl Channel {
         while let Some((due, timer)) = self.timers.pop_due(now) {
             match timer {
                 Timer::Request(id) => self.expire_request(now, id),
-                Timer::Call(id) => self.expire_call(id),
+                Timer::Call(id) => self.expire_call(now, id),
                 Timer::Link(id) => self.on_link_timer(now, due, id),
                 Timer::Responses(id) => self.expire_responses(now, id),
+                Timer::Stall(id) => self.end_stalls(now, id),
+                Timer::Idle(id) => self.expire_idle(now, id),
                 Timer::Notice => self.notice_ends = None,
                 Timer::Drain => self.end_drain(now),
             }
@@ -161,7 +182,7 @@ impl Channel {
         let wires = || self.links.values().filter_map(|link| link.wire.as_ref());
         Load {
             connections: self.links.len(),
-            peers: self.peers.len(),
+            peers: self.peers.len() + self.pools.len(),
             calls: self.calls.len(),
             requests: self.requests.len(),
             streams: wires().map(|wire| wire.calls().len() + wire.requests().len()).sum(),

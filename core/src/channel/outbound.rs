@@ -1,36 +1,52 @@
-//! The life of an outbound call or ping, from the caller's command to its one outcome.
+//! The life of an outbound call or ping, from the caller's command to its one outcome. `responses`
+//! reads what the peer answers.
 
 use std::hash::BuildHasher;
+use std::mem;
 use std::time::{Duration, Instant};
 
-use super::assembly::{Assembly, Budget, check_size};
+use super::assembly::{Assembly, check_size};
 use super::drain::Stage;
+use super::inflow::Inflow;
 use super::link::Phase;
+use super::peers::Route;
+use super::streams::Upload;
 use super::{Channel, ConnectionId, Event, Timer, check_endpoint};
 use crate::call::check_name;
 use crate::config::MAX_DURATION;
+use crate::scheme::Role;
 use crate::tchannel::check_headers;
 use crate::{
-    Args, Call, CallId, Error, ErrorCode, Name, Parent, Part, RequestHead, RequestId, Response,
+    Args, Call, CallId, Error, ErrorCode, Name, Parent, Payload, RequestHead, RequestId, Response,
     ResponseHead, Scheme,
 };
 
+/// The connection of a call that waits for one of a pool.
+const NO_LINK: ConnectionId = ConnectionId(0);
+
 #[derive(Debug)]
 pub(super) struct Outbound {
-    link: ConnectionId,
+    pub link: ConnectionId,
+    /// The peer whose pool the connection is from.
+    pool: Option<Name>,
     /// The connection's name for the call; none until the handshake is done.
-    stream: Option<u32>,
-    deadline: Instant,
+    pub stream: Option<u32>,
+    /// None once a streamed call's response has begun.
+    pub deadline: Option<Instant>,
     timeout: Duration,
-    purpose: Purpose,
+    pub purpose: Purpose,
     parent: Option<RequestId>,
-    /// The request, while it waits for the handshake.
+    /// The request, while it waits for a connection or for the handshake.
     waiting: Option<Box<(RequestHead, Args)>>,
-    unfinished: Option<Box<Assembly<ResponseHead>>>,
+    pub unfinished: Option<Box<Assembly<ResponseHead>>>,
+    /// Set if the call is streamed.
+    pub upload: Option<Box<Upload>>,
+    /// Set while the response's body is handed on in chunks.
+    pub inflow: Option<Box<Inflow>>,
 }
 
 #[derive(Debug)]
-enum Purpose {
+pub(super) enum Purpose {
     Call {
         service: Name,
         endpoint: Name,
@@ -42,16 +58,23 @@ enum Purpose {
 }
 
 impl Outbound {
-    fn new(link: ConnectionId, deadline: Instant, timeout: Duration, purpose: Purpose) -> Self {
+    fn new(now: Instant, route: Route, timeout: Duration, purpose: Purpose) -> Self {
+        let (link, pool) = match route {
+            Route::Shared(link) => (link, None),
+            Route::Pooled(peer) => (NO_LINK, Some(peer)),
+        };
         Self {
             link,
+            pool,
             stream: None,
-            deadline,
+            deadline: Some(now + timeout),
             timeout,
             purpose,
             parent: None,
             waiting: None,
             unfinished: None,
+            upload: None,
+            inflow: None,
         }
     }
 
@@ -62,6 +85,8 @@ impl Outbound {
 
 impl Channel {
     /// Starts a call. Unless it is refused here, exactly one [`Event::Response`] ends it.
+    ///
+    /// The body that a streamed call has already, if any, is its first chunk.
     pub fn call(&mut self, now: Instant, call: Call) -> Result<CallId, Error> {
         let Call {
             service,
@@ -74,6 +99,7 @@ impl Channel {
             transport,
             parent,
             sample,
+            streamed,
         } = call;
         let parent = parent.unwrap_or_default();
         let caller = caller.unwrap_or_else(|| self.config.name.clone());
@@ -82,23 +108,29 @@ impl Channel {
         check_name("the scheme name", &scheme.0)?;
         check_endpoint(&endpoint)?;
         check_headers(&transport)?;
-        scheme.write(&mut args).map_err(|why| ErrorCode::BadRequest.with(why))?;
+        let mut upload = None;
+        if streamed {
+            scheme.check_streams()?;
+            let first = Some(mem::take(&mut args.body)).filter(|body| !body.is_empty());
+            let first = first.map(|chunk| self.frame_chunk(&scheme, chunk)).transpose()?;
+            upload = Some(Box::new(Upload { early: Vec::from_iter(first), finished: false }));
+        }
+        scheme.write(&mut args, Role::Request).map_err(|why| ErrorCode::BadRequest.with(why))?;
         check_size(&self.config, 0, args.len())?;
 
-        let (link, ttl) = self.prepare(now, peer, timeout, &parent)?;
+        let ttl = self.time_for(now, timeout, &parent)?;
+        let route = self.route(now, peer, streamed)?;
         let id = CallId(self.next_id());
         let tracing = parent.tracing.child(self.span_id(now, id), sample);
         let purpose = Purpose::Call { service: service.clone(), endpoint, scheme: scheme.clone() };
-        let mut outbound = Outbound::new(link, now + ttl, ttl, purpose);
+        let mut outbound = Outbound { upload, ..Outbound::new(now, route, ttl, purpose) };
         if let Some(request) = parent.request.and_then(|request| self.requests.get_mut(&request)) {
             request.children.insert(id);
             outbound.parent = parent.request;
         }
-        self.start(
-            id,
-            outbound,
-            Some((RequestHead { service, scheme, caller, transport, tracing, ttl }, args)),
-        );
+        let head =
+            RequestHead { service, scheme, caller, transport, tracing, ttl, streaming: streamed };
+        self.start(now, id, outbound, Some((head, args)));
         Ok(id)
     }
 
@@ -109,9 +141,10 @@ impl Channel {
         peer: Option<Name>,
         timeout: Option<Duration>,
     ) -> Result<CallId, Error> {
-        let (link, timeout) = self.prepare(now, peer, timeout, &Parent::default())?;
+        let timeout = self.time_for(now, timeout, &Parent::default())?;
+        let route = self.route(now, peer, false)?;
         let id = CallId(self.next_id());
-        self.start(id, Outbound::new(link, now + timeout, timeout, Purpose::Ping), None);
+        self.start(now, id, Outbound::new(now, route, timeout, Purpose::Ping), None);
         Ok(id)
     }
 
@@ -120,21 +153,20 @@ impl Channel {
         self.abort_call(now, id, ErrorCode::Cancelled.with("the call was cancelled"));
     }
 
-    pub(super) fn send_keepalive(&mut self, link: ConnectionId, deadline: Instant) {
+    pub(super) fn send_keepalive(&mut self, now: Instant, link: ConnectionId, timeout: Duration) {
         let id = CallId(self.next_id());
-        let timeout = self.config.keepalive_timeout;
-        self.start(id, Outbound::new(link, deadline, timeout, Purpose::Keepalive), None);
+        let ping = Outbound::new(now, Route::Shared(link), timeout, Purpose::Keepalive);
+        self.start(now, id, ping, None);
     }
 
-    /// The connection and the time for a new call.
+    /// The time that a new call has, if it may be made at all.
     #[inline]
-    fn prepare(
-        &mut self,
+    fn time_for(
+        &self,
         now: Instant,
-        peer: Option<Name>,
         timeout: Option<Duration>,
         parent: &Parent,
-    ) -> Result<(ConnectionId, Duration), Error> {
+    ) -> Result<Duration, Error> {
         let inherited = parent.deadline.map(|deadline| deadline.saturating_duration_since(now));
         let timeout =
             timeout.into_iter().chain(inherited).min().unwrap_or(self.config.call_timeout);
@@ -149,7 +181,7 @@ impl Channel {
             return Err(ErrorCode::Declined
                 .with(format_args!("the channel {} is closed", self.config.name)));
         }
-        Ok((self.route(now, peer)?, timeout.min(MAX_DURATION)))
+        Ok(timeout.min(MAX_DURATION))
     }
 
     /// Never 0. The time keeps processes apart that were forked with the same seed.
@@ -159,110 +191,121 @@ impl Channel {
     }
 
     #[inline]
-    fn start(&mut self, id: CallId, mut call: Outbound, request: Option<(RequestHead, Args)>) {
-        self.timers.set(call.deadline, Timer::Call(id));
-        self.send(id, &mut call, request);
+    fn start(
+        &mut self,
+        now: Instant,
+        id: CallId,
+        mut call: Outbound,
+        request: Option<(RequestHead, Args)>,
+    ) {
+        self.timers.set(now + call.timeout, Timer::Call(id));
+        self.send(now, id, &mut call, request);
         self.calls.insert(id, call);
     }
 
-    /// Sends a call that waited for the handshake.
-    pub(super) fn send_waiting(&mut self, id: CallId) {
+    /// Goes on with a call that waited for a pool's connection, or for the handshake.
+    pub(super) fn place(&mut self, now: Instant, id: CallId) {
         if let Some(mut call) = self.calls.remove(&id) {
             let request = call.waiting.take().map(|request| *request);
-            self.send(id, &mut call, request);
+            self.send(now, id, &mut call, request);
+            if call.stream.is_some() && call.upload.as_ref().is_some_and(|body| !body.finished) {
+                self.events.push_back(Event::Writable(id.into()));
+            }
             self.calls.insert(id, call);
         }
     }
 
     #[inline]
-    fn send(&mut self, id: CallId, call: &mut Outbound, request: Option<(RequestHead, Args)>) {
-        let Some(link) = self.links.get_mut(&call.link) else { return };
-        let Some(wire) = link.wire.as_mut().filter(|_| link.phase == Phase::Open) else {
-            link.waiting.insert(id);
+    fn send(
+        &mut self,
+        now: Instant,
+        id: CallId,
+        call: &mut Outbound,
+        request: Option<(RequestHead, Args)>,
+    ) {
+        if let Some(peer) = call.pool.as_ref().filter(|_| call.link == NO_LINK) {
+            call.link = self.borrow(now, peer, id).unwrap_or(NO_LINK);
+        }
+        let link = self.links.get_mut(&call.link);
+        let Some(link) = link.filter(|link| link.phase == Phase::Open && link.wire.is_some())
+        else {
+            self.links.entry(call.link).and_modify(|link| _ = link.waiting.insert(id));
             call.waiting = request.map(Box::new);
             return;
         };
-        call.stream = Some(match (&call.purpose, request) {
+        link.shared |= !link.pooled && request.is_some();
+        let (Some(wire), Some(deadline)) = (&mut link.wire, call.deadline) else { return };
+        let stream = *call.stream.insert(match (&call.purpose, request) {
             (Purpose::Call { endpoint, .. }, Some((head, args))) => {
-                wire.send_request(id, head, endpoint.clone(), args, call.deadline)
+                wire.send_request(id, head, endpoint.clone(), args, deadline)
             }
-            _ => wire.send_ping(id, self.config.name.clone(), call.deadline),
+            _ => wire.send_ping(id, self.config.name.clone(), deadline),
         });
+        if let Some(upload) = &mut call.upload {
+            let end = upload.finished.then_some(None);
+            for chunk in mem::take(&mut upload.early).into_iter().map(Some).chain(end) {
+                wire.write_request(stream, chunk);
+            }
+        }
         self.touch(call.link);
     }
 
-    #[inline]
-    pub(super) fn on_response(&mut self, id: CallId, head: ResponseHead, part: Part) {
-        if part.last {
-            let checked = check_size(&self.config, part.endpoint.len(), part.args.len());
-            self.complete(id, checked.map(|()| (head, part.args)));
-        } else if let Some(call) = self.calls.get_mut(&id) {
-            call.unfinished = Some(Assembly::new(head));
-            self.on_response_part(id, part);
-        }
+    /// Returns the connection that has the chunk, if there is one yet.
+    pub(super) fn write_request(
+        &mut self,
+        now: Instant,
+        id: CallId,
+        chunk: Payload,
+    ) -> Option<ConnectionId> {
+        let Purpose::Call { scheme, .. } = &self.calls.get(&id)?.purpose else { return None };
+        let chunk = self.frame_chunk(scheme, chunk);
+        let chunk = chunk.map_err(|why| self.abort_call(now, id, why)).ok()?;
+        let Outbound { link, stream, upload, .. } = self.calls.get_mut(&id)?;
+        let upload = upload.as_mut().filter(|upload| !upload.finished)?;
+        let (link, Some(stream)) = (*link, *stream) else {
+            upload.early.push(chunk);
+            return None;
+        };
+        self.wire(link)?.write_request(stream, Some(chunk));
+        Some(link)
     }
 
-    pub(super) fn on_response_part(&mut self, id: CallId, part: Part) {
-        let Some(call) = self.calls.get_mut(&id) else { return };
-        let (Some(assembly), Some(link)) = (&mut call.unfinished, self.links.get_mut(&call.link))
+    pub(super) fn finish_request(&mut self, id: CallId) {
+        let Some(Outbound { link, stream, upload: Some(upload), .. }) = self.calls.get_mut(&id)
         else {
             return;
         };
-        let last = part.last;
-        let budget = Budget { config: &self.config, link, channel: &mut self.buffered };
-        if let Err(refusal) = assembly.push(part, 0, budget) {
-            if let (Some(wire), Some(stream)) = (&mut link.wire, call.stream) {
-                wire.abandon(stream, Some((refusal.message(), Duration::ZERO)));
-            }
-            self.complete(id, Err(refusal));
-        } else if let Some(assembly) = call.unfinished.take_if(|_| last) {
-            let (head, _, args) = assembly.finish(Some(link), &mut self.buffered);
-            self.complete(id, Ok((head, args)));
+        if let (link, Some(stream), false) =
+            (*link, *stream, mem::replace(&mut upload.finished, true))
+        {
+            self.wire(link).into_iter().for_each(|wire| wire.write_request(stream, None));
+            self.touch(link);
         }
     }
 
-    /// Ends a call whose response has arrived, or has turned out too large. The handler has run by
-    /// then, so whatever is wrong with the response is an unexpected error.
-    #[inline]
-    fn complete(&mut self, id: CallId, arrived: Result<(ResponseHead, Args), Error>) {
-        let Some(call) = self.calls.get_mut(&id) else { return };
-        call.stream = None;
-        let read = arrived.map_err(|why| why.to_string()).and_then(|(head, mut args)| {
-            if let Purpose::Call { scheme, .. } = &call.purpose {
-                scheme.read(&mut args)?;
-            }
-            Ok(Response { failed: head.failed, args, transport: head.transport })
-        });
-        let outcome = read.map_err(|why| {
-            ErrorCode::Unexpected.with(format_args!("bad response to {}: {why}", self.describe(id)))
-        });
-        self.end_call(id, outcome);
-    }
-
-    pub(super) fn on_call_failed(&mut self, id: CallId, error: Error) {
-        let error = match error.code() {
-            ErrorCode::Protocol => {
-                error.code().with(format_args!("{}: {error}", self.describe(id)))
-            }
-            _ => error,
-        };
-        self.end_call(id, Err(error));
-    }
-
-    /// No cancel frame is sent: the peer was given the same deadline.
-    pub(super) fn expire_call(&mut self, id: CallId) {
+    /// The peer was given the same deadline, so it needs no cancel frame, unless its response to a
+    /// stream has just begun.
+    pub(super) fn expire_call(&mut self, now: Instant, id: CallId) {
         let Some(call) = self.calls.get(&id) else { return };
         let (what, millis) = (self.describe(id), call.timeout.as_micros().div_ceil(1000));
-        let stage = if call.stream.is_none() { " while connecting" } else { "" };
+        let limit = self.config.max_pool_connections;
+        let stage = match (call.link, call.stream) {
+            (NO_LINK, _) => format!(" behind max_pool_connections ({limit}) others"),
+            (_, None) => " while connecting".into(),
+            _ => String::new(),
+        };
         let error =
             ErrorCode::Timeout.with(format_args!("{what} timed out after {millis} ms{stage}"));
-        self.end_call(id, Err(error));
+        match call.upload {
+            Some(_) => self.abort_call(now, id, error),
+            None => self.end_call(now, id, Err(error)),
+        }
     }
 
     /// Ends a call because the request that made it has ended with `cause`.
     pub(super) fn abort_child(&mut self, now: Instant, id: CallId, cause: &Error) {
-        if self.calls.get(&id).is_some_and(|call| call.deadline <= now) {
-            return self.expire_call(id);
+        if self.calls.get(&id).and_then(|call| call.deadline).is_some_and(|due| due <= now) {
+            return self.expire_call(now, id);
         }
         let why = format_args!("the request that made this call has ended: {cause}");
         self.abort_call(now, id, ErrorCode::Cancelled.with(why));
@@ -271,16 +314,17 @@ impl Channel {
     pub(super) fn abort_call(&mut self, now: Instant, id: CallId, error: Error) {
         let Some(&Outbound { link, stream, deadline, .. }) = self.calls.get(&id) else { return };
         if let (Some(wire), Some(stream)) = (self.wire(link), stream) {
-            wire.abandon(stream, Some((error.message(), deadline.saturating_duration_since(now))));
+            let left = deadline.unwrap_or(now).saturating_duration_since(now);
+            wire.abandon(stream, Some((error.message(), left)));
         }
-        self.end_call(id, Err(error));
+        self.end_call(now, id, Err(error));
     }
 
     /// Every call ends here, and leaves nothing behind.
     #[inline]
-    pub(super) fn end_call(&mut self, id: CallId, outcome: Result<Response, Error>) {
+    pub(super) fn end_call(&mut self, now: Instant, id: CallId, outcome: Result<Response, Error>) {
         let Some(call) = self.calls.remove(&id) else { return };
-        self.timers.clear(call.deadline, Timer::Call(id));
+        call.deadline.inspect(|due| self.timers.clear(*due, Timer::Call(id)));
         if let Some(request) = call.parent.and_then(|request| self.requests.get_mut(&request)) {
             request.children.remove(&id);
         }
@@ -290,19 +334,27 @@ impl Channel {
         let mut link = self.links.get_mut(&call.link).map(Box::as_mut);
         if let Some(link) = &mut link {
             link.waiting.remove(&id);
+            link.writers.remove(&id.into());
             if let (Some(wire), Some(stream)) = (&mut link.wire, call.stream) {
                 wire.abandon(stream, None);
             }
         }
         if let Some(assembly) = call.unfinished {
             assembly.finish(link, &mut self.buffered);
+        } else if let Some(inflow) = call.inflow {
+            inflow.release(link, &mut self.buffered);
         }
         self.touch(call.link);
+        if let Some(peer) = &call.pool {
+            self.give_back(now, peer, id, call.link);
+        }
     }
 
-    fn describe(&self, id: CallId) -> String {
+    pub(super) fn describe(&self, id: CallId) -> String {
         let call = self.calls.get(&id);
-        let peer = call.and_then(|call| self.links.get(&call.link)).map_or("", |link| &link.peer);
+        let linked = |call: &Outbound| self.links.get(&call.link).map(|link| &link.peer);
+        let peer =
+            call.and_then(|call| linked(call).or(call.pool.as_ref())).map_or("", |peer| peer);
         match call.map(|call| &call.purpose) {
             Some(Purpose::Call { service, endpoint, .. }) => {
                 format!("the call to {service}::{endpoint} at {peer}")

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::link::Link;
+use super::pool::Pool;
 use super::{Channel, ConnectionId, Event};
 use crate::{Address, Error, ErrorCode, Name};
 
@@ -17,25 +18,58 @@ pub(super) struct SetAside {
     pause: Duration,
 }
 
+/// How a call gets to its peer.
+pub(super) enum Route {
+    /// On a connection that any number of calls share.
+    Shared(ConnectionId),
+    /// On one of its own, from this peer's pool.
+    Pooled(Name),
+}
+
 impl Channel {
-    /// A connection to `peer`, or else to the least loaded of the channel's peers. Dials if needed.
+    /// The way to `peer`, or else to the least loaded of the channel's peers. Dials if needed.
     #[inline]
     pub(super) fn route(
         &mut self,
         now: Instant,
         peer: Option<Name>,
-    ) -> Result<ConnectionId, Error> {
+        streamed: bool,
+    ) -> Result<Route, Error> {
         let peer = match peer {
             Some(peer) => peer,
             None => self.choose_peer(now)?,
         };
         // Most callers spell the address as we do, and then it need not be parsed.
-        if let Some(id) = self.connection_to(&peer) {
-            return Ok(id);
+        if let Some(route) = self.known_route(&peer, streamed) {
+            return Ok(route);
         }
         let address = Address::of_peer(&peer)?;
         let peer = Name::from(address.to_string());
-        Ok(self.connection_to(&peer).unwrap_or_else(|| self.dial(now, peer, address)))
+        if let Some(route) = self.known_route(&peer, streamed) {
+            Ok(route)
+        } else if streamed {
+            self.pools.insert(peer.clone(), Pool::new(address));
+            Ok(Route::Pooled(peer))
+        } else {
+            let id = self.dial(now, peer.clone(), address);
+            self.peers.entry(peer).or_default().push(id);
+            Ok(Route::Shared(id))
+        }
+    }
+
+    #[inline]
+    fn known_route(&self, peer: &Name, streamed: bool) -> Option<Route> {
+        // The oldest usable one, so that a newcomer that claims an address cannot take over its calls.
+        let shared = self.links_to(peer).find(|(_, link)| link.takes_calls());
+        match shared {
+            // Nothing listens at the address of a caller's socket.
+            Some((id, link))
+                if !streamed || (link.accepted_from.is_some() && link.peer == *peer) =>
+            {
+                Some(Route::Shared(id))
+            }
+            _ => (streamed && self.pools.contains_key(peer)).then(|| Route::Pooled(peer.clone())),
+        }
     }
 
     fn choose_peer(&mut self, now: Instant) -> Result<Name, Error> {
@@ -44,6 +78,7 @@ impl Channel {
         let (later, first) = peers.split_at(self.turn.checked_rem(peers.len()).unwrap_or(0));
         let load = |peer: &&Name| {
             let calls: usize = self.links_to(peer).map(|(_, link)| link.call_count()).sum();
+            let calls = calls + self.pools.get(*peer).map_or(0, Pool::call_count);
             let set_aside = self.unreachable.get(*peer).is_some_and(|aside| now < aside.until);
             (set_aside, self.is_draining(peer), calls)
         };
@@ -72,20 +107,13 @@ impl Channel {
         ids.filter_map(|id| Some((*id, &**self.links.get(id)?)))
     }
 
-    /// The oldest usable one, so that a newcomer that claims an address cannot take over its calls.
-    #[inline]
-    fn connection_to(&self, peer: &str) -> Option<ConnectionId> {
-        self.links_to(peer).find(|(_, link)| link.takes_calls()).map(|(id, _)| id)
-    }
-
     pub(super) fn is_draining(&self, peer: &str) -> bool {
         self.links_to(peer).any(|(_, link)| link.peer_draining)
     }
 
-    fn dial(&mut self, now: Instant, peer: Name, address: Address) -> ConnectionId {
+    pub(super) fn dial(&mut self, now: Instant, peer: Name, address: Address) -> ConnectionId {
         let id = ConnectionId(self.next_id());
-        self.links.insert(id, Link::new(now, peer.clone(), None));
-        self.peers.entry(peer).or_default().push(id);
+        self.links.insert(id, Link::new(now, peer, None));
         self.set_link_timer(id, Some(now + self.config.handshake_timeout));
         self.events.push_back(Event::Connect(id, address));
         id

@@ -38,7 +38,9 @@ impl Channel {
 
     /// Reports that the dial asked for by [`Event::Connect`] has succeeded.
     pub fn handle_connected(&mut self, id: ConnectionId, local: SocketAddr) {
-        let init = Init::ours(&self.config, self.reachable_at(local));
+        // A pooled connection names no listener, so that the peer sends its own calls elsewhere.
+        let pooled = self.links.get(&id).is_some_and(|link| link.pooled);
+        let init = Init::ours(&self.config, self.reachable_at(local).filter(|_| !pooled));
         if let Some(link) = self.links.get_mut(&id) {
             link.wire.get_or_insert_with(|| Connection::dialed(&self.config, init));
             self.touch(id);
@@ -80,9 +82,9 @@ impl Channel {
             }
             Incoming::RequestPart(id, part) => self.on_request_part(now, id, part, 0),
             Incoming::RequestEnded(id, error) => self.abort_request(now, id, error, true),
-            Incoming::Response(id, head, part) => self.on_response(id, head, part),
-            Incoming::ResponsePart(id, part) => self.on_response_part(id, part),
-            Incoming::CallFailed(id, error) => self.on_call_failed(id, error),
+            Incoming::Response(id, head, part) => self.on_response(now, id, head, part),
+            Incoming::ResponsePart(id, part) => self.on_response_part(now, id, part),
+            Incoming::CallFailed(id, error) => self.on_call_failed(now, id, error),
             Incoming::Draining => {
                 self.links.entry(link).and_modify(|link| link.peer_draining = true);
             }
@@ -101,7 +103,7 @@ impl Channel {
         self.list(id, listens_on);
         self.start_keepalive(now, id);
         for call in waiting {
-            self.send_waiting(call);
+            self.place(now, call);
         }
     }
 

@@ -14,11 +14,15 @@ pub(super) enum Timer {
     Link(ConnectionId),
     /// A connection's earliest deadline of a long response that is not yet written.
     Responses(ConnectionId),
+    /// Looks for readers that hold up a connection.
+    Stall(ConnectionId),
+    /// Looks whether a pooled connection is still needed.
+    Idle(ConnectionId),
     Notice,
     Drain,
 }
 
-const KIND_SHIFT: u32 = 61;
+const KIND_SHIFT: u32 = 60;
 
 /// Every call sets and clears a timer, so each is packed into one integer that compares quickly:
 /// nanoseconds from the first timer, then the kind, then the id.
@@ -61,7 +65,9 @@ impl Timers {
             1 => Timer::Call(CallId(id)),
             2 => Timer::Link(ConnectionId(id)),
             3 => Timer::Responses(ConnectionId(id)),
-            4 => Timer::Notice,
+            4 => Timer::Stall(ConnectionId(id)),
+            5 => Timer::Idle(ConnectionId(id)),
+            6 => Timer::Notice,
             _ => Timer::Drain,
         };
         Some((due, timer))
@@ -79,8 +85,10 @@ impl Timers {
             Timer::Call(CallId(id)) => (1, id),
             Timer::Link(ConnectionId(id)) => (2, id),
             Timer::Responses(ConnectionId(id)) => (3, id),
-            Timer::Notice => (4, 0),
-            Timer::Drain => (5, 0),
+            Timer::Stall(ConnectionId(id)) => (4, id),
+            Timer::Idle(ConnectionId(id)) => (5, id),
+            Timer::Notice => (6, 0),
+            Timer::Drain => (7, 0),
         };
         nanos << 64 | i128::from(kind << KIND_SHIFT | id)
     }

@@ -1,11 +1,27 @@
 //! Arg schemes: how a call's headers and body are encoded.
 
+pub mod http;
 pub mod json;
 pub mod thrift;
 
 use std::fmt;
 
-use crate::{Args, Name};
+use crate::{Args, Error, ErrorCode, Name};
+
+/// Which message some arguments belong to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Request,
+    Response,
+    /// An application error.
+    Failure,
+}
+
+impl Role {
+    pub fn of_response(failed: bool) -> Self {
+        if failed { Self::Failure } else { Self::Response }
+    }
+}
 
 /// The name of an arg scheme. The engine passes those that it does not know through untouched.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -18,21 +34,42 @@ impl Scheme {
     pub const JSON: Self = Self(Name::new_inline("json"));
     /// The headers are a map of strings, and the body is a Thrift struct.
     pub const THRIFT: Self = Self(Name::new_inline("thrift"));
+    /// As [`Self::THRIFT`], but a streamed body is a sequence of items, each after its length.
+    pub const STHRIFT: Self = Self(Name::new_inline("sthrift"));
+    /// The headers are the head of an HTTP message, and the body is its body.
+    pub const HTTP: Self = Self(Name::new_inline("http"));
+
+    pub(crate) fn has_items(&self) -> bool {
+        *self == Self::STHRIFT
+    }
+
+    /// Refuses a scheme whose body is one value.
+    pub fn check_streams(&self) -> Result<(), Error> {
+        let instead = match self.0.as_str() {
+            "json" => "raw",
+            "thrift" => "sthrift",
+            _ => return Ok(()),
+        };
+        Err(ErrorCode::BadRequest
+            .with(format_args!("a {self} body cannot be streamed; use the scheme {instead}")))
+    }
 
     /// Checks what a peer sent, and brings it into the one form that front ends expect.
-    pub(crate) fn read(&self, args: &mut Args) -> Result<(), String> {
+    pub(crate) fn read(&self, args: &mut Args, role: Role) -> Result<(), String> {
         match self.0.as_str() {
             "json" => json::read(args),
-            "thrift" => thrift::normalize(args),
+            "thrift" | "sthrift" => thrift::normalize(args),
+            "http" => http::normalize(args, role),
             _ => Ok(()),
         }
     }
 
     /// Checks what a user gave, and brings it into a form that every peer reads.
-    pub(crate) fn write(&self, args: &mut Args) -> Result<(), String> {
+    pub(crate) fn write(&self, args: &mut Args, role: Role) -> Result<(), String> {
         match self.0.as_str() {
             "json" => json::write(args),
-            "thrift" => thrift::normalize(args),
+            "thrift" | "sthrift" => thrift::normalize(args),
+            "http" => http::normalize(args, role),
             _ => Ok(()),
         }
     }

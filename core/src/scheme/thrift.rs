@@ -18,8 +18,9 @@ pub fn endpoint(service: &str, method: &str) -> Name {
 pub fn encode_headers<K: AsRef<[u8]>, V: AsRef<[u8]>>(
     headers: impl IntoIterator<Item = (K, V)>,
 ) -> Result<Bytes, Error> {
-    let too_long =
-        |what| ErrorCode::BadRequest.with(format_args!("{what} exceeds Thrift's limit of 65535"));
+    let too_long = |what| {
+        ErrorCode::BadRequest.with(format_args!("{what} exceeds the scheme's limit of 65535"))
+    };
     let (mut bytes, mut count) = (NO_HEADERS.to_vec(), 0u16);
     for (key, value) in headers {
         count = count.checked_add(1).ok_or_else(|| too_long("the number of headers"))?;

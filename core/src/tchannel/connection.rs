@@ -12,6 +12,7 @@ use super::init::Abilities;
 use super::sender::{Backlog, Sender, Sent, Ticket};
 use super::{Checksum, Init, Reassembler};
 use crate::payload::Batch;
+use crate::scheme::{Role, http};
 use crate::{
     Args, CallId, Config, Error, ErrorCode, Map, Name, Payload, RequestHead, RequestId, Response,
     ResponseHead, Scheme, Tracing, scheme,
@@ -61,6 +62,33 @@ pub(super) struct Inbound {
     pub tracing: Tracing,
     /// Set while more of the request is to come.
     pub request: Option<Reassembler>,
+    /// The request has the streaming flag.
+    pub flagged: bool,
+    /// Set once a streamed response has begun.
+    pub response: Option<Ticket>,
+}
+
+impl Inbound {
+    /// `response` in the form that this request's sender reads.
+    #[inline]
+    fn answer(
+        &self,
+        stream: u32,
+        peer: Abilities,
+        scheme: Scheme,
+        response: Response,
+        deadline: Instant,
+    ) -> Fragmenter {
+        let Response { failed, mut args, transport } = response;
+        if failed && peer.needs_error_objects && scheme == Scheme::JSON {
+            args.body = scheme::json::error_object(args.body);
+        } else if peer.needs_high_bits_first && scheme == Scheme::HTTP {
+            args.headers = http::high_bits_first(args.headers, Role::of_response(failed));
+        }
+        let head =
+            Head::Response(ResponseHead { failed, scheme, transport, tracing: self.tracing });
+        Fragmenter::new(stream, head, args, self.checksum, deadline)
+    }
 }
 
 /// The state machine of one TChannel connection.
@@ -76,6 +104,8 @@ pub struct Connection {
     pub(super) outbound: Map<u32, Outbound>,
     pub(super) inbound: Map<u32, Inbound>,
     pub(super) refused: VecDeque<u32>,
+    /// No call has been given up while frames of it were under way.
+    settled: bool,
     checksum: Checksum,
     last_id: u32,
 }
@@ -102,18 +132,19 @@ impl Connection {
             outbound: crate::map(config.seed),
             inbound: crate::map(config.seed),
             refused: VecDeque::new(),
+            settled: true,
             checksum: config.checksum,
             last_id: INIT_ID,
         }
     }
 
-    /// Queues a request, and returns its stream.
+    /// Queues a request, and returns its stream. The body of a streaming one is left open.
     pub fn send_request(
         &mut self,
         call: CallId,
         head: RequestHead,
         endpoint: Name,
-        args: Args,
+        mut args: Args,
         deadline: Instant,
     ) -> u32 {
         let (id, tracing) = (self.next_id(), head.tracing);
@@ -121,11 +152,25 @@ impl Connection {
             Checksum::Farmhash if !self.abilities.farmhash => Checksum::Crc32c,
             checksum => checksum,
         };
-        let message = Fragmenter::new(id, Head::Request(head, endpoint), args, checksum, deadline);
+        if self.abilities.needs_high_bits_first && head.scheme == Scheme::HTTP {
+            args.headers = http::high_bits_first(args.headers, Role::Request);
+        }
+        let (open, head) = (head.streaming, Head::Request(head, endpoint));
+        let mut message = Fragmenter::new(id, head, args, checksum, deadline);
+        (message.open, message.flagged) = (open, open && self.abilities.streaming_flag);
         let ticket = self.sender.push_message(message);
         let purpose = Purpose::Call;
         self.outbound.insert(id, Outbound { call, ticket, tracing, purpose, response: None });
         id
+    }
+
+    /// Adds `chunk` to the open body of our request on `stream`; none ends the body.
+    pub fn write_request(&mut self, stream: u32, chunk: Option<Payload>) {
+        let Some(&Outbound { ticket, .. }) = self.outbound.get(&stream) else { return };
+        match chunk {
+            Some(chunk) => self.sender.outflows.write(ticket, chunk),
+            None => self.sender.outflows.finish(ticket, None),
+        }
     }
 
     /// Queues a ping, and returns its stream. A peer that cannot be pinged gets a `Meta::health`
@@ -173,13 +218,26 @@ impl Connection {
         let Some(Outbound { ticket, tracing, purpose, .. }) = self.outbound.remove(&stream) else {
             return;
         };
-        if self.sender.withdraw(ticket) == Sent::Something
-            && purpose == Purpose::Call
-            && self.abilities.cancel
-            && let Some((why, ttl)) = cancel
-        {
+        if self.sender.withdraw(ticket) == Sent::Nothing || purpose != Purpose::Call {
+            return;
+        }
+        self.settled = false;
+        if let Some((why, ttl)) = cancel.filter(|_| self.abilities.cancel) {
             self.sender.push_control(stream, &Control::Cancel { ttl, tracing, why: why.into() });
         }
+    }
+
+    /// Forgets the call on `stream`, which the peer has answered, and any rest of its request.
+    #[inline]
+    pub(super) fn conclude(&mut self, stream: u32) {
+        if let Some(Outbound { ticket, .. }) = self.outbound.remove(&stream) {
+            self.settled &= self.sender.withdraw(ticket) != Sent::Part;
+        }
+    }
+
+    /// Whether each of our calls that has ended did so at both ends.
+    pub fn is_settled(&self) -> bool {
+        self.settled
     }
 
     /// Queues the response to the request on `stream`, with the request's checksum type.
@@ -190,26 +248,65 @@ impl Connection {
         response: Response,
         deadline: Instant,
     ) {
-        let Some(Inbound { checksum, tracing, .. }) = self.inbound.remove(&stream) else { return };
-        let Response { failed, mut args, transport } = response;
-        if failed && self.abilities.needs_error_objects && scheme == Scheme::JSON {
-            args.body = scheme::json::error_object(args.body);
-        }
-        let head = Head::Response(ResponseHead { failed, scheme, transport, tracing });
-        self.sender.push_message(Fragmenter::new(stream, head, args, checksum, deadline));
+        let Some(inbound) = self.take_inbound(stream) else { return };
+        let message = inbound.answer(stream, self.abilities, scheme, response, deadline);
+        self.sender.push_message(message);
     }
 
-    /// Answers the request on `stream` with an error, and ignores the rest of it.
-    pub fn send_error(&mut self, stream: u32, mut error: Error) {
-        let Some(Inbound { tracing, request, .. }) = self.inbound.remove(&stream) else { return };
-        if request.is_some() {
-            self.remember_refusal(stream);
+    /// As [`Self::send_response`], but the body is left open.
+    pub fn open_response(
+        &mut self,
+        stream: u32,
+        scheme: Scheme,
+        response: Response,
+        deadline: Instant,
+    ) {
+        let Some(inbound) = self.inbound.get_mut(&stream) else { return };
+        let mut message = inbound.answer(stream, self.abilities, scheme, response, deadline);
+        (message.open, message.flagged) = (true, inbound.flagged);
+        inbound.response = Some(self.sender.push_message(message));
+    }
+
+    /// Adds `chunk` to the open response to the request on `stream`; none ends both.
+    pub fn write_response(&mut self, stream: u32, chunk: Option<Payload>) {
+        let Some(ticket) = self.inbound.get(&stream).and_then(|held| held.response) else { return };
+        match chunk {
+            Some(chunk) => self.sender.outflows.write(ticket, chunk),
+            None => {
+                self.take_inbound(stream);
+                self.sender.outflows.finish(ticket, None);
+            }
         }
+    }
+
+    /// Answers the request on `stream` with an error, after what was written of its response.
+    pub fn send_error(&mut self, stream: u32, mut error: Error) {
+        let Some(Inbound { tracing, response, .. }) = self.take_inbound(stream) else { return };
         // tchannel-go drops the connection on this code, whichever call it is for.
         if error.code() == ErrorCode::Protocol {
             error = ErrorCode::Unexpected.with(error);
         }
-        self.sender.push_control(stream, &Control::Error { error, tracing });
+        match response {
+            Some(ticket) => self.sender.outflows.finish(ticket, Some(error)),
+            None => _ = self.sender.push_control(stream, &Control::Error { error, tracing }),
+        }
+    }
+
+    /// Drops what is unsent of the streamed response to the request on `stream`.
+    pub fn withdraw_response(&mut self, stream: u32) {
+        if let Some(ticket) = self.inbound.get_mut(&stream).and_then(|held| held.response.take()) {
+            self.sender.withdraw(ticket);
+        }
+    }
+
+    /// The rest of a request that has its answer is ignored.
+    #[inline]
+    fn take_inbound(&mut self, stream: u32) -> Option<Inbound> {
+        let inbound = self.inbound.remove(&stream)?;
+        if inbound.request.is_some() {
+            self.remember_refusal(stream);
+        }
+        Some(inbound)
     }
 
     /// Forgets the request on `stream` without an answer.

@@ -1,11 +1,14 @@
 //! Cuts a request or a response into frames, one at a time.
 
-use std::time::Instant;
+use std::mem;
+use std::time::{Duration, Instant};
 
 use super::fields::{put, put_text1, put_text2};
-use super::frame::{HEADER_LEN, Kind, MAX_FRAME, MORE_FRAGMENTS, put_header, put_ttl_and_tracing};
+use super::frame::{
+    HEADER_LEN, Kind, MAX_FRAME, MORE_FRAGMENTS, STREAMING, put_header, put_ttl_and_tracing,
+};
 use super::{Checksum, headers};
-use crate::payload::Batch;
+use crate::payload::{Batch, Gather};
 use crate::{Args, Name, Payload, RequestHead, ResponseHead, Tracing};
 
 /// What the first frame holds before the arguments.
@@ -50,19 +53,53 @@ pub(super) struct Fragmenter {
     /// The size of the arguments before any was sent.
     pub size: usize,
     pub started: bool,
+    /// More of the body is to come.
+    pub open: bool,
+    /// The first frame has the streaming flag.
+    pub flagged: bool,
     head: Head,
     head_len: usize,
     checksum: Checksum,
     value: u32,
     args: Args,
+    /// More of the body. A program may write a byte at a time.
+    appended: Option<Box<Gather>>,
     in_body: bool,
 }
 
 impl Fragmenter {
     pub fn new(id: u32, head: Head, args: Args, checksum: Checksum, deadline: Instant) -> Self {
         let (size, head_len) = (args.len(), head.wire_len());
-        let (started, in_body) = (false, false);
-        Self { id, deadline, size, started, head, head_len, checksum, value: 0, args, in_body }
+        Self {
+            id,
+            deadline,
+            size,
+            started: false,
+            open: false,
+            flagged: false,
+            head,
+            head_len,
+            checksum,
+            value: 0,
+            args,
+            appended: None,
+            in_body: false,
+        }
+    }
+
+    pub fn append(&mut self, chunk: Payload) {
+        self.appended.get_or_insert_default().push(chunk);
+    }
+
+    /// The bytes that are still to be sent, with the head until it is.
+    pub fn unsent(&self) -> usize {
+        let head = if self.started { 0 } else { self.head_len };
+        head + self.args.len() + self.appended.as_ref().map_or(0, |appended| appended.len())
+    }
+
+    /// Whether the next frame would tell the peer anything.
+    pub fn has_frame(&self) -> bool {
+        !self.open || !self.in_body || self.unsent() > 0
     }
 
     pub fn is_response(&self) -> bool {
@@ -88,6 +125,9 @@ impl Fragmenter {
 
     /// Writes the next frame, and says whether it was the last.
     pub fn write_frame(&mut self, now: Instant, batch: &mut Batch<'_>) -> bool {
+        if let Some(appended) = mem::take(&mut self.appended) {
+            self.args.body.append(appended.finish());
+        }
         let mut room = MAX_FRAME - self.overhead();
         if !self.started {
             room -= self.head_len;
@@ -98,7 +138,7 @@ impl Fragmenter {
         let headers = (!self.in_body).then(|| take_chunk(&mut self.args.headers, &mut room));
         self.in_body |= self.args.headers.is_empty() && room >= 2;
         let body = self.in_body.then(|| take_chunk(&mut self.args.body, &mut room));
-        let last = self.in_body && self.args.body.is_empty();
+        let last = self.in_body && self.args.body.is_empty() && !self.open;
         for chunk in headers.iter().chain(&body) {
             self.value = self.checksum.update_with(self.value, chunk);
         }
@@ -119,11 +159,14 @@ impl Fragmenter {
             (true, true) => Kind::CallResContinue,
         };
         put_header(into, size, kind, self.id);
-        put(into, &[if last { 0 } else { MORE_FRAGMENTS }]);
+        let streaming = if self.flagged && !self.started { STREAMING } else { 0 };
+        put(into, &[if last { streaming } else { streaming | MORE_FRAGMENTS }]);
         if !self.started {
             match &self.head {
                 Head::Request(head, _) => {
-                    put_ttl_and_tracing(into, self.deadline - now, head.tracing);
+                    // npm `tchannel` hangs up on a ttl of 0.
+                    let ttl = (self.deadline - now).max(Duration::from_millis(1));
+                    put_ttl_and_tracing(into, ttl, head.tracing);
                     put_text1(into, &head.service);
                 }
                 Head::Response(head) => {

@@ -18,7 +18,7 @@ pub const MAX_FRAME: usize = u16::MAX as usize;
 pub const NO_ID: u32 = u32::MAX;
 
 pub(super) const MORE_FRAGMENTS: u8 = 0x01;
-const STREAMING: u8 = 0x02;
+pub(super) const STREAMING: u8 = 0x02;
 
 /// A frame type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -148,7 +148,8 @@ fn read_call_req(fields: &mut Fields) -> Result<Frame, Malformed> {
         _ => Err(Malformed(format!("the transport header {key:?} is required"))),
     };
     let (scheme, caller) = (Scheme(required(block.scheme, "as")?), required(block.caller, "cn")?);
-    let head = RequestHead { service, scheme, caller, transport: block.others, tracing, ttl };
+    let (transport, streaming) = (block.others, flags & STREAMING != 0);
+    let head = RequestHead { service, scheme, caller, transport, tracing, ttl, streaming };
     Ok(Frame::CallReq(head, read_fragment(flags, fields)?))
 }
 

@@ -84,11 +84,16 @@ pub(super) struct Abilities {
     pub needs_error_objects: bool,
     /// Fails its calls as soon as the stream ends, even those whose answers it has yet to parse.
     pub loses_answers_at_eof: bool,
+    /// Python loses a call that has the streaming flag.
+    pub streaming_flag: bool,
+    /// Reads the `http` scheme's varints with their high bits first, and in no other way.
+    pub needs_high_bits_first: bool,
 }
 
 impl Abilities {
     pub fn of(init: &Init) -> Self {
-        let control = Self { cancel: true, claim: true, ping: true, ..Self::default() };
+        let control =
+            Self { cancel: true, claim: true, ping: true, streaming_flag: true, ..Self::default() };
         let node = Self { farmhash: true, drain_notice: true, ..control };
         match (init.get(FEATURES), init.get("tchannel_language")) {
             (Some(features), _) => {
@@ -101,7 +106,7 @@ impl Abilities {
                     ..node
                 }
             }
-            (None, Some("node")) => node,
+            (None, Some("node")) => Self { needs_high_bits_first: true, ..node },
             (None, Some("go")) => Self { needs_error_objects: true, ..control },
             (None, Some("python")) => Self { loses_answers_at_eof: true, ..Self::default() },
             (None, _) => Self::default(),

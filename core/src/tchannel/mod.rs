@@ -1,7 +1,7 @@
 //! The TChannel protocol, version 2.
 //!
 //! Reading goes from [`deframer`] through [`frame`] to `reassembly`; writing from `sender` through
-//! `fragmenter`. [`Connection`] joins the two and keeps track of message ids.
+//! `fragmenter`, with `outflow` for streamed bodies. [`Connection`] joins the two and keeps track of message ids.
 
 mod checksum;
 mod connection;
@@ -11,6 +11,7 @@ mod fragmenter;
 pub mod frame;
 mod headers;
 mod init;
+mod outflow;
 mod reassembly;
 mod receiving;
 mod sender;

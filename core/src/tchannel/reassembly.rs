@@ -60,6 +60,7 @@ impl Reassembler {
         } else if !more && self.arg < 2 {
             return Err(Malformed(format!("the message ends in arg{}, before arg3", self.arg + 1)));
         }
+        part.in_body = self.arg == 2;
         Ok(part)
     }
 }

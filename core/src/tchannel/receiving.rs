@@ -4,6 +4,7 @@
 
 use std::fmt::Display;
 use std::mem;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -123,7 +124,9 @@ impl Connection {
         match reassembler.accept(fragment) {
             Ok(part) => {
                 let request = (!part.last).then_some(reassembler);
-                self.inbound.insert(stream, Inbound { id, checksum, tracing, request });
+                let (flagged, response) = (head.streaming, None);
+                self.inbound
+                    .insert(stream, Inbound { id, checksum, tracing, request, flagged, response });
                 Some(Incoming::Request { stream, id, head, part })
             }
             Err(fault) => self.refuse(stream, tracing, Kind::CallReq, fault),
@@ -204,7 +207,7 @@ impl Connection {
             }
         };
         if part.last {
-            self.abandon(stream, None);
+            self.conclude(stream);
         }
         Some(match head {
             Some(head) => Incoming::Response(call, head, part),
@@ -245,13 +248,17 @@ impl Connection {
                 _ => None,
             },
             Control::Error { .. } if purpose == Some(Purpose::Probe) => self.pong(id),
-            Control::Error { error, .. } => self.fail_call(id, error),
+            Control::Error { error, .. } => {
+                let call = self.outbound.get(&id)?.call;
+                self.conclude(id);
+                Some(Incoming::CallFailed(call, error))
+            }
         }
     }
 
     fn pong(&mut self, stream: u32) -> Option<Incoming> {
         let call = self.outbound.get(&stream)?.call;
-        self.abandon(stream, None);
+        self.conclude(stream);
         Some(Incoming::Response(
             call,
             ResponseHead::default(),
@@ -259,9 +266,10 @@ impl Connection {
         ))
     }
 
+    /// Gives up a call whose answer cannot be read.
     fn fail_call(&mut self, stream: u32, error: Error) -> Option<Incoming> {
         let call = self.outbound.get(&stream)?.call;
-        self.abandon(stream, None);
+        self.abandon(stream, Some((error.message(), Duration::ZERO)));
         Some(Incoming::CallFailed(call, error))
     }
 

@@ -11,6 +11,7 @@ use bytes::Bytes;
 
 use super::fragmenter::Fragmenter;
 use super::frame::{Control, MAX_FRAME};
+use super::outflow::Outflows;
 use crate::payload::Batch;
 use crate::{Config, Error, ErrorCode};
 
@@ -34,10 +35,12 @@ enum Entry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Sent {
     Nothing,
-    Something,
+    /// Its start, and the rest is dropped.
+    Part,
+    All,
 }
 
-/// What a peer has made us queue for it.
+/// What waits to be sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Backlog {
     /// Bytes of errors, pongs and the like.
@@ -46,6 +49,8 @@ pub(crate) struct Backlog {
     pub responses: usize,
     /// The same, of those that are one frame.
     pub short_responses: usize,
+    /// Bytes of streamed messages, in either direction.
+    pub streams: usize,
 }
 
 #[derive(Debug)]
@@ -56,6 +61,7 @@ pub(super) struct Sender {
     rotation: VecDeque<(Ticket, Fragmenter)>,
     /// Longer messages that wait for a place in the rotation.
     waiting: VecDeque<(Ticket, Fragmenter)>,
+    pub outflows: Outflows,
     /// The full size of the messages in the rotation.
     rotating: usize,
     /// The peer has to buffer the whole rotation, and is taken to have the limit that we have.
@@ -73,6 +79,7 @@ impl Sender {
             short: VecDeque::new(),
             rotation: VecDeque::new(),
             waiting: VecDeque::new(),
+            outflows: Outflows::default(),
             rotating: 0,
             // Less a margin for the heads and for the messages that overtake.
             max_rotating: config.max_connection_buffer_bytes / 8 * 7,
@@ -84,11 +91,13 @@ impl Sender {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.short.is_empty() && self.rotation.is_empty()
+        self.short.is_empty() && self.rotation.is_empty() && !self.outflows.has_output()
     }
 
     pub fn backlog(&self) -> Backlog {
-        self.backlog
+        let [requests, responses] = self.outflows.unsent();
+        let streams = requests + responses;
+        Backlog { responses: self.backlog.responses + responses, streams, ..self.backlog }
     }
 
     pub fn push_control(&mut self, id: u32, frame: &Control) -> Ticket {
@@ -100,6 +109,10 @@ impl Sender {
 
     pub fn push_message(&mut self, message: Fragmenter) -> Ticket {
         let ticket = self.ticket();
+        if message.open {
+            self.outflows.open(ticket, message);
+            return ticket;
+        }
         if message.is_response() {
             self.backlog.responses += message.frame_len();
             self.backlog.short_responses += short_len(&message);
@@ -126,16 +139,18 @@ impl Sender {
             }
             return Sent::Nothing;
         }
-        match self.remove_long(|held, _| held == ticket) {
-            Some(message) if !message.started => Sent::Nothing,
-            _ => Sent::Something,
+        match self.outflows.remove(ticket).or_else(|| self.remove_long(|held, _| held == ticket)) {
+            Some(message) if message.started => Sent::Part,
+            Some(_) => Sent::Nothing,
+            None => Sent::All,
         }
     }
 
     /// Ends the long response to `id` with `error`, if it is still going out.
     pub fn abort_response(&mut self, id: u32, error: Error) {
-        if let Some(message) =
-            self.remove_long(|_, message| message.is_response() && message.id == id)
+        let streamed = self.outflows.response_to(id).and_then(|found| self.outflows.remove(found));
+        if let Some(message) = streamed
+            .or_else(|| self.remove_long(|_, message| message.is_response() && message.id == id))
         {
             self.push_control(id, &Control::Error { error, tracing: message.tracing() });
         }
@@ -159,6 +174,7 @@ impl Sender {
     pub fn keep_only_short_answers(&mut self) {
         self.short.retain(|(_, entry)| !matches!(entry, Entry::Message(m) if !m.is_response()));
         while self.remove_long(|_, _| true).is_some() {}
+        self.outflows = Outflows::default();
     }
 
     pub fn fill(&mut self, now: Instant, batch: &mut Batch<'_>) {
@@ -177,6 +193,7 @@ impl Sender {
                 }
             }
             self.rotate(now, batch);
+            self.outflows.take_turn(now, batch);
         }
         if self.short.is_empty() {
             self.short.shrink_to(KEPT_CAPACITY);

@@ -220,6 +220,18 @@ pub(super) fn stem(path: &str) -> &str {
 }
 
 impl Struct {
+    /// The type of a stream's items, if this is the arguments or the result of its method.
+    pub fn item_type(&self) -> Result<&Type> {
+        let method = self.name.rsplit_once('_').map_or("", |(method, _)| method);
+        match (self.kind, &self.fields[..]) {
+            (StructKind::Arguments, [only])
+            | (StructKind::Result, [only @ Field { id: 0, .. }, ..]) => Ok(&only.ty),
+            _ => Err(Error::new(format_args!(
+                "{method} cannot be streamed: that takes one argument and a return type"
+            ))),
+        }
+    }
+
     /// The position of the field called `name`. Fields mostly come in order, so `hint` is tried first.
     #[inline]
     pub fn position(&self, name: &str, hint: usize) -> Result<usize> {

@@ -10,4 +10,5 @@ mod net;
 mod peers;
 mod script;
 mod simulation;
+mod streams;
 mod thrift;

@@ -44,6 +44,10 @@ pub struct Node {
     pub requests: Vec<Request>,
     pub cancelled: Vec<(RequestId, Error)>,
     pub outcomes: HashMap<CallId, Result<Response, Error>>,
+    pub heads: HashMap<CallId, Response>,
+    pub chunks: HashMap<StreamId, Vec<Bytes>>,
+    pub ended: Vec<RequestId>,
+    pub writable: Vec<StreamId>,
     pub logs: Vec<String>,
     pub dials: usize,
     pub closed: bool,
@@ -55,8 +59,31 @@ impl Node {
         for scheme in [Scheme::RAW, Scheme::JSON] {
             channel.register(None, Some((scheme, "echo"))).unwrap();
         }
-        let (requests, cancelled, outcomes, logs) = Default::default();
-        Self { channel, requests, cancelled, outcomes, logs, dials: 0, closed: false }
+        for scheme in [Scheme::RAW, Scheme::STHRIFT] {
+            channel.register_stream(None, scheme, "stream").unwrap();
+        }
+        let (requests, cancelled, outcomes, logs, dials, closed) = Default::default();
+        let (heads, chunks, ended, writable) = Default::default();
+        Self {
+            channel,
+            requests,
+            cancelled,
+            outcomes,
+            heads,
+            chunks,
+            ended,
+            writable,
+            logs,
+            dials,
+            closed,
+        }
+    }
+
+    /// The chunks that have arrived, which the channel is told are taken.
+    pub fn take_chunks(&mut self, now: Instant, id: StreamId) -> Vec<Bytes> {
+        let chunks = self.chunks.remove(&id).unwrap_or_default();
+        chunks.iter().for_each(|chunk| self.channel.taken(now, id, chunk.len()));
+        chunks
     }
 
     /// Records events, and returns the next that concerns a socket.
@@ -68,6 +95,13 @@ impl Node {
                 Event::Response(id, outcome) => {
                     assert!(self.outcomes.insert(id, outcome).is_none(), "{id:?} ended twice");
                 }
+                Event::Head(id, head) => assert!(self.heads.insert(id, head).is_none()),
+                Event::Chunk(id, chunk) => {
+                    assert!(!self.outcomes.contains_key(&CallId(id.0)), "a chunk after the end");
+                    self.chunks.entry(id).or_default().push(chunk.into_bytes());
+                }
+                Event::End(id) => self.ended.push(id),
+                Event::Writable(id) => self.writable.push(id),
                 Event::Log(_, line) => self.logs.push(line),
                 Event::Closed => assert!(!std::mem::replace(&mut self.closed, true)),
                 event => return Some(event),

@@ -89,8 +89,12 @@ impl Script {
 
     /// A client that has dialed and sent its `init req`, for a call that will get the id 2.
     pub fn dialed(config: Config) -> (Self, CallId) {
+        Self::dialed_for(config, echo_call(SERVER, "body"))
+    }
+
+    pub fn dialed_for(config: Config, call: Call) -> (Self, CallId) {
         let mut script = Self::unconnected(config);
-        let call = script.node.channel.call(script.now, echo_call(SERVER, "body")).unwrap();
+        let call = script.node.channel.call(script.now, call).unwrap();
         let Some(Event::Connect(id, _)) = script.node.socket_event() else { panic!("no dial") };
         script.connection = id;
         script.node.channel.handle_connected(id, "127.0.0.1:30000".parse().unwrap());

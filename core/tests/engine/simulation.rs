@@ -22,12 +22,28 @@ pub fn seeded(cases: u32) -> ProptestConfig {
 
 #[derive(Clone, Debug)]
 enum Action {
-    Call { len: usize, timeout: u64, parent: Option<Index> },
+    Call {
+        len: usize,
+        timeout: u64,
+        parent: Option<Index>,
+    },
     Ping,
+    Stream {
+        items: bool,
+        timeout: u64,
+    },
+    Write(Index, usize),
+    Finish(Index),
+    /// Writes what a streamed request has brought to its response, and ends that with it.
+    Relay(Index),
+    Read(Index),
     Cancel(Index),
     Echo(Index),
     Fail(Index),
-    Transfer { reads: usize, size: usize },
+    Transfer {
+        reads: usize,
+        size: usize,
+    },
     Tick(u64),
     Stall(bool),
     Reset,
@@ -37,6 +53,11 @@ enum Action {
 fn action() -> impl Strategy<Value = Action> {
     let len = prop_oneof![4 => 0..100usize, 1 => 60_000..250_000usize];
     prop_oneof![
+        15 => (any::<bool>(), 1..3000u64).prop_map(|(items, timeout)| Action::Stream { items, timeout }),
+        25 => (any::<Index>(), len.clone()).prop_map(|(at, len)| Action::Write(at, len)),
+        15 => any::<Index>().prop_map(Action::Finish),
+        50 => any::<Index>().prop_map(Action::Relay),
+        15 => any::<Index>().prop_map(Action::Read),
         60 => (len, 1..3000u64, any::<Option<Index>>())
             .prop_map(|(len, timeout, parent)| Action::Call { len, timeout, parent }),
         5 => Just(Action::Ping),
@@ -52,18 +73,26 @@ fn action() -> impl Strategy<Value = Action> {
     ]
 }
 
-/// Returns how many calls were answered.
-fn run(actions: Vec<(usize, Action)>) -> usize {
+/// A streamed call, whether it is finished, what it was given and what it has read.
+type Stream = (CallId, bool, Vec<u8>, Vec<u8>);
+
+/// Returns how many calls were answered, and how many streams.
+fn run(actions: Vec<(usize, Action)>) -> [usize; 2] {
     let mut net = Net::with(|_, config| {
         (config.max_inbound_calls, config.max_unsent_bytes) = (6, 70_000);
         (config.max_message_bytes, config.max_connection_buffer_bytes) = (200_000, 300_000);
         (config.keepalive_interval, config.keepalive_timeout) = (ms(700), ms(700));
+        (config.max_unread_bytes, config.max_pool_connections) = (70_000, 2);
+        (config.stall_timeout, config.pool_idle_timeout) = (ms(500), ms(900));
     });
     let mut made: [Vec<CallId>; 2] = Default::default();
     let mut bodies: HashMap<(usize, CallId), Bytes> = HashMap::new();
+    let mut streams: [Vec<Stream>; 2] = Default::default();
     for (step, (side, action)) in actions.into_iter().enumerate() {
         let (now, node) = (net.now, &mut net.nodes[side]);
         let held = node.requests.len();
+        let recent = streams[side].len().saturating_sub(2);
+        let open = &mut streams[side][recent..];
         match action {
             Action::Call { len, timeout, parent } => {
                 let body = Bytes::from([&step.to_be_bytes(), &pattern(len)[..]].concat());
@@ -79,6 +108,45 @@ fn run(actions: Vec<(usize, Action)>) -> usize {
                     bodies.insert((side, id), body);
                 }
             }
+            Action::Stream { items, timeout } => {
+                let call = Call {
+                    endpoint: "stream".into(),
+                    scheme: if items { Scheme::STHRIFT } else { Scheme::RAW },
+                    streamed: true,
+                    timeout: Some(ms(timeout)),
+                    ..echo_call(1 - side, "")
+                };
+                if let Ok(id) = node.channel.call(now, call) {
+                    made[side].push(id);
+                    streams[side].push((id, false, Vec::new(), Vec::new()));
+                }
+            }
+            Action::Write(at, len) if !open.is_empty() => {
+                let (id, finished, written, _) = at.get_mut(open);
+                node.channel.write(now, (*id).into(), pattern(len).into());
+                written.extend(pattern(if *finished { 0 } else { len }));
+            }
+            Action::Finish(at) if !open.is_empty() => {
+                let (id, finished, ..) = at.get_mut(open);
+                node.channel.finish(now, (*id).into());
+                *finished = true;
+            }
+            Action::Read(at) if !open.is_empty() => {
+                let (id, _, _, read) = at.get_mut(open);
+                read.extend(node.take_chunks(now, (*id).into()).concat());
+            }
+            Action::Relay(at) => {
+                let newest = node.requests.iter().rev().filter(|request| request.streamed);
+                if let Some(id) = newest.map(|request| request.id).nth(at.index(2)) {
+                    for chunk in node.take_chunks(now, id.into()) {
+                        node.channel.write(now, id.into(), chunk.into());
+                    }
+                    if node.ended.contains(&id) {
+                        node.channel.finish(now, id.into());
+                    }
+                }
+            }
+            Action::Write(..) | Action::Finish(_) | Action::Read(_) => {}
             Action::Ping => {
                 made[side].extend(node.channel.ping(now, Some(ADDRESSES[1 - side].into()), None))
             }
@@ -87,12 +155,11 @@ fn run(actions: Vec<(usize, Action)>) -> usize {
             }
             // The request stays on the list, so it may be answered again or after it has ended.
             Action::Echo(at) if held > 0 => {
-                let Request { id, args, .. } = at.get(&node.requests[held.saturating_sub(4)..]);
-                node.channel.respond(
-                    now,
-                    *id,
-                    Response { args: args.clone(), ..Response::default() },
-                );
+                let request = at.get(&node.requests[held.saturating_sub(4)..]);
+                let response = Response { args: request.args.clone(), ..Response::default() };
+                if !request.streamed {
+                    node.channel.respond(now, request.id, response);
+                }
             }
             Action::Fail(at) if held > 0 => {
                 node.channel.fail(at.get(&node.requests).id, ErrorCode::Busy.with("no"))
@@ -110,18 +177,31 @@ fn run(actions: Vec<(usize, Action)>) -> usize {
     }
 
     net.stalled = [false; 2];
+    net.settle();
+    // A stream that has begun has no deadline.
+    for (side, id) in
+        [CLIENT, SERVER].into_iter().flat_map(|side| streams[side].iter().map(move |s| (side, s.0)))
+    {
+        net.nodes[side].channel.cancel(net.now, id);
+    }
     // Past every deadline, and between two rounds of keepalive.
     net.advance(ms(31_000));
-    let mut answered = 0;
+    let mut answered = [0; 2];
     for side in [CLIENT, SERVER] {
         let node = &mut net.nodes[side];
         node.assert_idle();
         assert_eq!(node.outcomes.len(), made[side].len());
+        for (id, _, written, read) in &mut streams[side] {
+            read.extend(node.take_chunks(net.now, (*id).into()).concat());
+            let whole = node.outcomes[id].is_ok();
+            assert!(if whole { written == read } else { written.starts_with(read) });
+            answered[1] += usize::from(whole);
+        }
         for id in &made[side] {
             match (node.outcome(*id), bodies.get(&(side, *id))) {
                 (Ok(response), Some(body)) => {
                     assert!(response.args.body.into_bytes() == body);
-                    answered += 1;
+                    answered[0] += 1;
                 }
                 (Err(error), _) => assert!(!error.message().contains("malformed"), "{error}"),
                 (Ok(_), None) => {}
@@ -139,11 +219,16 @@ fn run(actions: Vec<(usize, Action)>) -> usize {
 
 #[test]
 fn every_call_ends_once_and_leaves_nothing() {
-    let answered = std::cell::Cell::new(0);
+    let answered = std::cell::Cell::new([0; 2]);
     let config = seeded(600);
     let cases = config.cases as usize;
-    proptest!(config, |(actions in prop::collection::vec((0..2usize, action()), 0..200))| {
-        answered.set(answered.get() + run(actions));
+    proptest!(config, |(actions in prop::collection::vec((0..2usize, action()), 0..300))| {
+        let ([calls, streams], more) = (answered.get(), run(actions));
+        answered.set([calls + more[0], streams + more[1]]);
     });
-    assert!(answered.get() > cases, "only {} calls succeeded, which shows little", answered.get());
+    let [calls, streams] = answered.get();
+    assert!(
+        calls > cases && streams > cases / 20,
+        "{calls} calls and {streams} streams show little"
+    );
 }

@@ -114,7 +114,7 @@ fn a_wrong_value_is_refused_with_its_path() {
         assert_eq!(encode(&schema, Protocol::Binary, "Item", &value).unwrap_err(), message);
     }
     let unknown = encode(&schema, Protocol::Binary, "KeyValue::git_args", &json!({})).unwrap_err();
-    assert!(unknown.ends_with("the methods: ping, get, put"), "{unknown}");
+    assert!(unknown.ends_with("the methods: ping, get, put, scan"), "{unknown}");
 }
 
 #[test]

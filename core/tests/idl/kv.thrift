@@ -47,4 +47,5 @@ struct Settings {
 service KeyValue extends shared.Base {
   Item get(1: string key, 2: i32 limit = shared.PAGE) throws (1: shared.NotFound missing) // trailing
   oneway void put(1: Item item) (streaming.mode = "none");
+  string scan(1: Point corner) throws (1: shared.NotFound missing) (streaming.mode = "bidirectional")
 }

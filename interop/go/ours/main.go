@@ -6,6 +6,10 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
 
 	"interop/commands"
 	"tchannel-rs/tchannel"
@@ -66,8 +70,72 @@ func failure(err error) commands.Result {
 	return commands.Result{Code: int(code), Err: err}
 }
 
+func serveStreams(channel *tchannel.Channel) {
+	channel.RegisterStream("mirror", func(_ context.Context, r *tchannel.Request, stream *tchannel.ServerStream) error {
+		stream.Respond(&tchannel.Response{Headers: r.Headers})
+		_, err := io.Copy(stream, stream)
+		return err
+	})
+	channel.RegisterStream("broken", func(_ context.Context, _ *tchannel.Request, stream *tchannel.ServerStream) error {
+		stream.Write([]byte{0})
+		return &tchannel.Error{Code: tchannel.ErrBusy, Message: "try later"}
+	})
+	channel.RegisterThriftStream("SimpleService", "Call", func(_ context.Context, _ *tchannel.ThriftRequest, stream *tchannel.ThriftServerStream) error {
+		for {
+			item, err := stream.Next()
+			if err == io.EOF {
+				return nil
+			} else if err != nil {
+				return err
+			}
+			stream.Write(item)
+		}
+	})
+	channel.RegisterHTTP(http.HandlerFunc(commands.Web), tchannel.ForService("web"))
+}
+
+// stream has a channel of its own, because a context's deadline would cover all of it.
+func stream(ctx context.Context, timeout time.Duration, peer, endpoint string, load commands.Load) commands.Result {
+	channel := commands.Must(tchannel.NewChannel("peer", &tchannel.Options{CallTimeout: timeout}))
+	defer channel.Close()
+	stream := commands.Must(channel.Stream(ctx, tchannel.Call{Peer: peer, Service: "peer", Endpoint: endpoint, Headers: []byte("h")}))
+	go func() {
+		load.Upload(stream)
+		stream.CloseWrite()
+	}()
+	right, err := load.Download(stream)
+	if err != nil {
+		return failure(err)
+	}
+	return commands.Result{Headers: commands.Must(stream.Response()).Headers, Body: right}
+}
+
+func sendItems(ctx context.Context, channel *tchannel.Channel, peer string, count int) commands.Result {
+	data := func(at int) []byte {
+		return commands.Must(idl.ToThrift("Data", fmt.Appendf(nil, `{"b1": true, "s2": "item", "i3": %d}`, at), tchannel.ThriftBinary))
+	}
+	call := tchannel.ThriftCall{Peer: peer, Service: "peer", ThriftService: "SimpleService", Method: "Call"}
+	stream := commands.Must(channel.StreamThrift(ctx, call))
+	go func() {
+		for at := range count {
+			stream.Write(data(at))
+		}
+		stream.CloseWrite()
+	}()
+	for right := 0; ; {
+		if item, err := stream.Next(); err == io.EOF {
+			return commands.Result{Body: fmt.Append(nil, right)}
+		} else if err != nil {
+			return failure(err)
+		} else if bytes.Equal(item, data(right)) {
+			right++
+		}
+	}
+}
+
 func main() {
 	channel := commands.Must(tchannel.NewChannel("peer", nil))
+	serveStreams(channel)
 	for _, endpoint := range []string{"echo", "fail", "busy", "throw", "hang"} {
 		channel.Register(endpoint, serve)
 	}
@@ -99,5 +167,12 @@ func main() {
 		_, err := channel.Ping(ctx, peer)
 		return failure(err)
 	}
-	commands.Run(commands.Must(channel.Listen("")), call, ping)
+	fetch := func(peer string, request *http.Request) (*http.Response, commands.Result) {
+		response, err := channel.HTTPTransport(tchannel.Call{Peer: peer, Service: "web", Endpoint: "http"}).RoundTrip(request)
+		return response, failure(err)
+	}
+	items := func(ctx context.Context, peer string, count int) commands.Result {
+		return sendItems(ctx, channel, peer, count)
+	}
+	commands.Peer{Call: call, Ping: ping, Stream: stream, Items: items, HTTP: fetch}.Run(commands.Must(channel.Listen("")))
 }

@@ -5,9 +5,13 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"io"
+	"net/http"
 	"strings"
+	"time"
 
 	"github.com/uber/tchannel-go"
+	thttp "github.com/uber/tchannel-go/http"
 	tjson "github.com/uber/tchannel-go/json"
 	"github.com/uber/tchannel-go/raw"
 	"github.com/uber/tchannel-go/thrift"
@@ -91,6 +95,56 @@ func callJSON(ctx context.Context, channel *tchannel.Channel, c commands.Call) c
 	return commands.Result{Failed: failed, Headers: encodedHeaders, Body: commands.Must(json.Marshal(body))}
 }
 
+// flushing sends each write at once.
+type flushing struct{ tchannel.ArgWriter }
+
+func (w flushing) Write(p []byte) (int, error) {
+	n, err := w.ArgWriter.Write(p)
+	return n, errors.Join(err, w.Flush())
+}
+
+func serveStreams(channel *tchannel.Channel) {
+	serve := func(_ context.Context, call *tchannel.InboundCall) {
+		var headers []byte
+		tchannel.NewArgReader(call.Arg2Reader()).Read(&headers)
+		request := commands.Must(call.Arg3Reader())
+		tchannel.NewArgWriter(call.Response().Arg2Writer()).Write(headers)
+		response := flushing{commands.Must(call.Response().Arg3Writer())}
+		if call.MethodString() == "broken" {
+			response.Write([]byte{0})
+			call.Response().SendSystemError(tchannel.NewSystemError(tchannel.ErrCodeBusy, "try later"))
+		} else if _, err := io.Copy(response, request); err == nil {
+			response.Close()
+		}
+	}
+	channel.Register(tchannel.HandlerFunc(serve), "mirror")
+	channel.Register(tchannel.HandlerFunc(serve), "broken")
+	channel.GetSubChannel("web").SetHandler(tchannel.HandlerFunc(func(_ context.Context, call *tchannel.InboundCall) {
+		writer, finish := thttp.ResponseWriter(call.Response())
+		commands.Web(writer, commands.Must(thttp.ReadRequest(call)))
+		finish()
+	}))
+}
+
+func sendStream(call *tchannel.OutboundCall, load commands.Load) commands.Result {
+	tchannel.NewArgWriter(call.Arg2Writer()).Write([]byte("h"))
+	request := flushing{commands.Must(call.Arg3Writer())}
+	go func() {
+		if load.Upload(request) == nil {
+			request.Close()
+		}
+	}()
+	var headers []byte
+	if err := tchannel.NewArgReader(call.Response().Arg2Reader()).Read(&headers); err != nil {
+		return failure(err)
+	}
+	right, err := load.Download(commands.Must(call.Response().Arg3Reader()))
+	if err != nil {
+		return failure(err)
+	}
+	return commands.Result{Headers: headers, Body: right}
+}
+
 func main() {
 	channel := commands.Must(tchannel.NewChannel("peer", &tchannel.ChannelOptions{
 		DefaultConnectionOptions: tchannel.ConnectionOptions{PropagateCancel: true, SendCancelOnContextCanceled: true},
@@ -99,6 +153,7 @@ func main() {
 		channel.Register(raw.Wrap(rawHandler{}), endpoint)
 	}
 	thrift.NewServer(channel).Register(gen.NewTChanSimpleServiceServer(simpleService{}))
+	serveStreams(channel)
 	handlers := tjson.Handlers{
 		"jecho": func(ctx tjson.Context, body object) (object, error) {
 			ctx.SetResponseHeaders(ctx.Headers())
@@ -121,5 +176,18 @@ func main() {
 		return commands.Result{Failed: response.ApplicationError(), Headers: headers, Body: body}
 	}
 	ping := func(ctx context.Context, peer string) commands.Result { return failure(channel.Ping(ctx, peer)) }
-	commands.Run(commands.Must(channel.PeerInfo().HostPort, err), call, ping)
+	stream := func(ctx context.Context, timeout time.Duration, peer, endpoint string, load commands.Load) commands.Result {
+		ctx, cancel := context.WithTimeout(ctx, timeout)
+		defer cancel()
+		return sendStream(commands.Must(channel.BeginCall(ctx, peer, "peer", endpoint, &tchannel.CallOptions{Format: tchannel.Raw})), load)
+	}
+	fetch := func(peer string, request *http.Request) (*http.Response, commands.Result) {
+		call := commands.Must(channel.BeginCall(request.Context(), peer, "web", "http", &tchannel.CallOptions{Format: tchannel.HTTP}))
+		if err := thttp.WriteRequest(call, request); err != nil {
+			return nil, failure(err)
+		}
+		response, err := thttp.ReadResponse(call.Response())
+		return response, failure(err)
+	}
+	commands.Peer{Call: call, Ping: ping, Stream: stream, HTTP: fetch}.Run(commands.Must(channel.PeerInfo().HostPort, err))
 }

@@ -1,5 +1,7 @@
 //! Our Rust front end as a peer. ../../README.md has the contract.
 
+mod streams;
+
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -66,7 +68,10 @@ async fn run(channel: &Channel, words: &[&str]) -> Result<Response, Error> {
     let millis = |word: &str| Duration::from_millis(word.parse().unwrap());
     let ["call", peer, scheme, service, endpoint, timeout, cancel_after, headers, body] = words
     else {
-        return channel.ping(words[1], millis("5000")).await.map(|_| Response::default());
+        return match words {
+            ["ping", peer] => channel.ping(peer, millis("5000")).await.map(|_| Response::default()),
+            _ => streams::run(channel, words).await,
+        };
     };
     let [headers, body] = [headers, body].map(|word| hex::decode(&word[1..]).unwrap());
     let call = async {
@@ -110,6 +115,7 @@ async fn main() -> Result<(), BoxError> {
     use ErrorKind::*;
     let channel = Channel::new("peer")?;
     serve(&channel)?;
+    streams::serve(&channel)?;
     println!("listening on {}", channel.listen("").await?);
     let print = |word, r: &Response| {
         println!("{word} x{} x{}", hex::encode(&r.headers), hex::encode(&r.body))

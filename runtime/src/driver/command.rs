@@ -7,16 +7,28 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tchannel_core::{
-    Call, CallId, ConnectionId, Error, ErrorCode, Name, RequestId, Response, Scheme,
+    Call, CallId, ConnectionId, Error, ErrorCode, Name, RequestId, Response, Scheme, StreamId,
 };
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::pipe::Pipe;
 use crate::handler::Handler;
+use crate::{Body, Bytes};
 
 #[allow(clippy::large_enum_variant, reason = "calls are the common case")]
 pub(crate) enum Command {
     Call(Call, Reply),
+    Stream(Box<(Call, Body)>, Reply, Arc<Pipe>),
+    StartResponse(RequestId, Response),
+    /// A chunk, and whether its writer waits to hear of room for more.
+    Write(Arc<Pipe>, Bytes, bool),
+    Finish(StreamId),
+    Taken(StreamId, usize),
+    /// Cancels a streamed call, perhaps because its body failed for this cause.
+    Abandon(Arc<Pipe>, Option<String>),
+    /// Nobody will read the rest of a request's body.
+    Discard(Arc<Pipe>),
     Ping(Name, Duration, Reply),
     Cancel(Arc<Slot>),
     Answer(RequestId, Result<Response, Error>),
@@ -35,6 +47,7 @@ pub(crate) struct Route {
     pub service: Option<Name>,
     /// None for the fallback.
     pub endpoint: Option<(Scheme, Name)>,
+    pub streamed: bool,
 }
 
 /// The sending end of a driver's queue.

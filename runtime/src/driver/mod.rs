@@ -4,18 +4,23 @@
 //! own, on any thread, and reach it through a queue.
 
 mod command;
+mod pipe;
 mod socket;
+mod streams;
 
 use std::collections::BTreeSet;
 use std::future::poll_fn;
 use std::mem;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{self, Poll};
 use std::time::Instant;
 
 use bytes::BytesMut;
 use foldhash::HashMap;
-use tchannel_core::{CallId, Channel, ConnectionId, Error, ErrorCode, Event, Level, RequestId};
+use tchannel_core::{
+    CallId, Channel, ConnectionId, Error, ErrorCode, Event, Level, RequestId, StreamId,
+};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::task::{AbortHandle, JoinHandle};
@@ -23,7 +28,9 @@ use tokio::time::Sleep;
 
 use self::command::Reply;
 pub(crate) use self::command::{Command, Commands, Pending, Route};
+pub(crate) use self::pipe::{Pipe, Reader};
 use self::socket::Socket;
+use self::streams::Streamed;
 use crate::Context;
 use crate::handler::Handler;
 use crate::internal::Logger;
@@ -46,6 +53,7 @@ pub(crate) fn spawn(engine: Channel, logger: Logger) -> Result<Commands, Error> 
         handlers: Vec::new(),
         calls: HashMap::default(),
         requests: HashMap::default(),
+        streams: HashMap::default(),
         sockets: HashMap::default(),
         dials: HashMap::default(),
         acceptor: None,
@@ -71,6 +79,7 @@ struct Driver {
     handlers: Vec<Handler>,
     calls: HashMap<CallId, Reply>,
     requests: HashMap<RequestId, (Context, AbortHandle)>,
+    streams: HashMap<StreamId, Streamed>,
     sockets: HashMap<ConnectionId, Socket>,
     dials: HashMap<ConnectionId, AbortHandle>,
     acceptor: Option<JoinHandle<()>>,
@@ -130,6 +139,15 @@ impl Driver {
                 let started = self.engine.call(now, call);
                 self.track(started, reply);
             }
+            Command::Stream(call, reply, pipe) => {
+                self.start_stream(now, call.0, reply, pipe, call.1)
+            }
+            Command::StartResponse(id, head) => self.engine.start_response(now, id, head),
+            Command::Write(pipe, chunk, waits) => self.write_chunk(now, &pipe, chunk, waits),
+            Command::Finish(id) => self.engine.finish(now, id),
+            Command::Taken(id, len) => self.engine.taken(now, id, len),
+            Command::Abandon(pipe, cause) => self.abandon(now, &pipe, cause),
+            Command::Discard(pipe) => self.discard(now, &pipe),
             Command::Ping(peer, timeout, reply) => {
                 let started = self.engine.ping(now, Some(peer), Some(timeout));
                 self.track(started, reply);
@@ -140,16 +158,23 @@ impl Driver {
             Command::Answer(id, answer) => {
                 self.expected = self.expected.saturating_sub(1);
                 self.requests.remove(&id);
+                self.streams.remove(&id.into());
                 self.engine.answer(now, id, answer);
             }
             Command::HandlerFailed(id, cause) => {
                 self.requests.remove(&id);
+                self.streams.remove(&id.into());
                 self.engine.handler_failed(id, cause);
             }
-            Command::Register(Route { service, endpoint }, handler) => {
+            Command::Register(Route { service, endpoint, streamed }, handler) => {
                 let route = endpoint.as_ref().map(|(scheme, name)| (scheme.clone(), name.as_str()));
-                let id =
-                    self.engine.register(service.as_deref(), route).expect("the route was checked");
+                let id = match route {
+                    Some((scheme, name)) if streamed => {
+                        self.engine.register_stream(service.as_deref(), scheme, name)
+                    }
+                    route => self.engine.register(service.as_deref(), route),
+                };
+                let id = id.expect("the route was checked");
                 match self.handlers.get_mut(id.0 as usize) {
                     Some(old) => *old = handler,
                     None => self.handlers.push(handler),
@@ -241,17 +266,35 @@ impl Driver {
             match event {
                 Event::Request(request) => {
                     let (id, handler) = (request.id, &self.handlers[request.handler.0 as usize]);
+                    let pipe = request.streamed.then(Arc::<Pipe>::default);
+                    if let Some(pipe) = pipe.clone() {
+                        self.streams.insert(id.into(), Streamed::new(pipe, id.into()));
+                    }
                     let (context, args) = Context::new(self.commands.clone(), request);
-                    self.requests.insert(id, (context.clone(), handler(context, args)));
+                    self.requests.insert(id, (context.clone(), handler(context, args, pipe)));
                     self.expected += 1;
                 }
+                Event::Head(id, head) => {
+                    if let Some(reply) = self.calls.remove(&id) {
+                        reply.send(Ok(head));
+                    }
+                }
+                Event::Chunk(id, chunk) => self.on_chunk(id, chunk),
+                Event::End(id) => {
+                    self.streams.get(&id.into()).inspect(|streamed| streamed.feed.end(Ok(())));
+                }
+                Event::Writable(id) => self.on_writable(id),
                 Event::Response(id, outcome) => {
+                    let outcome = self.end_stream(id, outcome);
                     if let Some(reply) = self.calls.remove(&id) {
                         reply.send(outcome);
                     }
                     self.expected += 1;
                 }
-                Event::Cancelled(id, _) => {
+                Event::Cancelled(id, error) => {
+                    self.streams
+                        .remove(&id.into())
+                        .inspect(|streamed| streamed.feed.end(Err(error.into())));
                     if let Some((context, task)) = self.requests.remove(&id) {
                         context.cancel();
                         task.abort();

@@ -1,0 +1,89 @@
+//! The heads of HTTP messages, which are the application headers of the scheme "http".
+
+use std::ffi::{c_char, c_void};
+
+use tchannel_core::scheme::http::{RequestHead, ResponseHead};
+
+use crate::pointers::{
+    borrowed, handle, output, read_pairs, tchannel_bytes_t, tchannel_header_t, text, write_pairs,
+};
+use crate::status::{guard, tchannel_status_t};
+use crate::thrift::tchannel_buffer_t;
+
+/// Encodes the application headers of a call in the scheme "http", in a `buffer` that the caller
+/// frees. A name may be repeated among the `count` headers.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_http_request_encode(
+    method: *const c_char,
+    url: *const c_char,
+    headers: *const tchannel_header_t,
+    count: usize,
+    buffer: *mut *mut tchannel_buffer_t,
+) -> tchannel_status_t {
+    guard(|| {
+        let (buffer, headers) = (output(buffer, "buffer")?, read_pairs(headers, count)?);
+        let (method, url) = (text(method, "method")?.as_bytes(), text(url, "url")?.as_bytes());
+        *buffer = handle(tchannel_buffer_t(RequestHead { method, url, headers }.encode()?));
+        Ok(())
+    })
+}
+
+/// The reverse of `tchannel_http_request_encode`. It sets `count` to the number of headers, and puts
+/// up to `capacity` of them in `headers`. All that it sets points into `bytes`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_http_request_decode(
+    bytes: *const c_void,
+    len: usize,
+    method: *mut tchannel_bytes_t,
+    url: *mut tchannel_bytes_t,
+    headers: *mut tchannel_header_t,
+    capacity: usize,
+    count: *mut usize,
+) -> tchannel_status_t {
+    guard(|| {
+        let (count, method, url) =
+            (output(count, "count")?, output(method, "method")?, output(url, "url")?);
+        let head = RequestHead::decode(borrowed(bytes.cast(), len, "bytes")?)?;
+        (*method, *url) = (tchannel_bytes_t::of(head.method), tchannel_bytes_t::of(head.url));
+        *count = write_pairs(&head.headers, headers, capacity)?;
+        Ok(())
+    })
+}
+
+/// As `tchannel_http_request_encode`, for a response.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_http_response_encode(
+    status: u16,
+    reason: *const c_char,
+    headers: *const tchannel_header_t,
+    count: usize,
+    buffer: *mut *mut tchannel_buffer_t,
+) -> tchannel_status_t {
+    guard(|| {
+        let (buffer, headers) = (output(buffer, "buffer")?, read_pairs(headers, count)?);
+        let reason = text(reason, "reason")?.as_bytes();
+        *buffer = handle(tchannel_buffer_t(ResponseHead { status, reason, headers }.encode()?));
+        Ok(())
+    })
+}
+
+/// As `tchannel_http_request_decode`, for a response.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_http_response_decode(
+    bytes: *const c_void,
+    len: usize,
+    status: *mut u16,
+    reason: *mut tchannel_bytes_t,
+    headers: *mut tchannel_header_t,
+    capacity: usize,
+    count: *mut usize,
+) -> tchannel_status_t {
+    guard(|| {
+        let (count, status, reason) =
+            (output(count, "count")?, output(status, "status")?, output(reason, "reason")?);
+        let head = ResponseHead::decode(borrowed(bytes.cast(), len, "bytes")?)?;
+        (*status, *reason) = (head.status, tchannel_bytes_t::of(head.reason));
+        *count = write_pairs(&head.headers, headers, capacity)?;
+        Ok(())
+    })
+}

@@ -1,0 +1,161 @@
+"""Serves an ASGI 3 application in the `http` scheme."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Mapping
+from contextvars import Context
+from http.client import responses
+from typing import TYPE_CHECKING, Any, cast
+from urllib.parse import unquote, urlsplit
+
+from ._handling import ANSWERED, CURRENT, log
+from ._native import decode_http_request, encode_http_response, printable
+from ._stream_handling import StreamHandling
+from .request import Request
+from .response import Response
+
+if TYPE_CHECKING:
+    from ._channel import TChannel
+
+Message = Mapping[str, Any]
+_VERSIONS = {"version": "3.0", "spec_version": "2.3"}
+
+
+class Application:
+    """An application and its lifespan."""
+
+    def __init__(self, app: Callable[..., Any], channel: TChannel) -> None:
+        if not callable(app):
+            raise TypeError(f"an ASGI application must be callable, not {type(app).__name__}")
+        self._app = app
+        self._channel = channel
+        self._state: dict[str, Any] = {}
+        self._lifespan: _Lifespan | None = None
+
+    async def start(self) -> None:
+        """Raises `RuntimeError` if the application says that it cannot start."""
+        if self._lifespan is None or self._lifespan.loop is not asyncio.get_running_loop():
+            self._lifespan = _Lifespan(self._app, self._state)
+        await self._lifespan.tell("startup")
+
+    async def stop(self) -> None:
+        if self._lifespan is not None and self._lifespan.loop is asyncio.get_running_loop():
+            try:
+                await self._lifespan.tell("shutdown")
+            except RuntimeError as error:
+                log.error("%s", error)
+
+    async def serve(self, request: Request) -> object:
+        await self.start()
+        exchange = _Exchange(cast(StreamHandling, CURRENT.get()), request)
+        await self._app(self._scope(request), exchange.receive, exchange.send)
+        if not exchange.answered.is_set():
+            raise RuntimeError("the ASGI application returned before its response was complete")
+        return ANSWERED
+
+    def _scope(self, request: Request) -> dict[str, Any]:
+        method, url, headers = decode_http_request(request.headers)
+        headers = [(name.lower(), value) for name, value in headers]
+        if not url.startswith(b"/"):
+            # tchannel-go sends a whole URL, and no Host header.
+            parts = urlsplit(url.decode("latin-1"))
+            url = f"{parts.path or '/'}?{parts.query}".encode("latin-1")
+            if parts.netloc and all(name != b"host" for name, _ in headers):
+                headers.insert(0, (b"host", parts.netloc.encode("latin-1")))
+        path, _, query = url.partition(b"?")
+        host, _, port = request.peer.rpartition(":")
+        return {
+            "type": "http",
+            "asgi": dict(_VERSIONS),
+            "http_version": "1.1",
+            "method": method.decode().upper(),
+            "scheme": "http",
+            "path": unquote(path.decode(errors="replace")),
+            "raw_path": path,
+            "query_string": query,
+            "root_path": "",
+            "headers": headers,
+            "client": (host.strip("[]"), int(port)),
+            "server": (self._channel.host, self._channel.port),
+            "state": dict(self._state),
+            "extensions": {
+                "tchannel": {"service": request.service, "transport": request.transport}
+            },
+        }
+
+
+class _Exchange:
+    """The `receive` and `send` of one request."""
+
+    def __init__(self, handling: StreamHandling, request: Request) -> None:
+        self.answered = asyncio.Event()
+        self._handling = handling
+        self._body = request.body
+        self._read = self._started = False
+
+    async def receive(self) -> Message:
+        if not self._read and not self.answered.is_set():
+            try:
+                return {
+                    "type": "http.request",
+                    "body": await self._body.__anext__(),
+                    "more_body": True,
+                }
+            except StopAsyncIteration:
+                self._read = True
+                return {"type": "http.request", "body": b"", "more_body": False}
+            except Exception:
+                return {"type": "http.disconnect"}
+        # A caller that goes away cancels the task instead.
+        await self.answered.wait()
+        return {"type": "http.disconnect"}
+
+    async def send(self, message: Message) -> None:
+        kind = message["type"]
+        if kind == "http.response.start" and not self._started:
+            status, headers = message["status"], message.get("headers", ())
+            pairs = [(bytes(name), bytes(value)) for name, value in headers]
+            head = encode_http_response(status, responses.get(status, "").encode(), pairs)
+            self._started = True
+            self._handling._respond(Response(None, head), True)
+        elif kind == "http.response.body" and self._started and not self.answered.is_set():
+            await self._handling.flow.write(message.get("body"))
+            if not message.get("more_body"):
+                self._handling.end_response()
+                self.answered.set()
+        else:
+            raise RuntimeError(f"the ASGI message {kind!r} is out of place")
+
+
+class _Lifespan:
+    """An application that raises, or returns, in place of an answer has no lifespan."""
+
+    def __init__(self, app: Callable[..., Any], state: dict[str, Any]) -> None:
+        self.loop = asyncio.get_running_loop()
+        self._events: asyncio.Queue[Message] = asyncio.Queue()
+        self._answers: dict[str, asyncio.Future[str | None]] = {}
+        scope = {"type": "lifespan", "asgi": dict(_VERSIONS), "state": state}
+        self._task = Context().run(self.loop.create_task, self._run(app, scope))
+
+    async def _run(self, app: Callable[..., Any], scope: dict[str, Any]) -> None:
+        try:
+            await app(scope, self._events.get, self._send)
+        except Exception as error:
+            log.debug("the ASGI application's lifespan ended: %s", printable(repr(error)))
+
+    async def _send(self, message: Message) -> None:
+        _, event, outcome = message["type"].split(".")
+        failure = message.get("message", "") if outcome == "failed" else None
+        self._answers[event].set_result(failure)
+
+    async def tell(self, event: str) -> None:
+        if event not in self._answers:
+            self._answers[event] = self.loop.create_future()
+            self._events.put_nowait({"type": f"lifespan.{event}"})
+        answer = self._answers[event]
+        if not answer.done():
+            either: set[asyncio.Future[Any]] = {answer, self._task}
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        if answer.done() and answer.result() is not None:
+            raise RuntimeError(f"the ASGI application's {event} failed: {answer.result()}")

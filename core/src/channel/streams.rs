@@ -1,0 +1,154 @@
+//! Streamed bodies, of calls and of requests alike: writing them, and pacing both ends.
+//!
+//! The protocol has no flow control for a single call, so a reader that falls behind stops its whole
+//! connection from being read. Our own streamed calls therefore have one each, from a pool.
+
+use std::mem;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::assembly::{Budget, check_size};
+use super::inflow::Inflow;
+use super::{Channel, ConnectionId, Event, Timer, sorted};
+use crate::{CallId, Error, ErrorCode, Payload, RequestId, Scheme, StreamId};
+
+/// The request body of a streamed call.
+#[derive(Debug, Default)]
+pub(super) struct Upload {
+    /// What was written before the call had a connection.
+    pub early: Vec<Payload>,
+    pub finished: bool,
+}
+
+impl Channel {
+    /// Adds a chunk to the body of a streamed call, or of the response to a request, which begins
+    /// without headers if it has not yet. In a scheme of items, a chunk is an item.
+    ///
+    /// The chunk is always taken. If this returns false, wait before the next: for
+    /// [`Event::Writable`], or for the event that ends the call or the request.
+    pub fn write(&mut self, now: Instant, id: StreamId, chunk: Payload) -> bool {
+        let link = match self.calls.contains_key(&CallId(id.0)) {
+            true => self.write_request(now, CallId(id.0), chunk),
+            false => self.write_response(now, RequestId(id.0), chunk),
+        };
+        let Some((link_id, link)) = link.and_then(|id| Some((id, self.links.get_mut(&id)?))) else {
+            return false;
+        };
+        let has_room = link.unsent_streams() < self.config.max_unsent_bytes;
+        if !has_room {
+            link.writers.insert(id);
+        }
+        self.touch(link_id);
+        has_room
+    }
+
+    /// Ends what [`Self::write`] adds to. The end of a response is the end of its request.
+    pub fn finish(&mut self, now: Instant, id: StreamId) {
+        match self.calls.contains_key(&CallId(id.0)) {
+            true => self.finish_request(CallId(id.0)),
+            false => self.finish_response(now, RequestId(id.0)),
+        }
+    }
+
+    /// Reports that the program has taken an [`Event::Chunk`] of `len` bytes.
+    pub fn taken(&mut self, now: Instant, id: StreamId, len: usize) {
+        let (link_id, inflow) = match self.calls.get_mut(&CallId(id.0)) {
+            Some(call) => (call.link, &mut call.inflow),
+            None => match self.requests.get_mut(&RequestId(id.0)) {
+                Some(request) => (request.link, &mut request.inflow),
+                None => return,
+            },
+        };
+        if let (Some(inflow), Some(link)) = (inflow, self.links.get_mut(&link_id)) {
+            inflow.taken(now, len, link, &mut self.buffered);
+            self.touch(link_id);
+        }
+    }
+
+    /// `chunk` as it goes into a body of this scheme.
+    pub(super) fn frame_chunk(&self, scheme: &Scheme, chunk: Payload) -> Result<Payload, Error> {
+        if !scheme.has_items() {
+            return Ok(chunk);
+        }
+        check_size(&self.config, 0, chunk.len())?;
+        let len = u32::try_from(chunk.len())
+            .map_err(|_| ErrorCode::BadRequest.with("an item must be shorter than 4 GiB"))?;
+        let mut framed = Payload::from(Bytes::copy_from_slice(&len.to_be_bytes()));
+        framed.append(chunk);
+        Ok(framed)
+    }
+
+    /// Hands more of a body to the program.
+    pub(super) fn deliver(
+        &mut self,
+        now: Instant,
+        id: StreamId,
+        body: Payload,
+        last: bool,
+    ) -> Result<(), Error> {
+        let (link_id, inflow) = match self.calls.get_mut(&CallId(id.0)) {
+            Some(call) => (call.link, &mut call.inflow),
+            None => match self.requests.get_mut(&RequestId(id.0)) {
+                Some(request) => (request.link, &mut request.inflow),
+                None => return Ok(()),
+            },
+        };
+        let (Some(open), Some(link)) = (inflow.as_mut(), self.links.get_mut(&link_id)) else {
+            return Ok(());
+        };
+        let budget = Budget { config: &self.config, link, channel: &mut self.buffered };
+        open.push(now, body, last, budget, |chunk| self.events.push_back(Event::Chunk(id, chunk)))?;
+        if let Some(ended) = inflow.take_if(|_| last) {
+            ended.release(Some(link), &mut self.buffered);
+        } else if link.awaits_readers(&self.config) && link.stall_timer.is_none() {
+            let due = *link.stall_timer.insert(now + self.config.stall_timeout);
+            self.timers.set(due, Timer::Stall(link_id));
+        }
+        Ok(())
+    }
+
+    /// Ends the streams whose readers have held up a shared connection for `stall_timeout`.
+    pub(super) fn end_stalls(&mut self, now: Instant, id: ConnectionId) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        link.stall_timer = None;
+        let Some(wire) = link.wire.as_ref().filter(|_| link.awaits_readers(&self.config)) else {
+            return;
+        };
+        let (timeout, shared) = (self.config.stall_timeout, link.shared);
+        let ids = sorted(wire.calls().map(StreamId::from).chain(wire.requests().map(Into::into)));
+        let error = ErrorCode::Timeout.with(format_args!(
+            "the stream's reader held up its connection beyond stall_timeout ({timeout:?})"
+        ));
+        let mut next = now + timeout;
+        for stream in ids.into_iter().filter(|_| shared) {
+            match self.inflow(stream).and_then(Inflow::waiting_since) {
+                Some(since) if since + timeout <= now => {
+                    self.abort_call(now, CallId(stream.0), error.clone());
+                    self.abort_request(now, RequestId(stream.0), error.clone(), true);
+                }
+                Some(since) => next = next.min(since + timeout),
+                None => {}
+            }
+        }
+        if let Some(link) = self.links.get_mut(&id).filter(|link| link.awaits_readers(&self.config))
+        {
+            self.timers.set(*link.stall_timer.insert(next), Timer::Stall(id));
+        }
+    }
+
+    fn inflow(&self, id: StreamId) -> Option<&Inflow> {
+        match self.calls.get(&CallId(id.0)) {
+            Some(call) => call.inflow.as_deref(),
+            None => self.requests.get(&RequestId(id.0))?.inflow.as_deref(),
+        }
+    }
+
+    /// Lets the connection's writers go on, once half of what they left has been sent.
+    pub(super) fn wake_writers(&mut self, id: ConnectionId) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        if link.unsent_streams() <= self.config.max_unsent_bytes / 2 {
+            self.events.extend(mem::take(&mut link.writers).into_iter().map(Event::Writable));
+        }
+    }
+}
