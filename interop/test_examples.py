@@ -54,7 +54,7 @@ def test_every_benchmark_program_completes_calls():
 
 
 def test_the_thrift_benchmark_agrees_with_thriftrw_on_the_bytes():
-    assert run(sys.executable, ROOT / "bench/thrift/run.py", "0.01").count("x |") == 4
+    assert run(sys.executable, ROOT / "bench/thrift/run.py", "0.01", "1").count("x |") == 4
 
 
 def readme_sample(language, page="README.md"):

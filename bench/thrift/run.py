@@ -17,7 +17,6 @@ from tchannel import thrift
 HERE = Path(__file__).parent.resolve()
 ROOT = HERE.parent.parent
 IDL = HERE / "order.thrift"
-REPEATS = 5
 PROGRAMS: dict[str, list[list[str | Path]]] = {
     "Python": [
         [ROOT / "build/peer-python/bin/python", HERE / "codec.py", "thriftrw"],
@@ -40,9 +39,11 @@ def order() -> bytes:
 
 
 def main() -> None:
-    data, seconds = order(), sys.argv[1] if sys.argv[1:] else "1"
+    # Many short runs, since the speed of a shared machine drifts.
+    seconds, repeats = sys.argv[1:] or ("0.4", "15")
+    data = order()
     environment = {**os.environ, "NODE_PATH": str(ROOT / "interop/npm/node_modules")}
-    print(f"A nested struct of {len(data)} bytes; median microseconds of {REPEATS} runs\n")
+    print(f"A nested struct of {len(data)} bytes; median microseconds of {repeats} runs\n")
     print("| Language | Operation | thriftrw | Ours | Ratio |\n|---|---|--:|--:|--:|")
     for language, commands in PROGRAMS.items():
         runs = [
@@ -52,7 +53,7 @@ def main() -> None:
                 ).split()
                 for command in commands
             ]
-            for _ in range(REPEATS)
+            for _ in range(int(repeats))
         ]
         for at, operation in enumerate(("encode", "decode")):
             theirs, ours = (

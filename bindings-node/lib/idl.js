@@ -7,6 +7,12 @@ const { requireString } = require("./error.js");
 const { addon, take } = require("./native.js");
 const { readTape, writeTape } = require("./tape.js");
 
+/**
+ * The very string that `for…in` gives for this key, which compares with it in one step.
+ * @param {string} key
+ */
+const internalized = (key) => Object.keys({ [key]: 0 })[0];
+
 /** Converts the values of one loaded IDL. What it refuses is a `TypeError`. */
 class Converter {
   /**
@@ -16,7 +22,9 @@ class Converter {
    * @param {string[]} names
    */
   constructor(idl, structs, enums, names) {
-    this.names = new Map(names.map((name, position) => [name, position]));
+    this.names = new Map(
+      names.map((key, position) => [key, { key: internalized(key), position, next: undefined }]),
+    );
     this.idl = idl;
     this.structs = structs;
     this.enums = enums;
@@ -28,10 +36,12 @@ class Converter {
    * @param {(tape: Buffer) => number} encode
    */
   write(value, maxDepth, encode) {
-    return take(
-      this.idl,
-      writeTape(value, this.names, maxDepth, (tape) => checked(() => encode(tape))),
-    );
+    const tape = writeTape(value, this.names, maxDepth);
+    try {
+      return take(this.idl, encode(tape));
+    } catch (error) {
+      throw invalid(error);
+    }
   }
 
   /** @param {() => number} decode Gives a negative length for a value to throw. */
@@ -46,6 +56,9 @@ class Converter {
 /** A value does not fit its type, or bytes hold no such value. */
 class InvalidValue extends TypeError {}
 
+/** @param {any} error What the addon threw. */
+const invalid = (error) => new InvalidValue(error.message);
+
 /**
  * @template T
  * @param {() => T} action
@@ -54,7 +67,7 @@ function checked(action) {
   try {
     return action();
   } catch (error) {
-    throw new InvalidValue(/** @type {Error} */ (error).message);
+    throw invalid(error);
   }
 }
 

@@ -21,10 +21,17 @@ const AGAIN = 12;
 const NAME = 13;
 const SHARED = 13;
 const NO_FIELD = 0xffffffff;
+const [MIN_I64, MAX_I64] = [-(2n ** 63n), 2n ** 63n - 1n];
 const KEPT_CAPACITY = 64 * 1024;
 /** Up to this length, a loop beats a call into Node's own string conversion. */
 const SHORT = 40;
+/** Of two UTF-16 units. */
+const NOT_ASCII = ~0x007f007f;
 
+/**
+ * A field's name, its position among all such names, and the one that last came after it.
+ * @typedef {{ key: string, position: number, next: FieldName | undefined }} FieldName
+ */
 /** @typedef {{ make: () => any, fields: string[] }} StructShape */
 
 /**
@@ -47,7 +54,7 @@ class Tape {
   view = new DataView(this.buffer.buffer);
   capacity = KEPT_CAPACITY;
   end = 0;
-  /** @type {Map<string, number>} */
+  /** @type {Map<string, FieldName>} */
   names = new Map();
 
   /** @param {number} length */
@@ -77,7 +84,7 @@ class Tape {
       this.buffer[at] = NUMBER;
       this.view.setFloat64(at + 1, value, true);
       this.end += 8;
-    } else if (typeof value === "bigint" && BigInt.asIntN(64, value) === value) {
+    } else if (typeof value === "bigint" && value >= MIN_I64 && value <= MAX_I64) {
       this.buffer[at] = BIGINT;
       this.view.setBigInt64(at + 1, value, true);
       this.end += 8;
@@ -131,15 +138,20 @@ class Tape {
         return OTHER;
       }
     }
+    /** @type {FieldName | undefined} */
+    let name;
     for (const key in value) {
       if (!Object.prototype.hasOwnProperty.call(value, key)) continue;
-      const name = this.names.get(key);
+      // Keys mostly come in the order that they had before, which saves looking them up.
+      if (name === undefined) name = this.names.get(key);
+      else if (name.next !== undefined && name.next.key === key) name = name.next;
+      else name = name.next = this.names.get(key);
       if (name === undefined) {
         this.put(key, depth);
       } else {
         this.reserve(5);
         this.buffer[this.end] = NAME;
-        this.view.setUint32(this.end + 1, name, true);
+        this.view.setUint32(this.end + 1, name.position, true);
         this.end += 5;
       }
       this.put(value[key], depth);
@@ -154,14 +166,22 @@ class Tape {
    */
   putText(at, tag, text) {
     this.reserve(4 + 3 * text.length);
-    const { buffer } = this;
+    const { buffer, view } = this;
     let length = 0;
     if (text.length <= SHORT) {
+      for (; length + 4 <= text.length; length += 4) {
+        const even = text.charCodeAt(length) | (text.charCodeAt(length + 2) << 16);
+        const odd = text.charCodeAt(length + 1) | (text.charCodeAt(length + 3) << 16);
+        if ((even | odd) & NOT_ASCII) break;
+        view.setInt32(at + 5 + length, even | (odd << 8), true);
+      }
       for (let code; length < text.length && (code = text.charCodeAt(length)) < 0x80;)
         buffer[at + 5 + length++] = code;
     }
-    this.end = at + 5 + (length === text.length ? length : buffer.write(text, at + 5));
-    this.close(at, tag);
+    if (length < text.length) length = buffer.write(text, at + 5);
+    buffer[at] = tag;
+    view.setUint32(at + 1, length, true);
+    this.end = at + 5 + length;
   }
 
   /**
@@ -231,34 +251,33 @@ class Tape {
 /** @type {Tape | undefined} Taken while in use: a getter in a value may convert another. */
 let spare;
 
-/**
- * @template T
- * @param {(tape: Tape) => T} use
- */
-function withTape(use) {
+function borrow() {
   const tape = spare ?? new Tape();
   spare = undefined;
   tape.end = 0;
-  try {
-    return use(tape);
-  } finally {
-    if (tape.capacity === KEPT_CAPACITY) spare = tape;
-  }
+  return tape;
+}
+
+/** @param {Tape} tape */
+function giveBack(tape) {
+  if (tape.capacity === KEPT_CAPACITY) spare = tape;
 }
 
 /**
- * Gives `use` a buffer that starts with the tape of `value`.
+ * A buffer that starts with the tape of `value`, until the next conversion.
  * @param {unknown} value
- * @param {Map<string, number>} names The position of each name that a field has.
+ * @param {Map<string, FieldName>} names
  * @param {number} maxDepth
- * @param {(tape: Buffer) => number} use
  */
-function writeTape(value, names, maxDepth, use) {
-  return withTape((tape) => {
+function writeTape(value, names, maxDepth) {
+  const tape = borrow();
+  try {
     tape.names = names;
     tape.put(value, maxDepth);
-    return use(tape.buffer);
-  });
+    return tape.buffer;
+  } finally {
+    giveBack(tape);
+  }
 }
 
 /**
@@ -269,12 +288,15 @@ function writeTape(value, names, maxDepth, use) {
  * @param {string[][]} enums
  */
 function readTape(idl, length, structs, enums) {
-  return withTape((tape) => {
+  const tape = borrow();
+  try {
     tape.reserve(length);
     idl.take(tape.buffer);
     tape.end = length;
     return tape.build(structs, enums);
-  });
+  } finally {
+    giveBack(tape);
+  }
 }
 
 module.exports = { readTape, writeTape };

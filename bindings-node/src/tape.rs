@@ -5,8 +5,12 @@
 //! out, it is a list of steps; each makes the next value, out of the numbers of earlier ones.
 
 use bytes::{Buf, BufMut};
+use std::collections::BTreeSet;
+
 use tchannel_core::Name;
-use tchannel_core::thrift::{Builder, Error, Result, Scalar, Schema, Source, Type, format_uuid};
+use tchannel_core::thrift::{
+    Builder, Error, Field, Result, Scalar, Schema, Source, Type, format_uuid,
+};
 
 const ABSENT: u8 = 0;
 const FALSE: u8 = 1;
@@ -158,7 +162,7 @@ pub struct Node<'t> {
 }
 
 impl<'t> Node<'t> {
-    #[inline]
+    #[inline(always)]
     pub fn read(tape: &mut &'t [u8]) -> Self {
         let tag = tape.get_u8();
         let len = match tag {
@@ -203,25 +207,47 @@ impl<'t> Node<'t> {
     }
 }
 
-/// Reads tapes by a schema, and by the list of its fields' names that JavaScript has too.
-pub struct Nodes<'t>(pub &'t Schema, pub &'t [Name]);
+/// The names of a schema's fields, which JavaScript has too.
+pub struct Names {
+    /// Each name once.
+    pub all: Vec<Name>,
+    /// For each struct, the positions there of its fields' names.
+    of_fields: Vec<Vec<u32>>,
+}
+
+impl Names {
+    pub fn new(schema: &Schema) -> Self {
+        let fields = schema.structs.iter().flat_map(|definition| &definition.fields);
+        let all = Vec::from_iter(BTreeSet::from_iter(fields.map(|field| field.name.clone())));
+        let position = |field: &Field| all.partition_point(|name| *name < field.name) as u32;
+        let of_fields =
+            schema.structs.iter().map(|s| s.fields.iter().map(position).collect()).collect();
+        Self { all, of_fields }
+    }
+}
+
+/// Reads tapes by a schema.
+pub struct Nodes<'t>(pub &'t Schema, pub &'t Names);
 
 impl<'t> Source for Nodes<'t> {
     type Value = Node<'t>;
 
-    #[inline]
+    #[inline(always)]
     fn scalar<'a>(&'a mut self, node: &'a Node<'t>, ty: &Type) -> Result<Scalar<'a>> {
         let mut content = node.content;
         Ok(match node.tag {
-            _ if node.is_key => Scalar::parse(node.name(self.1), ty),
-            TEXT if *ty == Type::String => Scalar::Utf8(content),
+            _ if node.is_key => Scalar::parse(node.name(&self.1.all), ty),
+            TEXT if matches!(ty, Type::String) => Scalar::Utf8(content),
             TEXT => Scalar::Text(node.text().into()),
             BYTES => Scalar::Bytes(content.into()),
             FALSE | TRUE => Scalar::Bool(node.tag == TRUE),
             BIGINT => Scalar::Int(content.get_i64_le().into()),
             NUMBER => match content.get_f64_le() {
-                number if *ty == Type::Double || number.fract() != 0.0 => Scalar::Double(number),
-                number if number.abs() <= MAX_SAFE_INTEGER => Scalar::Int((number as i64).into()),
+                number if matches!(ty, Type::Double) => Scalar::Double(number),
+                number if number.abs() <= MAX_SAFE_INTEGER && number as i64 as f64 == number => {
+                    Scalar::Int((number as i64).into())
+                }
+                number if number.fract() != 0.0 => Scalar::Double(number),
                 number => Scalar::Other(format!(
                     "the number {number:e}, which is not exact; use a BigInt"
                 )),
@@ -256,9 +282,17 @@ impl<'t> Source for Nodes<'t> {
         }
         let (start, definition) = (into.len(), &self.0.structs[index]);
         into.resize(start + definition.fields.len(), None);
-        let (mut children, mut next) = (node.children(), 0);
-        while let Some((name, value)) = children.next().zip(children.next()) {
-            next = definition.position(name.name(self.1), next)? + 1;
+        let (mut rest, names, mut next) = (node.content, &self.1.of_fields[index], 0);
+        while !rest.is_empty() {
+            let (name, value) = (Node::read(&mut rest), Node::read(&mut rest));
+            let in_order = names
+                .get(next)
+                .is_some_and(|at| name.tag == NAME && name.content == at.to_le_bytes());
+            next = 1 + if in_order {
+                next
+            } else {
+                definition.position(name.name(&self.1.all), next)?
+            };
             into[start + next - 1] = value.given();
         }
         Ok(())

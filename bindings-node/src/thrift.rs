@@ -1,6 +1,5 @@
 //! An IDL, and conversion by it between Thrift and tapes.
 
-use std::collections::BTreeSet;
 use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,7 +11,7 @@ use tchannel_core::scheme::thrift as scheme;
 use tchannel_core::thrift::{self, Codec, Definition, Outcome, Protocol, Schema, Type};
 use tchannel_core::{ErrorCode, Name};
 
-use crate::tape::{Node, Nodes, Steps};
+use crate::tape::{Names, Node, Nodes, Steps};
 use crate::{Result, thrown};
 
 fn invalid(error: thrift::Error) -> napi::Error<&'static str> {
@@ -23,8 +22,7 @@ fn invalid(error: thrift::Error) -> napi::Error<&'static str> {
 #[napi]
 pub struct Idl {
     pub(crate) schema: Arc<Schema>,
-    /// The name of every field, once.
-    names: Vec<Name>,
+    names: Names,
     staged: Vec<u8>,
 }
 
@@ -54,9 +52,7 @@ impl Idl {
             Schema::load(Path::new(&path), &folders, &|path| std::fs::read(path)).map(Arc::new)
         };
         let schema = path.map_or_else(|| Ok(Schema::meta()), load).map_err(invalid)?;
-        let names: BTreeSet<_> =
-            schema.structs.iter().flat_map(|s| &s.fields).map(|field| field.name.clone()).collect();
-        Ok(Self { schema, names: names.into_iter().collect(), staged: Vec::new() })
+        Ok(Self { names: Names::new(&schema), schema, staged: Vec::new() })
     }
 
     /// The definitions as JSON, in the shape that `lib/native.js` gives.
@@ -100,7 +96,7 @@ impl Idl {
         });
         let [structs, enums, services, files]: [Value; 4] =
             [structs.collect(), enums.collect(), services.collect(), files.collect()];
-        let names: Value = self.names.iter().map(Name::as_str).collect();
+        let names: Value = self.names.all.iter().map(Name::as_str).collect();
         json!({"names": names, "structs": structs, "enums": enums, "services": services, "files": files})
             .to_string()
     }

@@ -65,7 +65,7 @@ macro_rules! write_all {
     ($codec:expr, $source:expr, |$encoder:ident| $body:expr) => {
         match $codec.protocol {
             Protocol::Binary => {
-                Encoder::run($codec, Binary(Vec::with_capacity(256)), $source, |$encoder| $body)
+                Encoder::run($codec, Binary(Vec::with_capacity(1024)), $source, |$encoder| $body)
             }
             Protocol::Compact => {
                 Encoder::run($codec, CompactWriter::default(), $source, |$encoder| $body)
@@ -152,13 +152,28 @@ impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
             codec,
             writer: &mut writer,
             source,
-            fields: Vec::new(),
+            fields: Vec::with_capacity(32),
             room: usize::MAX,
         })?;
         Ok(mem::take(writer.output()))
     }
 
+    /// Most values are scalars, which are written without a call.
+    #[inline(always)]
     fn value(&mut self, ty: &Type, value: &S::Value, depth: usize) -> Result<()> {
+        match ty {
+            Type::Struct(_) | Type::List(_) | Type::Set(_) | Type::Map(..) => {
+                self.container(ty, value, depth)
+            }
+            _ => match self.source.scalar(value, ty) {
+                // Moving it out of the result would cost as much as writing it.
+                Ok(ref scalar) => put_scalar(self.codec, self.writer, ty, scalar),
+                Err(error) => Err(error),
+            },
+        }
+    }
+
+    fn container(&mut self, ty: &Type, value: &S::Value, depth: usize) -> Result<()> {
         match ty {
             Type::Struct(index) => {
                 self.codec.check_depth(depth).and_then(|()| self.structure(*index, value, depth))
@@ -192,18 +207,18 @@ impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
                     })
                 })
             }
-            _ => put_scalar(self.codec, self.writer, ty, self.source.scalar(value, ty)?),
+            _ => unreachable!("{ty:?} is no container"),
         }
     }
 
     fn structure(&mut self, index: usize, value: &S::Value, depth: usize) -> Result<()> {
         let (start, definition) = (self.fields.len(), &self.codec.schema.structs[index]);
         self.source.fields(value, index, &mut self.fields)?;
-        match (definition.kind, self.fields[start..].iter().flatten().count()) {
-            (StructKind::Union, count @ (0 | 2..)) | (StructKind::Result, count @ 2..) => {
+        if matches!(definition.kind, StructKind::Union | StructKind::Result) {
+            let count = self.fields[start..].iter().flatten().count();
+            if count > 1 || (count == 0 && definition.kind == StructKind::Union) {
                 return Err(Error::new(format_args!("exactly one field must be set, not {count}")));
             }
-            _ => {}
         }
         let mut last_id = 0;
         for (at, field) in definition.fields.iter().enumerate() {
@@ -237,7 +252,7 @@ impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn field(&mut self, field: &Field, value: &S::Value, last_id: i16, depth: usize) -> Result<()> {
         self.writer.field(Tag::of(&field.ty), field.id, last_id);
         self.value(&field.ty, value, depth + 1)
@@ -251,19 +266,19 @@ fn length(len: usize) -> Result<u32> {
         .map_err(|_| Error::new("the value is too long for Thrift"))
 }
 
-#[inline]
+#[inline(always)]
 fn put_scalar(
     codec: Codec<'_>,
     writer: &mut impl Writer,
     ty: &Type,
-    value: Scalar<'_>,
+    value: &Scalar<'_>,
 ) -> Result<()> {
     let mut put_bytes = |bytes: &[u8]| {
         writer.length(length(bytes.len())?);
         writer.output().extend_from_slice(bytes);
         Ok(())
     };
-    match (ty, &value) {
+    match (ty, value) {
         (Type::String | Type::Binary, Scalar::Text(text)) => return put_bytes(text.as_bytes()),
         (Type::String, Scalar::Utf8(text)) => return put_bytes(text),
         (Type::Binary, Scalar::Bytes(bytes)) => return put_bytes(bytes),
@@ -297,7 +312,7 @@ fn put_scalar(
             })?;
             writer.int(Tag::I32, value.into());
         }
-        _ => return Err(wrong_scalar(codec, ty, &value)),
+        _ => return Err(wrong_scalar(codec, ty, value)),
     }
     Ok(())
 }
