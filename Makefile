@@ -1,5 +1,5 @@
 # `make help` lists the targets. Everything that they make or install lands in build/, target/ and
-# node_modules/.
+# node_modules/, but for Kitex's generated code.
 
 PYTHON ?= python3
 # PyPI tchannel needs a Python of its time: 3.11 at the latest.
@@ -13,7 +13,8 @@ BIN := $(BUILD)/bin
 VENV := $(BUILD)/venv
 RELEASE := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/release
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
-GO_MODULES := bindings-go examples/go interop/go bench/go
+GO_MODULES := bindings-go examples/go interop/go interop/kitex bench/go
+VOLO := --manifest-path interop/volo/Cargo.toml --locked --target-dir $(BUILD)/volo
 JAVASCRIPT := '**/*.{js,mjs,ts,mts,cts}'
 C_PROGRAMS := $(wildcard examples/c/*.c examples/demo/*.c bindings-c/tests/*.c interop/c/*.c bench/c/*.c)
 
@@ -78,18 +79,26 @@ c-programs: libtchannel
 
 go_build = cd $(1) && go build -o $(BIN)/$(1)/ ./...
 
-go-programs: libtchannel
+go-programs: libtchannel $(BUILD)/.kitex-generated
 	$(call go_build,examples/go)
 	$(call go_build,interop/go)
+	$(call go_build,interop/kitex)
 	$(call go_build,bench/go)
+
+$(BUILD)/.kitex-generated: interop/simple.thrift cli/src/echo.thrift interop/kitex/notes.proto
+	rm -rf interop/kitex/kitex_gen
+	set -e; cd interop/kitex; for idl in '-streamx ../simple.thrift' ../../cli/src/echo.thrift notes.proto; do \
+		go tool kitex -module kitex $$idl; done
+	mkdir -p $(@D) && touch $@
 
 rust-programs: rust
 	cargo build --release --locked -p example-greeter -p interop-peer -p bench-echo
 	install -d $(BIN)
 	install -C $(addprefix $(RELEASE)/,tchannel example-greeter interop-peer bench-echo) $(BIN)/
 
-# Two of the Uber implementations. Go fetches the third as it builds.
+# Go fetches tchannel-go and Kitex as it builds.
 peers: $(BUILD)/peer-python/.installed interop/npm/node_modules/.installed
+	cargo build $(VOLO)
 
 $(BUILD)/peer-python/.installed: interop/pypi/requirements.txt
 	$(PEER_PYTHON) -m venv $(@D)
@@ -114,11 +123,14 @@ test: programs node_modules/.installed
 	$(VENV)/bin/pytest -q
 
 bench: programs
+	cargo build $(VOLO) --release --bin volo-echo
 	$(VENV)/bin/python bench/run.py $(ARGS)
 	$(VENV)/bin/python bench/thrift/run.py
 
-lint: libtchannel python node_modules/.installed
+lint: libtchannel python node_modules/.installed $(BUILD)/.kitex-generated
 	cargo fmt --all --check
+	cargo fmt --manifest-path interop/volo/Cargo.toml --check
+	cargo clippy $(VOLO) -- -D warnings
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	$(VENV)/bin/ruff format --check
 	$(VENV)/bin/ruff check
@@ -132,11 +144,12 @@ lint: libtchannel python node_modules/.installed
 
 format: $(VENV)/.installed node_modules/.installed
 	cargo fmt --all
+	cargo fmt --manifest-path interop/volo/Cargo.toml
 	$(VENV)/bin/ruff check --quiet --fix-only
 	$(VENV)/bin/ruff format --quiet
 	npx prettier --log-level warn --write $(JAVASCRIPT)
 	gofmt -w $(GO_MODULES)
 
 clean:
-	rm -rf build target node_modules interop/npm/node_modules
+	rm -rf build target node_modules interop/kitex/kitex_gen interop/npm/node_modules
 	rm -f bindings-node/tchannel.node bindings-python/python/tchannel/*.so

@@ -1,4 +1,4 @@
-"""Measures a raw echo with each implementation, beside its peer. `make bench` runs this.
+"""Measures an echo with each implementation, beside its peer. `make bench` runs this.
 
 Every folder here holds the same program:
 
@@ -7,6 +7,9 @@ Every folder here holds the same program:
     echo call HOST:PORT IN_FLIGHT BODY_BYTES WARM_UP_MS MEASURED_MS
         keeps that many calls in flight on one connection, checks each answer, and prints how many
         ended in the measured time.
+
+With TTHEADER=pooled or multiplex in their environment, ours in Rust, and Kitex's and Volo's in
+../interop, run the Thrift method Echo::echo over TTHeader instead.
 """
 
 from __future__ import annotations
@@ -27,29 +30,41 @@ BUILD = HERE.parent / "build"
 class Implementation(NamedTuple):
     title: str
     command: Sequence[str | Path]
-    #: The implementation that it replaces.
-    peer: str | None = None
+    #: The implementations that it replaces.
+    peers: Sequence[str] = ()
+    ttheader: str = ""
 
 
 IMPLEMENTATIONS = {
     "pypi": Implementation(
         "PyPI tchannel", [BUILD / "peer-python/bin/python", HERE / "pypi/echo.py"]
     ),
-    "python": Implementation("Python", [sys.executable, HERE / "python/echo.py"], "pypi"),
+    "python": Implementation("Python", [sys.executable, HERE / "python/echo.py"], ["pypi"]),
     "npm": Implementation("npm tchannel", ["node", HERE / "npm/echo.js"]),
-    "node": Implementation("Node", ["node", HERE / "node/echo.mjs"], "npm"),
+    "node": Implementation("Node", ["node", HERE / "node/echo.mjs"], ["npm"]),
     "tchannel-go": Implementation("tchannel-go", [BUILD / "bin/bench/go/uber"]),
-    "go": Implementation("Go", [BUILD / "bin/bench/go/ours"], "tchannel-go"),
-    "c": Implementation("C", [BUILD / "bin/bench/c/echo"], "tchannel-go"),
-    "rust": Implementation("Rust", [BUILD / "bin/bench-echo"], "tchannel-go"),
+    "go": Implementation("Go", [BUILD / "bin/bench/go/ours"], ["tchannel-go"]),
+    "c": Implementation("C", [BUILD / "bin/bench/c/echo"], ["tchannel-go"]),
+    "rust": Implementation("Rust", [BUILD / "bin/bench-echo"], ["tchannel-go"]),
 }
+for mode in ("pooled", "multiplex"):
+    for key, title, program, others in [
+        ("kitex", "Kitex", "bin/interop/kitex/echo", []),
+        ("volo", "Volo", "volo/release/volo-echo", []),
+        ("rust", "Rust", "bin/bench-echo", [f"kitex-{mode}", f"volo-{mode}"]),
+    ]:
+        IMPLEMENTATIONS[f"{key}-{mode}"] = Implementation(
+            f"{title}, {mode}", [BUILD / program], others, mode
+        )
 ENVIRONMENT = {**os.environ, "NODE_PATH": str(HERE.parent / "interop/npm/node_modules")}
 
 
-def measure(command: Sequence[str | Path], options: argparse.Namespace) -> float:
+def measure(implementation: Implementation, options: argparse.Namespace) -> float:
     """Calls per second between a fresh server and a fresh client."""
+    command = implementation.command
+    environment = {**ENVIRONMENT, "TTHEADER": implementation.ttheader}
     with subprocess.Popen(
-        [*command, "serve"], stdout=subprocess.PIPE, text=True, env=ENVIRONMENT
+        [*command, "serve"], stdout=subprocess.PIPE, text=True, env=environment
     ) as server:
         try:
             assert server.stdout is not None
@@ -58,7 +73,7 @@ def measure(command: Sequence[str | Path], options: argparse.Namespace) -> float
             load = [str(n) for n in (options.in_flight, options.body_bytes, warm_up, measured)]
             limit = options.warm_up + options.seconds + 60
             calls = subprocess.check_output(
-                [*command, "call", address, *load], env=ENVIRONMENT, timeout=limit
+                [*command, "call", address, *load], env=environment, timeout=limit
             )
             return int(calls) * 1000 / int(measured)
         finally:
@@ -66,7 +81,7 @@ def measure(command: Sequence[str | Path], options: argparse.Namespace) -> float
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Measures a raw echo beside the peers.")
+    parser = argparse.ArgumentParser(description="Measures an echo beside the peers.")
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(IMPLEMENTATIONS)}")
     parser.add_argument("--in-flight", type=int, default=64)
     parser.add_argument("--body-bytes", type=int, default=64)
@@ -82,16 +97,19 @@ def main() -> None:
     for repeat in range(options.repeats):
         print(f"round {repeat + 1} of {options.repeats}", file=sys.stderr)
         for name, measured in rates.items():
-            measured.append(measure(IMPLEMENTATIONS[name].command, options))
+            measured.append(measure(IMPLEMENTATIONS[name], options))
 
     print(f"{options.in_flight} in flight, {options.body_bytes} bytes\n")
     print("| Implementation | Calls/s, median | Lowest to highest | Against its peer |")
     print("|---|--:|--:|---|")
     for name, measured in rates.items():
-        title, _, peer = IMPLEMENTATIONS[name]
-        median, ratio = statistics.median(measured), ""
-        if peer is not None and any(rates.get(peer, ())):
-            ratio = f"{median / statistics.median(rates[peer]):.1f}x {IMPLEMENTATIONS[peer].title}"
+        title, _, peers, _ = IMPLEMENTATIONS[name]
+        median = statistics.median(measured)
+        ratio = "; ".join(
+            f"{median / statistics.median(rates[peer]):.1f}x {IMPLEMENTATIONS[peer].title}"
+            for peer in peers
+            if any(rates.get(peer, ()))
+        )
         print(
             f"| {title} | {median:,.0f} | {min(measured):,.0f} to {max(measured):,.0f} | {ratio} |"
         )

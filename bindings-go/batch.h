@@ -5,7 +5,7 @@
 
 // The fields of a request or a response.
 typedef struct {
-  tchannel_bytes_t headers, body, service, endpoint, scheme, caller, peer;
+  tchannel_bytes_t headers, body, service, endpoint, scheme, caller, peer, baggage;
   bool has_transport_headers;
   uint32_t time_left;
   uint8_t tracing[TCHANNEL_TRACING_LEN];
@@ -26,6 +26,7 @@ static void go_read_messages(const tchannel_event_t *const *events, size_t count
       message->scheme = tchannel_request_scheme(request);
       message->caller = tchannel_request_caller(request);
       message->peer = tchannel_request_peer(request);
+      message->baggage = tchannel_request_baggage(request);
       message->has_transport_headers = tchannel_request_transport_header(request, 0).key.len > 0;
       message->time_left = tchannel_request_time_left(request);
       tchannel_request_tracing(request, message->tracing);
@@ -49,6 +50,7 @@ static const char *go_next(const char **texts) {
 static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, size_t pairs,
                                  const void *headers, size_t headers_len, const void *body,
                                  size_t body_len, int64_t timeout, const uint8_t *tracing,
+                                 const void *baggage, size_t baggage_len, bool oneway,
                                  uint64_t parent, bool streamed, uint64_t *id) {
   const char *service = go_next(&texts), *endpoint = go_next(&texts), *scheme = go_next(&texts);
   const char *peer = go_next(&texts), *caller = go_next(&texts);
@@ -65,6 +67,8 @@ static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, s
   if (!status) status = tchannel_call_set_body(call, body, body_len);
   if (!status && timeout >= 0) status = tchannel_call_set_timeout(call, (uint32_t)timeout);
   if (!status && tracing) status = tchannel_call_set_parent_tracing(call, tracing);
+  if (!status && baggage_len) status = tchannel_call_set_parent_baggage(call, baggage, baggage_len);
+  if (!status) status = tchannel_call_set_oneway(call, oneway);
   if (!status) status = (streamed ? tchannel_engine_stream : tchannel_engine_call)(engine, call, parent, id);
   tchannel_call_free(call);
   return status;

@@ -10,7 +10,7 @@ import (
 type Call struct {
 	Service  string
 	Endpoint string
-	// Peer is a "host:port". By default it is one of the channel's Peers.
+	// Peer is a "host:port" or a "ttheader://host:port". By default it is one of the channel's Peers.
 	Peer string
 	// Headers are the application headers (arg2).
 	Headers []byte
@@ -19,8 +19,10 @@ type Call struct {
 	Scheme string
 	// Caller is by default the channel's name.
 	Caller string
-	// TransportHeaders are for routers, such as the shard key "sk".
+	// TransportHeaders are for routers, such as the shard key "sk" or TTHeader's "log-id".
 	TransportHeaders map[string]string
+
+	oneway bool
 }
 
 // Response is what a handler answers.
@@ -64,8 +66,7 @@ func (c *Channel) startCall(parent *handling, e *engine, call *Call, timeout int
 	if c.closing && parent.channel == c && c.requests[parent.id] != nil {
 		return e.call(call, timeout, nil, parent.id, streamed)
 	}
-	span := parent.span
-	return e.call(call, timeout, &span, 0, streamed)
+	return e.call(call, timeout, &parent.inherited, 0, streamed)
 }
 
 // Ping checks that the peer at "host:port" answers, and returns how long that took.

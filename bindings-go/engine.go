@@ -47,7 +47,7 @@ type listener interface {
 	onReading(connection uint64, wanted bool)
 	onShutdown(connection uint64)
 	onClose(connection uint64)
-	onRequest(id uint64, handler uint32, request *Request, timeLeft time.Duration, span tracing)
+	onRequest(id uint64, handler uint32, request *Request, timeLeft time.Duration, inherited inheritance)
 	onCancelled(id uint64, cause *Error)
 	onResponse(id uint64, response *Response, err error)
 	onHead(id uint64, head *Response)
@@ -59,6 +59,12 @@ type listener interface {
 }
 
 type tracing [C.TCHANNEL_TRACING_LEN]byte
+
+// inheritance is what a request hands on to its calls, besides its context.
+type inheritance struct {
+	span    tracing
+	baggage []byte
+}
 
 // noTimeout leaves a time to the engine's options.
 const noTimeout = -1
@@ -123,7 +129,7 @@ func newEngine(name string, options *Options) (*engine, error) {
 				return C.tchannel_config_set_number(config, cText(option), C.int64_t(value))
 			})
 		}
-		for option, value := range map[string]string{"process_name": options.ProcessName, "checksum": string(options.Checksum)} {
+		for option, value := range map[string]string{"process_name": options.ProcessName, "cluster": options.Cluster, "idc": options.IDC, "checksum": string(options.Checksum)} {
 			if value != "" {
 				then(func() C.tchannel_status_t { return C.tchannel_config_set_text(config, cText(option), cText(value)) })
 			}
@@ -211,16 +217,24 @@ func (e *engine) pack(headers map[string]string, names ...string) (*C.char, erro
 	return (*C.char)(pointer(e.texts)), nil
 }
 
-func (e *engine) call(call *Call, timeout int64, span *tracing, parent uint64, streamed bool) (uint64, error) {
+func (e *engine) call(call *Call, timeout int64, inherited *inheritance, parent uint64, streamed bool) (uint64, error) {
 	texts, err := e.pack(call.TransportHeaders, call.Service, call.Endpoint, call.Scheme, call.Peer, call.Caller)
 	if err != nil {
 		return 0, err
 	}
 	var id C.uint64_t
+	var span *tracing
+	var baggage []byte
+	if inherited != nil {
+		// C may not be given a pointer into something that holds others.
+		copied := inherited.span
+		span, baggage = &copied, inherited.baggage
+	}
 	err = check(func() C.tchannel_status_t {
 		return C.go_call(e.c, texts, C.size_t(len(call.TransportHeaders)),
 			pointer(call.Headers), C.size_t(len(call.Headers)), pointer(call.Body), C.size_t(len(call.Body)),
-			C.int64_t(min(timeout, math.MaxUint32)), (*C.uint8_t)(unsafe.Pointer(span)), C.uint64_t(parent), C.bool(streamed), &id)
+			C.int64_t(min(timeout, math.MaxUint32)), (*C.uint8_t)(unsafe.Pointer(span)),
+			pointer(baggage), C.size_t(len(baggage)), C.bool(call.oneway), C.uint64_t(parent), C.bool(streamed), &id)
 	})
 	return uint64(id), err
 }
@@ -312,7 +326,7 @@ func deliver(l listener, event *C.tchannel_event_t, m *C.go_message_t) {
 		if m.time_left == math.MaxUint32 {
 			timeLeft = noTimeout
 		}
-		l.onRequest(id, uint32(event.handler), readRequest(event, m), timeLeft, *(*tracing)(unsafe.Pointer(&m.tracing)))
+		l.onRequest(id, uint32(event.handler), readRequest(event, m), timeLeft, inheritance{*(*tracing)(unsafe.Pointer(&m.tracing)), clone(m.baggage)})
 	case C.TCHANNEL_EVENT_CANCELLED:
 		l.onCancelled(id, &Error{Code: Code(event.status), Message: text})
 	case C.TCHANNEL_EVENT_RESPONSE:

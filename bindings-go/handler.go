@@ -33,7 +33,7 @@ type Request struct {
 // Handler answers a request, in a goroutine of its own. A nil response is an empty one.
 //
 // ctx has the caller's deadline. It ends when the call is cancelled or loses its connection, and
-// when the handler returns. An [*ApplicationError], a [Code] or an [*Error] that it made reaches
+// when the handler returns. An [*ApplicationError], a [*BusinessError], a [Code] or an [*Error] that it made reaches
 // the caller as it is, and so does the timeout or cancellation of a call of its own. Any other error
 // or a panic is logged, and the caller gets [ErrUnexpected].
 type Handler func(ctx context.Context, request *Request) (*Response, error)
@@ -41,9 +41,9 @@ type Handler func(ctx context.Context, request *Request) (*Response, error)
 // handling is a request's context.
 type handling struct {
 	context.Context
-	channel *Channel
-	id      uint64
-	span    tracing
+	channel   *Channel
+	id        uint64
+	inherited inheritance
 	// flow is set if the request is streamed.
 	flow *flow
 }
@@ -89,8 +89,8 @@ func (c *Channel) register(r route, handler Handler, options []RegisterOption) e
 	return err
 }
 
-func (c *Channel) onRequest(id uint64, handler uint32, request *Request, timeLeft time.Duration, span tracing) {
-	ctx := &handling{channel: c, id: id, span: span}
+func (c *Channel) onRequest(id uint64, handler uint32, request *Request, timeLeft time.Duration, inherited inheritance) {
+	ctx := &handling{channel: c, id: id, inherited: inherited}
 	var cancel context.CancelFunc
 	if timeLeft == noTimeout {
 		ctx.Context, cancel = context.WithCancel(context.Background())
@@ -171,8 +171,11 @@ func classify(ctx context.Context, err error) (response *Response, code Code, me
 	message = fmt.Sprint(err)
 	defer func() { _ = recover() }()
 	var application *ApplicationError
+	var business *BusinessError
 	var system *Error
 	switch {
+	case errors.As(err, &business):
+		response, message = business.response()
 	case errors.As(err, &application):
 		response = (*Response)(application)
 	case errors.As(err, &system) && system.ofCall && system.Code != ErrTimeout && system.Code != ErrCancelled:

@@ -3,6 +3,7 @@ package tchannel
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -29,29 +30,27 @@ func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 		body.Close()
 		return nil, err
 	}
-	failed := make(chan error, 1)
 	go func() {
 		defer body.Close()
-		// A write fails only once the call has ended, and then closing does nothing.
-		if _, err := io.Copy(stream, body); err != nil {
-			failed <- err
-			stream.Close()
+		if _, err := io.Copy(stream, measured(body, cmp.Or(request.ContentLength, -1))); err != nil {
+			stream.abort(err)
 		} else {
 			stream.CloseWrite()
 		}
 	}()
 	head, err := stream.Response()
 	if err != nil {
-		if cause, ok := err.(*Error); ok && cause.Code == ErrCancelled && len(failed) > 0 {
-			err = <-failed
-		}
 		return nil, err
 	}
 	status, reason, pairs := decodeHTTPResponse(head.Headers)
 	header := toHeader(pairs)
+	length := contentLength(header)
+	if !hasBody(request.Method, status) {
+		length = -1
+	}
 	return &http.Response{
 		Status: fmt.Sprintf("%d %s", status, reason), StatusCode: status, Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
-		Header: header, Body: readCloser{stream, stream.Close}, ContentLength: contentLength(header), Request: request,
+		Header: header, Body: readCloser{measured(stream, length), stream.Close}, ContentLength: contentLength(header), Request: request,
 	}, nil
 }
 
@@ -79,7 +78,7 @@ func (c *Channel) RegisterHTTP(handler http.Handler, options ...RegisterOption) 
 	if handler == nil {
 		return c.Register("", nil)
 	}
-	serve := func(ctx context.Context, raw *Request, stream *ServerStream) error {
+	serve := func(ctx context.Context, raw *Request, stream *ServerStream) (err error) {
 		method, target, pairs := decodeHTTPRequest(raw.Headers)
 		parsed, err := url.ParseRequestURI(cmp.Or(target, "/"))
 		if err != nil {
@@ -89,12 +88,22 @@ func (c *Channel) RegisterHTTP(handler http.Handler, options ...RegisterOption) 
 		request := &http.Request{
 			Method: method, URL: parsed, RequestURI: target, Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
 			Header: header, Host: cmp.Or(parsed.Host, header.Get("Host")), RemoteAddr: raw.Peer,
-			Body: io.NopCloser(struct{ io.Reader }{stream}), ContentLength: contentLength(header),
+			Body: io.NopCloser(measured(stream, contentLength(header))), ContentLength: contentLength(header),
 		}
 		header.Del("Host")
-		writer := &responseWriter{stream: stream, header: http.Header{}}
-		handler.ServeHTTP(writer, request.WithContext(ctx))
-		writer.Flush()
+		writer := &responseWriter{stream: stream, header: http.Header{}, method: method}
+		defer func() {
+			if cause := recover(); cause == http.ErrAbortHandler {
+				err = errorf(ErrUnexpected, "the handler aborted its response")
+			} else if cause != nil {
+				panic(cause)
+			}
+		}()
+		// httputil.ReverseProxy aborts a response that breaks off only if it finds a server here.
+		handler.ServeHTTP(writer, request.WithContext(context.WithValue(ctx, http.ServerContextKey, &http.Server{})))
+		if writer.Flush(); writer.err == nil && writer.left > 0 {
+			return errors.New("the body is shorter than its Content-Length")
+		}
 		return writer.err
 	}
 	return c.RegisterStream("", serve, append([]RegisterOption{ForScheme("http")}, options...)...)
@@ -103,8 +112,12 @@ func (c *Channel) RegisterHTTP(handler http.Handler, options ...RegisterOption) 
 type responseWriter struct {
 	stream *ServerStream
 	header http.Header
+	method string
 	begun  bool
-	err    error
+	// left is what Content-Length still allows, or negative.
+	left     int64
+	discards bool
+	err      error
 }
 
 func (w *responseWriter) Header() http.Header { return w.header }
@@ -114,7 +127,10 @@ func (w *responseWriter) WriteHeader(status int) {
 	if w.begun || status/100 == 1 {
 		return
 	}
-	w.begun = true
+	w.begun, w.left, w.discards = true, contentLength(w.header), !hasBody(w.method, status)
+	if w.discards {
+		w.left = -1
+	}
 	head, err := encodeHTTPResponse(status, http.StatusText(status), toPairs(w.header))
 	if err == nil {
 		err = w.stream.Respond(&Response{Headers: head})
@@ -128,7 +144,12 @@ func (w *responseWriter) Write(p []byte) (int, error) {
 	}
 	if w.Flush(); w.err != nil {
 		return 0, w.err
+	} else if w.discards {
+		return len(p), nil
+	} else if w.left >= 0 && int64(len(p)) > w.left {
+		return 0, http.ErrContentLength
 	}
+	w.left -= int64(len(p))
 	return w.stream.Write(p)
 }
 
@@ -140,6 +161,28 @@ type readCloser struct {
 }
 
 func (r readCloser) Close() error { return r.close() }
+
+func hasBody(method string, status int) bool {
+	return method != http.MethodHead && status != http.StatusNoContent && status != http.StatusNotModified
+}
+
+// measured returns a reader that fails unless body has length bytes. A negative length is any.
+func measured(body io.Reader, length int64) io.Reader { return &measuring{body, length, 0} }
+
+type measuring struct {
+	body         io.Reader
+	length, read int64
+}
+
+func (m *measuring) Read(p []byte) (int, error) {
+	n, err := m.body.Read(p)
+	if m.read += int64(n); m.length >= 0 && m.read > m.length {
+		return 0, errors.New("the body is longer than its Content-Length")
+	} else if err == io.EOF && m.read < m.length {
+		return n, io.ErrUnexpectedEOF
+	}
+	return n, err
+}
 
 func toPairs(header http.Header) (pairs [][2]string) {
 	for _, name := range slices.Sorted(maps.Keys(header)) {

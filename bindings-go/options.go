@@ -24,6 +24,10 @@ type Options struct {
 	Logger *slog.Logger
 	// ProcessName tells peers which process this is.
 	ProcessName string
+	// Cluster tells TTHeader peers which cluster calls come from. Default: "default".
+	Cluster string
+	// IDC tells them which data centre.
+	IDC string
 	// Checksum is by default CRC-32C.
 	Checksum Checksum
 

@@ -176,6 +176,12 @@ func (s *Stream) Close() error {
 	return nil
 }
 
+// abort cancels the call, unless it has ended, and has its reader get cause.
+func (s *Stream) abort(cause error) {
+	s.end(cause, cause)
+	s.Close()
+}
+
 func (s *Stream) onEnded(err error) {
 	s.stop()
 	if cause, ok := err.(*Error); ok && cause.Code == ErrCancelled && s.ctx.Err() == context.DeadlineExceeded {

@@ -126,3 +126,30 @@ func TestHTTPThroughTheStandardClientAndMux(t *testing.T) {
 		t.Errorf("a line break gave %v", err)
 	}
 }
+
+func TestAnHTTPBodyHasItsContentLength(t *testing.T) {
+	f := setUp(t)
+	f.server.RegisterHTTP(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Length", "10")
+		w.Write([]byte("short"))
+		if w.(http.Flusher).Flush(); r.URL.Path == "/abort" {
+			panic(http.ErrAbortHandler)
+		}
+	}))
+	fetch := func(method, path string) ([]byte, error) {
+		response, err := f.client.HTTPTransport(tchannel.Call{Service: "svc"}).RoundTrip(must(http.NewRequest(method, path, nil)))
+		if err != nil {
+			return nil, err
+		}
+		defer response.Body.Close()
+		return io.ReadAll(response.Body)
+	}
+	for _, path := range []string{"/", "/abort"} {
+		if body, err := fetch("GET", path); err == nil {
+			t.Errorf("%s: %q passed for a whole body", path, body)
+		}
+	}
+	if body, err := fetch("HEAD", "/"); err != nil || len(body) > 0 {
+		t.Errorf("HEAD gave %q and %v", body, err)
+	}
+}

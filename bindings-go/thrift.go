@@ -18,6 +18,10 @@ type ThriftCall struct {
 	Body             []byte
 	Caller           string
 	TransportHeaders map[string]string
+	// Oneway says that the method is. A call to a Thrift peer then ends once it is written.
+	Oneway bool
+	// Protobuf says that the bodies are Kitex's protobuf messages. [ForScheme] serves those.
+	Protobuf bool
 }
 
 // ThriftRequest is an inbound call in the "thrift" scheme.
@@ -39,7 +43,8 @@ type ThriftResponse struct {
 	TransportHeaders map[string]string
 }
 
-// CallThrift is [Channel.Call] for a body that generated code or an [IDL] has encoded.
+// CallThrift is [Channel.Call] for a body that generated code or an [IDL] has encoded. The error
+// may be a [*BusinessError].
 func (c *Channel) CallThrift(ctx context.Context, call ThriftCall) (*ThriftResponse, error) {
 	raw, err := call.raw("thrift")
 	if err != nil {
@@ -50,15 +55,18 @@ func (c *Channel) CallThrift(ctx context.Context, call ThriftCall) (*ThriftRespo
 
 func (call *ThriftCall) raw(scheme string) (Call, error) {
 	headers, err := encodeThriftHeaders(call.Headers)
+	if call.Protobuf {
+		scheme = "protobuf"
+	}
 	return Call{
 		Service: call.Service, Endpoint: call.ThriftService + "::" + call.Method, Peer: call.Peer, Headers: headers,
-		Body: call.Body, Scheme: scheme, Caller: call.Caller, TransportHeaders: call.TransportHeaders,
+		Body: call.Body, Scheme: scheme, Caller: call.Caller, TransportHeaders: call.TransportHeaders, oneway: call.Oneway,
 	}, ofCall(err)
 }
 
 func toThriftResponse(raw *Response, err error) (*ThriftResponse, error) {
 	var exception *ApplicationError
-	if errors.As(err, &exception) {
+	if err = orBusinessError(err); errors.As(err, &exception) {
 		raw = (*Response)(exception)
 	} else if err != nil {
 		return nil, err
@@ -79,8 +87,10 @@ func (c *Channel) RegisterThrift(
 		response, err := handler(ctx, &ThriftRequest{raw.RequestInfo, decodeThriftHeaders(raw.Headers), raw.Body})
 		if err != nil {
 			return nil, err
-		} else if response == nil {
+		} else if response == nil && raw.Scheme == "thrift" {
 			return &Response{Body: emptyStruct}, nil
+		} else if response == nil {
+			return nil, nil
 		}
 		headers, err := encodeThriftHeaders(response.Headers)
 		if err == nil && response.Exception {
@@ -114,6 +124,12 @@ func (c *Channel) StreamThrift(ctx context.Context, call ThriftCall) (*ThriftStr
 // Response waits for the response to begin. A declared exception is its Body, and has no items.
 func (s *ThriftStream) Response() (*ThriftResponse, error) {
 	return toThriftResponse(s.Stream.Response())
+}
+
+// Next returns the next item. After the last it returns [io.EOF], or the error that ended the stream.
+func (s *ThriftStream) Next() ([]byte, error) {
+	item, err := s.Stream.Next()
+	return item, orBusinessError(err)
 }
 
 // ThriftServerStream is the handler's end of a [ThriftStream].

@@ -25,6 +25,14 @@ export class TChannelError extends Error {
   readonly code: ErrorCode;
 }
 
+/** Kitex's and Volo's business status error. A Thrift handler may throw it for its caller. */
+export class BusinessError extends Error {
+  /** `code` is the application's own, and never 0. */
+  constructor(code: number, message?: string, extra?: Record<string, string>);
+  readonly code: number;
+  readonly extra: Record<string, string>;
+}
+
 /** Takes a channel's log lines, as `console`, pino and winston do. */
 export interface Logger {
   debug?(line: string): void;
@@ -42,6 +50,10 @@ export interface ChannelOptions {
   logger?: Logger;
   /** Tells peers which process this is. */
   processName?: string;
+  /** Tells TTHeader peers which cluster calls come from. Default: `"default"`. */
+  cluster?: string;
+  /** Tells them which data centre. */
+  idc?: string;
   /** The checksum of outbound calls. Default: `"crc32c"`. */
   checksum?: "none" | "crc32" | "crc32c" | "farmhash";
   /** Headers plus body of one message, in either direction. Default: 64 MiB. */
@@ -77,7 +89,7 @@ export interface ChannelOptions {
 }
 
 export interface PingOptions {
-  /** `host:port`; by default one of the channel's `peers`. */
+  /** `host:port` or `ttheader://host:port`; by default one of the channel's `peers`. */
   peer?: string;
   /** Milliseconds to wait. */
   timeout?: number;
@@ -96,7 +108,7 @@ export interface CallOptions<B, H> extends PingOptions {
   caller?: string;
   /** False makes a call inside a handler independent of that request. */
   inherit?: boolean;
-  /** Such as the shard key `sk`. */
+  /** Such as the shard key `sk`, or TTHeader's `log-id`, `cluster`, `idc` and `acl-token`. */
   transportHeaders?: Headers;
 }
 
@@ -250,6 +262,12 @@ export interface JsonScheme {
   register<B = any>(endpoint: string, handler: JsonHandler<B>, options?: RegisterOptions): void;
 }
 
+/** Kitex's protobuf payloads. An endpoint is `Service::method`, and a body the bare message. */
+export interface ProtobufScheme {
+  call(options: CallOptions<Bytes, Headers>): Promise<Response<Buffer, Headers>>;
+  register(endpoint: string, handler: JsonHandler<Buffer>, options?: RegisterOptions): void;
+}
+
 /** A struct, a union or an exception of an IDL. An exception is a class, made from its fields. */
 export interface ThriftType {
   readonly name: string;
@@ -331,6 +349,7 @@ export class Channel {
   readonly raw: RawScheme;
   readonly json: JsonScheme;
   readonly thrift: ThriftScheme;
+  readonly protobuf: ProtobufScheme;
   readonly http: HttpScheme;
   /** The address that `listen` bound. */
   get hostPort(): string | undefined;

@@ -1,11 +1,12 @@
 "use strict";
 
 const { Channel } = require("./lib/channel.js");
-const { TChannelError } = require("./lib/error.js");
+const { BusinessError, TChannelError } = require("./lib/error.js");
 const { decodeThrift, encodeThrift, loadMeta, loadThrift } = require("./lib/idl.js");
 const { Reply } = require("./lib/reply.js");
 
 module.exports = {
+  BusinessError,
   Channel,
   Reply,
   TChannelError,

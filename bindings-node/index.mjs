@@ -1,4 +1,5 @@
 export {
+  BusinessError,
   Channel,
   Reply,
   TChannelError,

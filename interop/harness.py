@@ -28,6 +28,11 @@ UBER = {
     "tchannel-go": [BIN / "interop/go/uber"],
 }
 ALL = {**OURS, **UBER}
+THRIFT = {
+    "kitex": [BIN / "interop/kitex/peer"],
+    "volo": [ROOT / "build/volo/debug/volo-peer"],
+    "apache": [sys.executable, ROOT / "interop/apache/peer.py"],
+}
 
 TIMEOUT, CANCELLED, BUSY, DECLINED, UNEXPECTED, BAD_REQUEST, NETWORK = range(1, 8)
 
@@ -35,6 +40,12 @@ TIMEOUT, CANCELLED, BUSY, DECLINED, UNEXPECTED, BAD_REQUEST, NETWORK = range(1, 
 class Failure(NamedTuple):
     code: int
     message: str
+
+
+class At(NamedTuple):
+    """A peer, as it is to be written."""
+
+    address: str
 
 
 class Server:
@@ -94,7 +105,7 @@ class Server:
 class Peer(Server):
     def __init__(self, name, *arguments):
         self.name = name
-        super().__init__([*ALL[name], *arguments])
+        super().__init__([*(ALL | THRIFT)[name], *arguments])
 
     def send(self, *words):
         print(*words, file=self.process.stdin, flush=True)
@@ -137,6 +148,11 @@ class Peer(Server):
     def http(self, to, method, url, body):
         self.send("http", to.address, method, url, f"x{body.hex()}")
         return self.result()
+
+    def fleet(self, to, method, text, timeout=20_000):
+        self.send("fleet", to.address, method, timeout, text)
+        result = self.result()
+        return result if isinstance(result, Failure) else (result[0], result[2].decode())
 
     def ping(self, to):
         self.send("ping", to.address)

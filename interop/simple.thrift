@@ -1,4 +1,4 @@
-// On the wire, this is part of the service whose generated code tchannel-go ships for its tests.
+// On the wire, Call and Simple are methods of the service whose generated code tchannel-go ships for its tests.
 
 struct Data {
   1: required bool b1
@@ -13,4 +13,12 @@ exception SimpleErr {
 service SimpleService {
   Data Call(1: required Data arg)
   void Simple() throws (1: optional SimpleErr simpleErr)
+  Data Mirror(1: required Data arg) (streaming.mode = "bidirectional")
+  Data Sum(1: required Data arg) (streaming.mode = "client")
+  Data Count(1: required Data arg) (streaming.mode = "server")
+}
+
+service Fleet {
+  string Act(1: string what)
+  oneway void Notify(1: string text)
 }

@@ -109,7 +109,10 @@ def test_call_speaks_each_scheme_with_every_implementation(name):
 
 def test_a_mistake_in_a_call_is_named(peer):
     for arguments, cause in [
-        (["SimpleService::call"], "the methods are: SimpleService::Call, SimpleService::Simple"),
+        (
+            ["SimpleService::call"],
+            "the methods are: Fleet::Act, Fleet::Notify, SimpleService::Call",
+        ),
         (["SimpleService::Call", '{"arg": {"b1": 1}}'], "Call_args.arg.b1: expected bool"),
         (["jecho", "hello"], "not JSON (-r sends it raw)"),
         (["jecho", "-2", '{"k": 1}'], "not a JSON object of strings"),
@@ -118,8 +121,9 @@ def test_a_mistake_in_a_call_is_named(peer):
     ]:
         code, message = fail("call", "-p", peer.address, "peer", *arguments)
         assert code == 125 and cause in message
-    with Server([TCHANNEL, "echo"]) as echo:
-        assert "name its file with -t" in fail("call", "-p", echo.address, "echo", "A::b")[1]
+    with Peer("volo", "default") as volo:
+        to = f"ttheader://{volo.address}"
+        assert "name its file with -t" in fail("call", "-p", to, "peer", "A::b")[1]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -48,9 +48,11 @@ def test_every_benchmark_program_completes_calls():
         "--warm-up=0",
         "--seconds=1",
         "--in-flight=2",
+        *["pypi", "python", "npm", "node", "tchannel-go", "go", "c", "rust"],
+        *["rust-pooled", "rust-multiplex"],
     )
     rates = re.findall(r"^\| [^|]+ \| ([\d,]+) \|", output, re.M)
-    assert len(rates) == 8 and "0" not in rates
+    assert len(rates) == 10 and "0" not in rates
 
 
 def test_the_thrift_benchmark_agrees_with_thriftrw_on_the_bytes():
@@ -66,6 +68,11 @@ def test_the_programs_in_the_manual(page, output):
     python, js = (readme_sample(language, f"docs/{page}.md") for language in ("python", "js"))
     assert run(sys.executable, "-c", python) == output
     assert run("node", "--input-type=module", "-e", js, cwd=ROOT) == output
+
+
+def test_the_program_on_the_ttheader_page():
+    program = readme_sample("python", "docs/ttheader.md")
+    assert run(sys.executable, "-c", program, cwd=ROOT) == GREETING
 
 
 @pytest.mark.timeout(900)

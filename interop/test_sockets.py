@@ -61,7 +61,7 @@ def test_bad_framing_ends_only_that_connection(server, handshake):
     with Client(server) as good, Client(server, handshake) as bad:
         # The error frame must arrive although the server has much left to read.
         bad.socket.sendall(frame(0x23, 2, b"") + pattern(1_000_000))
-        bad.expect_error(NO_ID, 0xFF, "unknown frame type 0x23")
+        bad.expect_error(NO_ID, 0xFF, "unknown frame type 0x23" if handshake else "wrong magic")
         assert bad.input.read() == b""
         good.socket.sendall(call(2, b"body"))
         assert good.read()[:2] == (4, 2)

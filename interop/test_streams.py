@@ -69,7 +69,7 @@ async def test_thrift_items_have_their_length_before_them(name):
     body = (struct.pack(">I", len(data)) + data) * 2
     with Peer(name) as server:
         async with TChannel("test", known_peers=[server.address]) as client:
-            response = await client.call("sthrift", "peer", "SimpleService::Call", None, body)
+            response = await client.call("sthrift", "peer", "SimpleService::Mirror", None, body)
     assert response.body == body
 
 

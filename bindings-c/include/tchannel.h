@@ -271,12 +271,12 @@ tchannel_status_t tchannel_config_set_number(tchannel_config_t *config,
                                              const char *option,
                                              int64_t value);
 
-// Sets "process_name", or "checksum" to "none", "crc32", "crc32c" or "farmhash".
+// Sets "process_name", "cluster", "idc", or "checksum" to "none", "crc32", "crc32c" or "farmhash".
 tchannel_status_t tchannel_config_set_text(tchannel_config_t *config,
                                            const char *option,
                                            const char *value);
 
-// Adds a "host:port" for calls that name no peer.
+// Adds a "host:port" or "ttheader://host:port" for calls that name no peer.
 tchannel_status_t tchannel_config_add_peer(tchannel_config_t *config, const char *peer);
 
 // For a binding: the language and its version that peers are told, in place of "c".
@@ -302,7 +302,7 @@ tchannel_status_t tchannel_call_new(const char *service,
 // Frees `call`. Calls that were sent with it go on.
 void tchannel_call_free(tchannel_call_t *call);
 
-// Sends the call to this "host:port", not to one of the configured peers.
+// Sends the call to this "host:port" or "ttheader://host:port", not to one of the configured peers.
 tchannel_status_t tchannel_call_set_peer(tchannel_call_t *call, const char *peer);
 
 // Sets the arg scheme. With "json" the body is JSON text, and the headers are empty or the text of
@@ -318,21 +318,30 @@ tchannel_status_t tchannel_call_set_body(tchannel_call_t *call, const void *body
 // Sets how long to wait. By default the parent's remaining time, or the "call_timeout" option.
 tchannel_status_t tchannel_call_set_timeout(tchannel_call_t *call, uint32_t timeout);
 
+// Says whether the Thrift method is oneway. A call to a Thrift peer then ends once it is written.
+tchannel_status_t tchannel_call_set_oneway(tchannel_call_t *call, bool oneway);
+
 // Calls under this name, not the channel's.
 tchannel_status_t tchannel_call_set_caller(tchannel_call_t *call, const char *caller);
 
-// Sets a transport header, such as the shard key "sk".
+// Sets a transport header, such as the shard key "sk" or TTHeader's "log-id".
 tchannel_status_t tchannel_call_set_transport_header(tchannel_call_t *call,
                                                      const char *key,
                                                      const char *value);
 
-// Makes the call on behalf of `parent`, whose deadline and trace it inherits, and between channels
-// also its cancellation. `parent` need not outlive the call.
+// Makes the call on behalf of `parent`, whose deadline, trace and baggage it inherits, and between
+// channels also its cancellation. `parent` need not outlive the call.
 tchannel_status_t tchannel_call_set_parent(tchannel_call_t *call, const tchannel_request_t *parent);
 
 // Makes the call a child of the span in `tracing`, which has `TCHANNEL_TRACING_LEN` bytes, in place
 // of any parent.
 tchannel_status_t tchannel_call_set_parent_tracing(tchannel_call_t *call, const uint8_t *tracing);
+
+// Has a call carry on the `tchannel_request_baggage` of a request that is not its parent. Use it after
+// `tchannel_call_set_parent_tracing`.
+tchannel_status_t tchannel_call_set_parent_baggage(tchannel_call_t *call,
+                                                   const void *baggage,
+                                                   size_t len);
 
 // The application headers (arg2). In the "json" scheme, the text of an object of strings.
 tchannel_bytes_t tchannel_request_headers(const tchannel_request_t *request);
@@ -365,6 +374,9 @@ uint32_t tchannel_request_time_left(const tchannel_request_t *request);
 
 // Copies the request's tracing field to `tracing`, which has room for `TCHANNEL_TRACING_LEN` bytes.
 tchannel_status_t tchannel_request_tracing(const tchannel_request_t *request, uint8_t *tracing);
+
+// What the request hands on to its calls, such as persistent headers, as opaque bytes.
+tchannel_bytes_t tchannel_request_baggage(const tchannel_request_t *request);
 
 // Whether a channel's request was cancelled, timed out or lost its connection. It must still be
 // answered, to free it. An engine tells of this with `TCHANNEL_EVENT_CANCELLED` instead.

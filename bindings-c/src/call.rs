@@ -3,7 +3,7 @@
 use std::ffi::{c_char, c_void};
 use std::time::Duration;
 
-use tchannel_core::{Call, Parent, Tracing};
+use tchannel_core::{Baggage, Call, Parent, Tracing};
 use tchannel_rs::{Context, internal};
 
 use crate::pointers::{copied, free, handle, output, set_header, shared, text, unique};
@@ -23,7 +23,11 @@ pub struct tchannel_call_t {
 
 impl tchannel_call_t {
     pub(crate) fn for_engine(&self) -> Call {
-        let parent = self.context.as_ref().map(internal::foreign_parent).or(self.core.parent);
+        let parent = self
+            .context
+            .as_ref()
+            .map(internal::foreign_parent)
+            .or_else(|| self.core.parent.clone());
         Call { parent, ..self.core.clone() }
     }
 }
@@ -61,7 +65,7 @@ pub unsafe extern "C" fn tchannel_call_free(call: *mut tchannel_call_t) {
     free(call);
 }
 
-/// Sends the call to this "host:port", not to one of the configured peers.
+/// Sends the call to this "host:port" or "ttheader://host:port", not to one of the configured peers.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_set_peer(
     call: *mut tchannel_call_t,
@@ -112,6 +116,15 @@ pub unsafe extern "C" fn tchannel_call_set_timeout(
     })
 }
 
+/// Says whether the Thrift method is oneway. A call to a Thrift peer then ends once it is written.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_oneway(
+    call: *mut tchannel_call_t,
+    oneway: bool,
+) -> tchannel_status_t {
+    guard(|| unique(call, "call").map(|call| call.core.oneway = oneway))
+}
+
 /// Calls under this name, not the channel's.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_set_caller(
@@ -121,7 +134,7 @@ pub unsafe extern "C" fn tchannel_call_set_caller(
     edit(call, |call| text(caller, "caller").map(|caller| call.caller = Some(caller.into())))
 }
 
-/// Sets a transport header, such as the shard key "sk".
+/// Sets a transport header, such as the shard key "sk" or TTHeader's "log-id".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_set_transport_header(
     call: *mut tchannel_call_t,
@@ -131,8 +144,8 @@ pub unsafe extern "C" fn tchannel_call_set_transport_header(
     edit(call, |call| set_header(&mut call.transport, key, value))
 }
 
-/// Makes the call on behalf of `parent`, whose deadline and trace it inherits, and between channels
-/// also its cancellation. `parent` need not outlive the call.
+/// Makes the call on behalf of `parent`, whose deadline, trace and baggage it inherits, and between
+/// channels also its cancellation. `parent` need not outlive the call.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_set_parent(
     call: *mut tchannel_call_t,
@@ -162,6 +175,20 @@ pub unsafe extern "C" fn tchannel_call_set_parent_tracing(
             Tracing::from_bytes(*shared(tracing.cast::<[u8; TCHANNEL_TRACING_LEN]>(), "tracing")?);
         let call = unique(call, "call")?;
         (call.context, call.core.parent) = (None, Some(Parent { tracing, ..Parent::default() }));
+        Ok(())
+    })
+}
+
+/// Has a call carry on the `tchannel_request_baggage` of a request that is not its parent. Use it after
+/// `tchannel_call_set_parent_tracing`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_parent_baggage(
+    call: *mut tchannel_call_t,
+    baggage: *const c_void,
+    len: usize,
+) -> tchannel_status_t {
+    edit(call, |call| {
+        call.parent.get_or_insert_default().baggage = Baggage(copied(baggage, len, "baggage")?);
         Ok(())
     })
 }

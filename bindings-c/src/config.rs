@@ -4,7 +4,7 @@ use std::ffi::{c_char, c_void};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tchannel_core::{Address, Config, Level};
+use tchannel_core::{Config, Level, Peer};
 use tchannel_rs::internal::{self, Logger};
 
 use crate::pointers::{UserData, free, handle, output, required, text, unique};
@@ -90,7 +90,7 @@ pub unsafe extern "C" fn tchannel_config_set_number(
     })
 }
 
-/// Sets "process_name", or "checksum" to "none", "crc32", "crc32c" or "farmhash".
+/// Sets "process_name", "cluster", "idc", or "checksum" to "none", "crc32", "crc32c" or "farmhash".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_set_text(
     config: *mut tchannel_config_t,
@@ -103,14 +103,14 @@ pub unsafe extern "C" fn tchannel_config_set_text(
     })
 }
 
-/// Adds a "host:port" for calls that name no peer.
+/// Adds a "host:port" or "ttheader://host:port" for calls that name no peer.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_add_peer(
     config: *mut tchannel_config_t,
     peer: *const c_char,
 ) -> tchannel_status_t {
     guard(|| {
-        let peer = Address::of_peer(text(peer, "peer")?).map_err(Failure::invalid)?;
+        let peer = Peer::parse(text(peer, "peer")?).map_err(Failure::invalid)?;
         unique(config, "config")?.core.peers.push(peer.to_string().into());
         Ok(())
     })

@@ -185,9 +185,9 @@ pub unsafe extern "C" fn tchannel_engine_connected(
     connection: u64,
     local: *const c_char,
 ) -> tchannel_status_t {
-    drive(engine, |channel, _| {
+    drive(engine, |channel, now| {
         socket(local, "local")
-            .map(|local| channel.handle_connected(ConnectionId(connection), local))
+            .map(|local| channel.handle_connected(now, ConnectionId(connection), local))
     })
 }
 

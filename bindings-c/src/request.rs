@@ -147,6 +147,19 @@ pub unsafe extern "C" fn tchannel_request_tracing(
     })
 }
 
+/// What the request hands on to its calls, such as persistent headers, as opaque bytes.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_request_baggage(
+    request: *const tchannel_request_t,
+) -> tchannel_bytes_t {
+    getter(|| {
+        Ok(tchannel_bytes_t::of(match &shared(request, "request")?.origin {
+            Origin::Channel(context, _) => internal::baggage(context),
+            Origin::Engine(request) => &request.baggage.0,
+        }))
+    })
+}
+
 /// Whether a channel's request was cancelled, timed out or lost its connection. It must still be
 /// answered, to free it. An engine tells of this with `TCHANNEL_EVENT_CANCELLED` instead.
 #[unsafe(no_mangle)]

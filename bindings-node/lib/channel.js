@@ -12,7 +12,7 @@ const { HttpScheme } = require("./http.js");
 const { addon } = require("./native.js");
 const { Outbound } = require("./outbound.js");
 const { RawScheme, Scheme, checkSignal, register } = require("./scheme.js");
-const { ThriftScheme } = require("./thrift.js");
+const { PROTOBUF, ThriftScheme } = require("./thrift.js");
 
 /** Connections that the kernel holds until we accept them. */
 const BACKLOG = 4096;
@@ -64,6 +64,7 @@ class Channel {
     this.raw = new RawScheme(this.#driver, "raw", BYTES);
     this.json = new Scheme(this.#driver, "json", JSON_CODEC);
     this.thrift = new ThriftScheme(this.#driver);
+    this.protobuf = new Scheme(this.#driver, "protobuf", PROTOBUF);
     this.http = new HttpScheme(this.#driver);
   }
 

@@ -7,12 +7,15 @@ const { requireString } = require("./error.js");
 
 /** @typedef {Uint8Array | string | undefined} Data */
 /**
- * `encodeDeclared` gives the body of the application error that a thrown value stands for, if any.
+ * `encodeDeclared` gives the application error that a thrown value stands for, if any.
+ * `decodeDeclared` throws what the headers of an application error stand for, if anything.
  * With `hasItems`, a streamed body is a sequence of values, and not of bytes.
  * @typedef {{
  *   encodeHeaders(headers: unknown): Data,
  *   encodeBody(body: unknown, failed?: boolean): Data,
- *   encodeDeclared?(error: unknown): Data,
+ *   encodeDeclared?(error: unknown): { headers: Data, body: Data } | undefined,
+ *   decodeDeclared?(headers: Buffer): void,
+ *   oneway?: boolean,
  *   decodeHeaders(bytes: Buffer): any,
  *   decodeBody(bytes: Buffer, failed: boolean): any,
  *   hasItems?: boolean,

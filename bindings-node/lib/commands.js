@@ -13,6 +13,7 @@ const RESPOND_FAILED = 2;
 const CALL = 3;
 const STREAM = 4;
 const START_RESPONSE = 5;
+const ONEWAY = 6;
 const ABSENT = 0xffffffff;
 /** Stands for a time that is not given. */
 const NO_TIME = -Number.MAX_VALUE;
@@ -58,12 +59,14 @@ function putField(buffer, at, data) {
 /**
  * What a call inherits from a request that its engine cannot look up.
  * @param {Uint8Array} tracing
+ * @param {Uint8Array} baggage
  * @param {boolean} cancelled
  * @param {number} [timeLeft]
  */
-function encodeInherited(tracing, cancelled, timeLeft = NO_TIME) {
-  const buffer = Buffer.allocUnsafe(tracing.length + 9);
+function encodeInherited(tracing, baggage, cancelled, timeLeft = NO_TIME) {
+  const buffer = Buffer.allocUnsafe(tracing.length + 9 + baggage.length);
   buffer.set(tracing);
+  buffer.set(baggage, tracing.length + 9);
   buffer.writeDoubleLE(timeLeft, buffer.writeUInt8(Number(cancelled), tracing.length));
   return buffer;
 }
@@ -92,7 +95,7 @@ class Commands {
    */
   call(call, parent, timeout, headers, body, fields, count) {
     this.#add(
-      call.streamed ? STREAM : CALL,
+      call.streamed ? STREAM : call.oneway ? ONEWAY : CALL,
       parent,
       timeout ?? NO_TIME,
       headers,

@@ -24,6 +24,24 @@ class TChannelError extends Error {
 }
 TChannelError.prototype.name = "TChannelError";
 
+class BusinessError extends Error {
+  /**
+   * @param {number} code
+   * @param {string} [message]
+   * @param {Record<string, string>} [extra]
+   */
+  constructor(code, message = "", extra = {}) {
+    if (code !== (code | 0) || code === 0)
+      throw new TypeError(
+        `a business error's code must be a 32-bit integer other than 0, not ${code}`,
+      );
+    super(message);
+    this.code = code;
+    this.extra = extra;
+  }
+}
+BusinessError.prototype.name = "BusinessError";
+
 /**
  * Failures of calls that are no answer for the handler that made them to give.
  * @type {WeakSet<Error>}
@@ -64,4 +82,4 @@ function requireString(value, name) {
   return value;
 }
 
-module.exports = { TChannelError, foreign, fromAddon, fromNumber, requireString };
+module.exports = { BusinessError, TChannelError, foreign, fromAddon, fromNumber, requireString };

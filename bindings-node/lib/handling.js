@@ -10,7 +10,7 @@ const { TChannelError, foreign } = require("./error.js");
 const { addon } = require("./native.js");
 const { Field } = require("./records.js");
 const { Reply } = require("./reply.js");
-const { Flow, Stream, isStream } = require("./stream.js");
+const { Flow, Stream, discard, isStream } = require("./stream.js");
 
 /** @typedef {import("./records.js").EventRecord} EventRecord */
 /** @typedef {{ run: (request: any) => unknown, codec: import("./codecs.js").Codec, streamed: boolean }} Handler */
@@ -56,15 +56,15 @@ class Handling {
 
   /**
    * What a call inherits when its engine cannot look the request up. Work that outlives its
-   * handler keeps only the trace.
+   * handler keeps only the trace and the baggage.
    */
   inherited() {
-    const tracing = this.record.bytes(Field.TRACING);
-    if (this.#answered) return encodeInherited(tracing, false);
+    const [tracing, baggage] = [this.record.bytes(Field.TRACING), this.record.bytes(Field.BAGGAGE)];
+    if (this.#answered) return encodeInherited(tracing, baggage, false);
     // A stream's caller waits for as long as it takes.
-    if (this.record.code !== 0) return encodeInherited(tracing, Boolean(this.#cancelled));
+    if (this.record.code !== 0) return encodeInherited(tracing, baggage, Boolean(this.#cancelled));
     const timeLeft = Math.max(0, this.#arrived + this.record.time - performance.now());
-    return encodeInherited(tracing, Boolean(this.#cancelled), timeLeft);
+    return encodeInherited(tracing, baggage, Boolean(this.#cancelled), timeLeft);
   }
 
   /** @param {Handler} handler */
@@ -89,8 +89,8 @@ class Handling {
 
   /** @param {unknown} result */
   #respond(result) {
+    const reply = result instanceof Reply ? result : new Reply(result);
     try {
-      const reply = result instanceof Reply ? result : new Reply(result);
       const headers = this.#codec.encodeHeaders(reply.headers);
       const flow =
         this.#flow && reply.ok && isStream(reply.body, this.#codec) ? this.#flow : undefined;
@@ -100,6 +100,7 @@ class Handling {
       if (flow) current.run(this, () => this.#download(flow, reply.body));
       else this.#finish();
     } catch (error) {
+      if (this.#flow) discard(reply.body);
       this.#fail(error);
     }
   }
@@ -128,7 +129,7 @@ class Handling {
       error = invalid;
     }
     if (declared) {
-      driver.commands.respond(record.id, false, undefined, declared, undefined);
+      driver.commands.respond(record.id, false, declared.headers, declared.body, undefined);
     } else if (error instanceof TChannelError && !foreign.has(error)) {
       driver.commands.submit().fail(record.id, String(error.code), String(error.message));
     } else if (!(this.#cancelled && (error === this.#cancelled || error?.name === "AbortError"))) {
@@ -208,7 +209,7 @@ class Request {
   }
 
   get transportHeaders() {
-    return this.#handling.record.pairsAfter(Field.TRACING);
+    return this.#handling.record.pairsAfter(Field.BAGGAGE);
   }
 
   get timeout() {

@@ -5,6 +5,7 @@ const { fromAddon, fromNumber, requireString } = require("./error.js");
 const { addon } = require("./native.js");
 const { Reply } = require("./reply.js");
 const { RawScheme } = require("./scheme.js");
+const { discard } = require("./stream.js");
 
 /** @typedef {import("../index.js").HttpHeaders} HttpHeaders */
 
@@ -56,7 +57,12 @@ class HttpScheme {
 
   /** @param {import("../index.js").HttpCallOptions<any>} options */
   async stream(options) {
-    return fromResponse(await this.#raw.stream(toCall(options)));
+    try {
+      return fromResponse(await this.#raw.stream(toCall(options)));
+    } catch (error) {
+      discard(options?.body);
+      throw error;
+    }
   }
 
   /**

@@ -72,7 +72,7 @@ function checked(action) {
 }
 
 /** @typedef {{ converter: Converter, index: number }} TypeInfo */
-/** @typedef {{ converter: Converter, endpoint: string, args: number, result: number, returns: boolean, throws: [number, Function][] }} MethodInfo */
+/** @typedef {{ converter: Converter, endpoint: string, args: number, result: number, returns: boolean, oneway: boolean, throws: [number, Function][] }} MethodInfo */
 
 /** @type {WeakMap<object, TypeInfo>} */
 const TYPES = new WeakMap();
@@ -124,14 +124,14 @@ function makeModule(idl) {
   });
 
   /** @param {(typeof services)[0][0]} description */
-  const makeMethod = ([name, endpoint, args, result]) => {
+  const makeMethod = ([name, endpoint, args, result, oneway]) => {
     const method = Object.freeze({ endpoint, args: types[args], result: types[result] });
     /** @type {any[]} */
     const throws = structs[result].structs.flatMap((index, at) =>
       index === null ? [] : [[at, types[index]]],
     );
     const returns = structs[result].fields.length > throws.length;
-    METHODS.set(method, { converter, endpoint, args, result, returns, throws });
+    METHODS.set(method, { converter, endpoint, args, result, returns, oneway, throws });
     return [name, method];
   };
   /** @type {Record<string, object[]>} */

@@ -53,10 +53,12 @@
  *   structs: { name: string, kind: string, fields: string[], structs: (number | null)[] }[],
  *   names: string[],
  *   enums: string[][],
- *   services: [name: string, endpoint: string, args: number, result: number][][],
+ *   services: [name: string, endpoint: string, args: number, result: number, oneway: boolean][][],
  *   files: [name: string, kind: string, index: number][][],
  * }} Description
  */
+
+/** @typedef {{ code: number, message: string, extra: Record<string, string> }} Business */
 
 /**
  * @type {{
@@ -68,6 +70,8 @@
  *   DEFAULT_MAX_THRIFT_DEPTH: number,
  *   encodeThriftHeaders(headers: string[][]): Buffer,
  *   decodeThriftHeaders(bytes: Buffer): [string, string][],
+ *   encodeBusinessError(error: Business): Buffer,
+ *   decodeBusinessError(headers: Buffer): Business | null,
  *   encodeHttpRequest(method: string, url: string, headers: string[][]): Buffer,
  *   decodeHttpRequest(bytes: Buffer): { method: string, url: string, headers: [string, string][] },
  *   encodeHttpResponse(status: number, reason: string, headers: string[][]): Buffer,

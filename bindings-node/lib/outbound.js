@@ -45,6 +45,10 @@ class Outbound {
   #failure;
   streamed = false;
 
+  get oneway() {
+    return this.#codec.oneway;
+  }
+
   /**
    * @param {import("./driver.js").Driver} driver
    * @param {import("./codecs.js").Codec} codec
@@ -105,9 +109,9 @@ class Outbound {
 
   /** @param {import("./records.js").EventRecord} record */
   succeed(record) {
-    this.#end(COMPLETE);
-    // After a head, this only ends the stream.
-    if (!this.#flow || record.code !== 0) this.#deliver(record, undefined);
+    // After a head this only ends the stream, which over TTHeader may be with an application error.
+    const thrown = !this.#flow || record.code !== 0 ? this.#deliver(record, undefined) : undefined;
+    this.#end(thrown ?? COMPLETE);
   }
 
   /** @param {import("./records.js").EventRecord} record */
@@ -123,6 +127,7 @@ class Outbound {
    */
   #deliver(record, stream) {
     try {
+      if (record.code !== 0) this.#codec.decodeDeclared?.(record.bytes(Field.HEADERS));
       this.#resolve({
         ok: record.code === 0,
         body: stream ?? this.#codec.decodeBody(record.bytes(Field.BODY), record.code !== 0),
@@ -131,6 +136,7 @@ class Outbound {
       });
     } catch (error) {
       this.#reject(error);
+      return { error };
     }
   }
 

@@ -29,6 +29,7 @@ const Field = /** @type {const} */ ({
   CALLER: 5,
   PEER: 6,
   TRACING: 7,
+  BAGGAGE: 8,
 });
 
 const HEADER_LENGTH = 28;

@@ -5,7 +5,7 @@ const { encodeFields } = require("./commands.js");
 const { fromAddon, requireString } = require("./error.js");
 const { current } = require("./handling.js");
 const { Outbound } = require("./outbound.js");
-const { isStream } = require("./stream.js");
+const { discard, isStream } = require("./stream.js");
 
 const ROUTE_FIELDS = 5;
 const SEND = Symbol("send");
@@ -137,7 +137,10 @@ class Scheme {
 class RawScheme extends Scheme {
   /** @param {import("../index.js").CallOptions<unknown, unknown>} options */
   stream(options) {
-    return this[SEND](options, true);
+    return this[SEND](options, true).catch((error) => {
+      discard(options?.body);
+      throw error;
+    });
   }
 
   /**

@@ -128,12 +128,13 @@ class Flow {
    * @param {any} body
    */
   async writeAll(body) {
-    // A Readable's iterator would notice only when its next chunk comes.
-    this.#release = () => (body instanceof Stream ? body.return() : body.destroy?.());
-    if (this.#over) this.#release();
     try {
+      // A stream's iterator would notice the end only when its next chunk comes.
+      const reader = typeof body.getReader === "function" ? body.getReader() : undefined;
+      this.#release = () => discard(reader ?? body);
+      if (this.#over) this.#release();
       let count = 0;
-      for await (const item of body) {
+      for await (const item of chunksOf(body, reader)) {
         if (this.#over) break;
         const chunk = this.codec.encodeItem?.(item) ?? "";
         const bytes = typeof chunk === "string" ? Buffer.from(chunk) : chunk;
@@ -145,9 +146,13 @@ class Flow {
         if (this.#over) break;
       }
     } catch (error) {
-      if (!this.#over) throw error;
+      if (this.#over) return false;
+      this.#release?.();
+      throw error;
+    } finally {
+      // It refers to the Stream, which could then never be collected.
+      this.#release = undefined;
     }
-    this.#release = undefined;
     return !this.#over;
   }
 }
@@ -200,6 +205,34 @@ class Stream {
 }
 
 /**
+ * @param {any} body
+ * @param {any} reader Its reader, if it is a web stream.
+ */
+function chunksOf(body, reader) {
+  if (reader) return { [Symbol.asyncIterator]: () => ({ next: () => reader.read() }) };
+  return isInboundRequest(body) ? body.iterator({ destroyOnReturn: false }) : body;
+}
+
+/**
+ * Whether `body` is a request to a `node:http` server, which could not be answered once destroyed.
+ * @param {any} body
+ */
+const isInboundRequest = (body) => typeof body.method === "string" && "socket" in body;
+
+/**
+ * Releases what a body that will not be sent holds, such as a file.
+ * @param {any} body
+ */
+function discard(body) {
+  const ignore = () => {};
+  if (body instanceof Stream) body.return();
+  else if (typeof body?.cancel === "function" && (body.getReader ?? body.releaseLock))
+    body.cancel().catch(ignore);
+  else if (typeof body?.destroy === "function" && !isInboundRequest(body))
+    body.on?.("error", ignore).destroy();
+}
+
+/**
  * Whether `body` is made of chunks or items, and is not a single one.
  * @param {any} body
  * @param {import("./codecs.js").Codec} codec
@@ -211,4 +244,4 @@ function isStream(body, codec) {
   return Symbol.iterator in body && (codec.hasItems ? "next" in body : !isUint8Array(body));
 }
 
-module.exports = { Flow, Stream, isStream };
+module.exports = { Flow, Stream, discard, isStream };

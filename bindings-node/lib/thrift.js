@@ -1,6 +1,13 @@
 "use strict";
 
-const { TChannelError, fromAddon, fromNumber, requireString } = require("./error.js");
+const { BYTES } = require("./codecs.js");
+const {
+  BusinessError,
+  TChannelError,
+  fromAddon,
+  fromNumber,
+  requireString,
+} = require("./error.js");
 const { InvalidValue, checked, isException, methodInfo } = require("./idl.js");
 const { addon } = require("./native.js");
 const { RawScheme, Scheme, register } = require("./scheme.js");
@@ -9,7 +16,7 @@ const { RawScheme, Scheme, register } = require("./scheme.js");
 
 const UNEXPECTED = addon.errorNames().unexpected;
 
-/** @type {Pick<Codec, "encodeHeaders" | "decodeHeaders">} */
+/** @type {Required<Pick<Codec, "encodeHeaders" | "decodeHeaders" | "encodeDeclared" | "decodeDeclared">>} */
 const HEADERS = {
   encodeHeaders(headers) {
     if (!headers) return undefined;
@@ -25,7 +32,19 @@ const HEADERS = {
   },
   decodeHeaders: (bytes) =>
     bytes.length <= 2 ? {} : Object.fromEntries(addon.decodeThriftHeaders(bytes)),
+  encodeDeclared(error) {
+    if (!(error instanceof BusinessError)) return undefined;
+    const { code, message, extra } = error;
+    return { headers: addon.encodeBusinessError({ code, message, extra }), body: "\0" };
+  },
+  decodeDeclared(headers) {
+    const business = addon.decodeBusinessError(headers);
+    if (business) throw new BusinessError(business.code, business.message, business.extra);
+  },
 };
+
+/** @type {Codec} Headers as Thrift's, around a body of bytes. */
+const PROTOBUF = { ...BYTES, ...HEADERS };
 
 /**
  * Writes a method's arguments, and reads its result. A declared exception is thrown.
@@ -33,8 +52,9 @@ const HEADERS = {
  * @param {number} depth
  * @returns {Codec}
  */
-const clientCodec = ({ converter, args, result }, depth) => ({
+const clientCodec = ({ converter, args, result, oneway }, depth) => ({
   ...HEADERS,
+  oneway,
   encodeBody: (body) =>
     converter.write(body ?? {}, depth, (tape) => converter.idl.encode(args, tape, false, depth)),
   decodeBody(bytes, failed) {
@@ -61,7 +81,7 @@ function serverCodec({ converter, args, result, returns, throws }, depth) {
       converter.idl.encodeResult(result, thrown, tape, depth),
     );
   /** @param {unknown} error */
-  const encodeDeclared = (error) => {
+  const encodeThrown = (error) => {
     const declared =
       throws.find(([, type]) => error instanceof type) ??
       throws.find(([, type]) => isException(error, type));
@@ -69,9 +89,12 @@ function serverCodec({ converter, args, result, returns, throws }, depth) {
   };
   return {
     ...HEADERS,
-    encodeDeclared,
+    encodeDeclared(error) {
+      const body = encodeThrown(error);
+      return body ? { headers: undefined, body } : HEADERS.encodeDeclared(error);
+    },
     encodeBody(body, failed) {
-      const bytes = failed ? encodeDeclared(body) : encode(returns ? body : undefined);
+      const bytes = failed ? encodeThrown(body) : encode(returns ? body : undefined);
       if (!bytes) throw new TypeError("the body of a failed reply must be a declared exception");
       return bytes;
     },
@@ -177,4 +200,4 @@ class ThriftScheme {
   }
 }
 
-module.exports = { ThriftScheme };
+module.exports = { PROTOBUF, ThriftScheme };

@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use bytes::{Buf, Bytes};
 use tchannel_core::{
-    Args, Call, CallId, Channel, Error, Name, Parent, RequestId, Response, Scheme, Tracing,
-    TransportHeaders,
+    Args, Baggage, Call, CallId, Channel, Error, Name, Parent, RequestId, Response, Scheme,
+    Tracing, TransportHeaders,
 };
 
 use crate::millis;
@@ -18,6 +18,7 @@ const RESPOND_FAILED: u32 = 2;
 const CALL: u32 = 3;
 const STREAM: u32 = 4;
 const START_RESPONSE: u32 = 5;
+const ONEWAY: u32 = 6;
 /// The length of a field that is not given.
 const ABSENT: u32 = u32::MAX;
 /// Stands for a time that is not given.
@@ -67,11 +68,11 @@ pub fn run(
         let (headers, body) =
             (fields.bytes().unwrap_or_default(), fields.bytes().unwrap_or_default());
         let inline = Args { headers: headers.into(), body: body.into() };
-        if kind == CALL || kind == STREAM {
+        if matches!(kind, CALL | STREAM | ONEWAY) {
             let mut call = read_call(channel, now, id, time, &mut fields);
             let args = last_args.take_if(|_| batch.is_empty()).unwrap_or(inline);
             if let Ok(call) = &mut call {
-                (call.args, call.streamed) = (args, kind == STREAM);
+                (call.args, call.streamed, call.oneway) = (args, kind == STREAM, kind == ONEWAY);
             }
             started.push(call.and_then(|call| channel.call(now, call)));
         } else {
@@ -118,7 +119,7 @@ fn read_call(
     })
 }
 
-/// `tracing:25 cancelled:1 time_left:f64`, of a request that the channel cannot look up.
+/// `tracing:25 cancelled:1 time_left:f64 baggage`, of a request that the channel cannot look up.
 fn read_inherited(now: Instant, mut bytes: Bytes) -> Result<Parent, Error> {
     let mut tracing = [0; 25];
     bytes.copy_to_slice(&mut tracing);
@@ -127,5 +128,11 @@ fn read_inherited(now: Instant, mut bytes: Bytes) -> Result<Parent, Error> {
         .then(|| millis("the time left", left))
         .transpose()?
         .map(|left| now + left);
-    Ok(Parent { request: None, deadline, tracing: Tracing::from_bytes(tracing), cancelled })
+    Ok(Parent {
+        request: None,
+        deadline,
+        tracing: Tracing::from_bytes(tracing),
+        baggage: Baggage(bytes),
+        cancelled,
+    })
 }

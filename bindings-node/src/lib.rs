@@ -5,7 +5,7 @@
 //! leaves the collector nothing to finalize.
 
 mod commands;
-pub mod http;
+pub mod headers;
 mod records;
 mod tape;
 pub mod thrift;
@@ -155,6 +155,7 @@ impl Engine {
     #[napi]
     pub fn connected(&mut self, connection: i64, local: String) -> Result<()> {
         self.channel.handle_connected(
+            Instant::now(),
             ConnectionId(connection as u64),
             socket_address(&local).map_err(thrown)?,
         );

@@ -80,10 +80,11 @@ impl Records {
             Event::Request(request) => {
                 let (head, handler) = (&request.head, request.handler.0);
                 let time = (request.deadline - now).as_secs_f64() * 1000.0;
-                let tracing = head.tracing.to_bytes();
+                let (tracing, baggage) = (head.tracing.to_bytes(), &request.baggage.0[..]);
                 let names =
                     [&head.service, &request.endpoint, &head.scheme.0, &head.caller, &request.peer];
-                let fields = names.into_iter().map(|name| name.as_bytes()).chain([&tracing[..]]);
+                let fields =
+                    names.into_iter().map(|name| name.as_bytes()).chain([&tracing[..], baggage]);
                 let header = Header {
                     handler,
                     time,

@@ -75,7 +75,8 @@ impl Idl {
                     m.name.as_str(),
                     scheme::endpoint(&s.name, &m.name).as_str(),
                     m.args,
-                    m.result
+                    m.result,
+                    m.oneway
                 ])
             });
             methods.collect::<Value>()
@@ -213,18 +214,6 @@ impl Idl {
         let staged = mem::take(&mut self.staged);
         into[..staged.len()].copy_from_slice(&staged);
     }
-}
-
-#[napi]
-pub fn encode_thrift_headers(
-    headers: Vec<(String, String)>,
-) -> Result<napi::bindgen_prelude::Buffer> {
-    Ok(scheme::encode_headers(headers).map_err(thrown)?.to_vec().into())
-}
-
-#[napi]
-pub fn decode_thrift_headers(bytes: &[u8]) -> Result<Vec<Vec<String>>> {
-    Ok(crate::http::texts(scheme::decode_headers(bytes).map_err(thrown)?))
 }
 
 #[napi]

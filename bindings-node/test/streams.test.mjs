@@ -167,3 +167,18 @@ test("a stream holds the process until it ends, or is collected", async (t) => {
   });
   assert.equal(stdout, "late\n");
 });
+
+test("a body that is not sent to its end is released", async (t) => {
+  const { server, stream } = await setUp(t);
+  const refused = new PassThrough();
+  await assert.rejects(stream("endless", { body: refused, peer: "no port" }));
+  assert.ok(refused.destroyed);
+
+  server.raw.registerStream("early", () => ["done"]);
+  const cancelled = new EventEmitter();
+  const seen = once(cancelled, "cancel");
+  const body = new ReadableStream({ cancel: () => cancelled.emit("cancel") });
+  for await (const chunk of (await stream("early", { body })).body)
+    assert.equal(`${chunk}`, "done");
+  await seen;
+});

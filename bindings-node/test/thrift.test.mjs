@@ -2,7 +2,15 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { Channel, Reply, decodeThrift, encodeThrift, loadMeta, loadThrift } from "tchannel-rs";
+import {
+  BusinessError,
+  Channel,
+  Reply,
+  decodeThrift,
+  encodeThrift,
+  loadMeta,
+  loadThrift,
+} from "tchannel-rs";
 
 const KV = new URL("../../core/tests/idl/kv.thrift", import.meta.url);
 const [kv, again] = [loadThrift(KV), loadThrift(KV)];
@@ -127,4 +135,28 @@ test("an object whose content is not in its properties is refused", () => {
   for (const value of [Promise.resolve({}), new Date(), new Error("text")]) {
     assert.throws(() => encodeThrift(kv.Item, { children: [value] }), /Promise|Date|plain Error/);
   }
+});
+
+test("TTHeader carries any bytes in headers, protobuf bodies, and a stream's business error", async (t) => {
+  const channel = new Channel({ name: "svc", cluster: "blue" });
+  t.after(() => channel.close({ timeout: 0 }));
+  const to = { service: "svc", peer: `ttheader://${await channel.listen()}` };
+  channel.protobuf.register("Notes::Repeat", ({ body, headers, transportHeaders }) => {
+    return new Reply(body, { headers: { ...headers, from: transportHeaders.cluster } });
+  });
+  const sent = { endpoint: "Notes::Repeat", body: "\n\0", headers: { k: "é\udcff" } };
+  const { body, headers } = await channel.protobuf.call({ ...to, ...sent });
+  assert.deepEqual([`${body}`, { ...headers }], ["\n\0", { k: "é\udcff", from: "blue" }]);
+
+  const { SimpleService } = loadThrift(new URL("../../interop/simple.thrift", import.meta.url));
+  channel.thrift.registerStream(SimpleService.Mirror, async function* ({ body }) {
+    yield* body;
+    throw new BusinessError(7, "no more", { k: "v" });
+  });
+  const items = [{ b1: true, s2: "", i3: 1 }];
+  const stream = (await channel.thrift.stream({ ...to, method: SimpleService.Mirror, body: items }))
+    .body;
+  assert.deepEqual((await stream.next()).value, items[0]);
+  await assert.rejects(stream.next(), new BusinessError(7, "no more", { k: "v" }));
+  assert.throws(() => new BusinessError(0), /other than 0/);
 });

@@ -40,6 +40,11 @@ impl Config {
     }
 
     #[getter]
+    fn drain_timeout(&self) -> f64 {
+        self.0.drain_timeout.as_secs_f64()
+    }
+
+    #[getter]
     fn max_message_bytes(&self) -> usize {
         self.0.max_message_bytes
     }

@@ -76,6 +76,7 @@ impl Engine {
 
     fn connected(&mut self, connection: u64, local: &str) -> PyResult<()> {
         self.channel.handle_connected(
+            Instant::now(),
             ConnectionId(connection),
             socket_address(local).map_err(value_error)?,
         );
@@ -106,6 +107,7 @@ impl Engine {
         sample: bool,
         parent: Option<&Bound<'_, Inbound>>,
         streamed: bool,
+        oneway: bool,
     ) -> PyResult<u64> {
         let call = Call {
             scheme: Scheme(name(scheme)),
@@ -118,6 +120,7 @@ impl Engine {
             transport: to_transport(transport),
             sample,
             streamed,
+            oneway,
             parent: parent.map(|parent| parent.get().as_parent(self.channel.config().seed)),
         };
         self.channel

@@ -25,11 +25,13 @@ pub struct Inbound {
 
 impl Inbound {
     /// What a call on the engine with the seed `engine` inherits. A task that outlives its handler
-    /// keeps only the trace.
+    /// keeps only the trace and the baggage.
     pub fn as_parent(&self, engine: u64) -> Parent {
         let parent = self.request.as_parent();
         match self.state.load(Ordering::Relaxed) {
-            ANSWERED => Parent { tracing: parent.tracing, ..Parent::default() },
+            ANSWERED => {
+                Parent { tracing: parent.tracing, baggage: parent.baggage, ..Parent::default() }
+            }
             state => Parent {
                 request: parent.request.filter(|_| engine == self.engine),
                 cancelled: state == CANCELLED,

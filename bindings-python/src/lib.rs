@@ -30,6 +30,8 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<thrift::Types>()?;
     module.add_function(wrap_pyfunction!(thrift::encode_headers, module)?)?;
     module.add_function(wrap_pyfunction!(thrift::decode_headers, module)?)?;
+    module.add_function(wrap_pyfunction!(thrift::encode_business_error, module)?)?;
+    module.add_function(wrap_pyfunction!(thrift::decode_business_error, module)?)?;
     module.add_function(wrap_pyfunction!(http::encode_http_request, module)?)?;
     module.add_function(wrap_pyfunction!(http::encode_http_response, module)?)?;
     module.add_function(wrap_pyfunction!(http::decode_http_request, module)?)?;

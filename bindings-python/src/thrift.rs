@@ -1,13 +1,14 @@
 //! An IDL, and conversion by it once `_thrift_types.py` has made its classes.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use pyo3::prelude::*;
-use pyo3::pybacked::PyBackedStr;
+use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::{PyBytes, PyDict, PyString, PyType};
-use pyo3::{IntoPyObjectExt, PyTraverseError, PyVisit};
-use tchannel_core::scheme::thrift as scheme;
+use pyo3::{IntoPyObjectExt, PyTraverseError, PyVisit, intern};
+use tchannel_core::scheme::thrift::{self as scheme, BusinessError};
 use tchannel_core::thrift::{self, Codec, Definition, Outcome, Protocol, Schema, Type};
 
 use crate::convert::{to_bytes, value_error};
@@ -30,7 +31,7 @@ fn invalid(py: Python<'_>) -> impl Fn(thrift::Error) -> PyErr {
 pub struct Idl(pub Arc<Schema>);
 
 type FieldInfo<'a> = (&'a str, bool, bool, Option<usize>);
-type MethodInfo<'a> = (&'a str, usize, usize);
+type MethodInfo<'a> = (&'a str, usize, usize, bool);
 
 #[pymethods]
 impl Idl {
@@ -69,14 +70,18 @@ impl Idl {
             .collect()
     }
 
-    /// Each service's name and methods. A method is its name, its arguments and its result.
+    /// Each service's name and methods. A method is its name, its arguments, its result and
+    /// whether it is oneway.
     fn services(&self) -> Vec<(&str, Vec<MethodInfo<'_>>)> {
         let services = self.0.services.iter();
         services
             .map(|s| {
                 (
                     s.name.as_str(),
-                    s.methods.iter().map(|m| (m.name.as_str(), m.args, m.result)).collect(),
+                    s.methods
+                        .iter()
+                        .map(|m| (m.name.as_str(), m.args, m.result, m.oneway))
+                        .collect(),
                 )
             })
             .collect()
@@ -291,19 +296,51 @@ impl Types {
     }
 }
 
+/// Bytes that are not UTF-8 are lone surrogates in a `str`, so that they survive a round trip.
+const ESCAPED: (&str, &str) = ("utf-8", "surrogateescape");
+
 #[pyfunction]
-pub fn encode_headers(
-    py: Python<'_>,
-    headers: Vec<(PyBackedStr, PyBackedStr)>,
-) -> PyResult<Bound<'_, PyBytes>> {
-    Ok(PyBytes::new(py, &scheme::encode_headers(headers).map_err(value_error)?))
+pub fn encode_headers<'py>(
+    py: Python<'py>,
+    headers: Vec<(Bound<'py, PyString>, Bound<'py, PyString>)>,
+) -> PyResult<Bound<'py, PyBytes>> {
+    let bytes = |text: &Bound<'py, PyString>| {
+        text.call_method1(intern!(py, "encode"), ESCAPED)?
+            .extract::<PyBackedBytes>()
+            .map_err(PyErr::from)
+    };
+    let pairs = headers.iter().map(|(key, value)| Ok((bytes(key)?, bytes(value)?)));
+    let encoded = scheme::encode_headers(pairs.collect::<PyResult<Vec<_>>>()?);
+    Ok(PyBytes::new(py, &encoded.map_err(value_error)?))
 }
 
 #[pyfunction]
 pub fn decode_headers<'py>(py: Python<'py>, data: &[u8]) -> PyResult<Bound<'py, PyDict>> {
+    let text = |bytes| match str::from_utf8(bytes) {
+        Ok(text) => Ok(PyString::new(py, text).into_any()),
+        Err(_) => PyBytes::new(py, bytes).call_method1("decode", ESCAPED),
+    };
     let headers = PyDict::new(py);
     for (key, value) in scheme::decode_headers(data).map_err(value_error)? {
-        headers.set_item(String::from_utf8_lossy(key), String::from_utf8_lossy(value))?;
+        headers.set_item(text(key)?, text(value)?)?;
     }
     Ok(headers)
+}
+
+#[pyfunction]
+pub fn encode_business_error(
+    py: Python<'_>,
+    code: i32,
+    message: String,
+    extra: BTreeMap<String, String>,
+) -> PyResult<Bound<'_, PyBytes>> {
+    let mut error = BusinessError::new(code, message);
+    error.extra = extra;
+    Ok(PyBytes::new(py, &error.encode().map_err(value_error)?))
+}
+
+#[pyfunction]
+pub fn decode_business_error(headers: &[u8]) -> Option<(i32, String, BTreeMap<String, String>)> {
+    let error = BusinessError::of(&scheme::decode_headers(headers).ok()?)?;
+    Some((error.code, error.message, error.extra))
 }

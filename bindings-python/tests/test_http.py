@@ -111,3 +111,35 @@ async def test_a_failed_startup_is_raised():
     with pytest.raises(RuntimeError, match="startup failed: no database"):
         await channel.serve_forever()
     await channel.close()
+
+
+async def test_an_asgi_body_has_its_content_length(server, client):
+    async def app(scope, receive, send):
+        if scope["type"] == "http":
+            await send(
+                {
+                    "type": "http.response.start",
+                    "status": 200,
+                    "headers": [(b"content-length", b"10")],
+                }
+            )
+            await send({"type": "http.response.body", "body": b"short"})
+
+    server.http.register_asgi(app)
+    assert (await client.http("svc", "HEAD", "/")).body == b""
+    with pytest.raises(errors.UnexpectedError, match="Content-Length"):
+        await client.http("svc", "GET", "/")
+
+
+async def test_closing_waits_for_a_background_task(server, client):
+    done = []
+
+    async def later():
+        await asyncio.sleep(0.3)
+        done.append(True)
+
+    route = Route("/", lambda request: JSONResponse(1, background=BackgroundTask(later)))
+    server.http.register_asgi(Starlette(routes=[route]))
+    await client.http("svc", "GET", "/")
+    await server.close()
+    assert done

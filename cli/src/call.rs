@@ -3,7 +3,7 @@
 use tchannel_core::scheme::http::ResponseHead;
 use tchannel_core::scheme::thrift::decode_headers;
 use tchannel_core::text::printable;
-use tchannel_rs::BoxError;
+use tchannel_rs::{BoxError, BusinessError};
 
 use crate::client::{self, Client};
 use crate::exit::Reported;
@@ -17,6 +17,7 @@ use crate::{health, output, request};
   tchannel call -p localhost:4040 echo echo '{"n": 1}'
   tchannel call -p localhost:4040 echo echo -r -f picture.png > copy.png
   tchannel call -p localhost:4040 kv KeyValue::get '{"key": "a"}'
+  tchannel call -p ttheader://localhost:8888 -t kv.thrift kv KeyValue::get '{"key": "a"}'
   tchannel call -p localhost:4040 shop /items/7 --http GET
   tchannel call -P peers.json -t kv.thrift kv KeyValue::get '{"key": "a"}' --sk a"#)]
 pub struct Options {
@@ -44,6 +45,12 @@ pub async fn run(mut options: Options) -> Result<(), BoxError> {
     let (call, method) = options.request.encode(&client).await?;
     let (response, mut failed) = match client.send(&call).await {
         Ok(response) => (response, false),
+        Err(error) if error.business().is_some() => {
+            let BusinessError { code, message, extra, .. } = error.business().unwrap_or_default();
+            let fields = serde_json::json!({"code": code, "message": message, "extra": extra});
+            output::json(&serde_json::json!({"businessError": fields}).to_string())?;
+            return Err(Reported::APPLICATION_ERROR.into());
+        }
         Err(error) => (error.response().cloned().ok_or(error)?, true),
     };
 

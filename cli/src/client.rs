@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use tchannel_core::Address;
+use tchannel_core::Peer;
 use tchannel_rs::{BoxError, Bytes, Channel, Error, Response};
 
 use crate::input;
@@ -12,9 +12,9 @@ use crate::input;
 #[command(next_help_heading = "Peers and routing")]
 #[group(id = "routing")]
 pub struct Options {
-    /// A peer to call; give it again for more
-    #[arg(short, long, value_name = "HOST:PORT", value_parser = Address::of_peer, required_unless_present = "peerlist")]
-    peer: Vec<Address>,
+    /// A peer to call, perhaps as ttheader://HOST:PORT; give it again for more
+    #[arg(short, long, value_name = "HOST:PORT", value_parser = Peer::parse, required_unless_present = "peerlist")]
+    peer: Vec<Peer>,
     /// A file with a JSON array of HOST:PORT
     #[arg(short = 'P', long, value_name = "FILE", short_alias = 'H', aliases = ["hostlist", "peer-list"])]
     peerlist: Option<PathBuf>,
@@ -27,30 +27,38 @@ pub struct Options {
     /// The routing delegate
     #[arg(long, value_name = "SERVICE", visible_alias = "routing-delegate")]
     rd: Option<String>,
+    /// A transport header, such as TTHeader's log-id, cluster, idc or acl-token
+    #[arg(short = 'T', long = "transport-header", value_name = "KEY=VALUE", value_parser = pair)]
+    transport: Vec<(String, String)>,
     /// The name to call under
     #[arg(long, value_name = "NAME", default_value = "tchannel-cli")]
     caller: String,
 }
 
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("expected KEY=VALUE")
+}
+
 /// A call whose arguments are encoded.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Encoded {
     pub scheme: &'static str,
     pub endpoint: String,
     pub headers: Bytes,
     pub body: Bytes,
+    pub oneway: bool,
 }
 
 /// Calls one service.
 pub struct Client {
     channel: Channel,
     service: String,
-    routing: Vec<(&'static str, String)>,
+    routing: Vec<(String, String)>,
 }
 
 impl Client {
     pub fn new(options: Options, service: &str) -> Result<Self, BoxError> {
-        let mut peers: Vec<String> = options.peer.iter().map(Address::to_string).collect();
+        let mut peers: Vec<String> = options.peer.iter().map(Peer::to_string).collect();
         if let Some(path) = &options.peerlist {
             let listed: Vec<String> = serde_json::from_str(&input::text(path)?).map_err(|why| {
                 format!("{}: expected a JSON array of \"HOST:PORT\": {why}", path.display())
@@ -63,7 +71,8 @@ impl Client {
         let channel =
             Channel::builder(&options.caller).peers(peers).call_timeout(options.timeout).build();
         let routing = [("sk", options.sk), ("rd", options.rd)];
-        let routing = routing.into_iter().filter_map(|(key, value)| Some((key, value?))).collect();
+        let routing = routing.into_iter().filter_map(|(key, value)| Some((key.into(), value?)));
+        let routing = routing.chain(options.transport).collect();
         Ok(Self {
             channel: channel.map_err(|why| why.to_string())?,
             service: service.into(),
@@ -76,12 +85,13 @@ impl Client {
     }
 
     pub async fn send(&self, call: &Encoded) -> Result<Response, Error> {
-        let Encoded { scheme, endpoint, headers, body } = call;
+        let Encoded { scheme, endpoint, headers, body, oneway } = call;
         let call = self
             .channel
             .scheme(scheme)
             .call(&self.service, endpoint, body.clone())
-            .headers(headers.clone());
+            .headers(headers.clone())
+            .oneway(*oneway);
         self.routing.iter().fold(call, |call, (key, value)| call.transport_header(key, value)).await
     }
 }

@@ -3,12 +3,15 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use tchannel_rs::{BoxError, Channel, Request, Response};
+use tchannel_core::thrift::Schema;
+use tchannel_rs::thrift::{Idl, Protocol};
+use tchannel_rs::{BoxError, Bytes, Channel, Error, Request, Response, internal};
 use tokio::signal::unix::{SignalKind, signal};
 
 /// Serve echo::echo, raw and JSON, which returns a call's headers and body
 ///
-/// SIGINT or SIGTERM drains the server; a second one ends it at once.
+/// It also serves `service Echo { binary echo(1: binary data) }`, over TChannel, TTHeader and plain
+/// Thrift. SIGINT or SIGTERM drains the server; a second one ends it at once.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tchannel echo --listen 127.0.0.1:4040")]
 pub struct Options {
@@ -30,6 +33,13 @@ pub async fn run(options: Options) -> Result<(), BoxError> {
             Ok(Response::new(request.body).with_headers(request.headers))
         })?;
     }
+    let read = |_: &_| Ok(include_bytes!("echo.thrift").to_vec());
+    let idl = internal::idl(Schema::load("echo.thrift".as_ref(), &[], &read)?);
+    channel.thrift().publish(&idl);
+    channel.thrift().register("Echo", "echo", move |request| {
+        let result = result_for(&idl, &request.body);
+        async { Ok(Response::new(result?).with_headers(request.headers)) }
+    })?;
     let address = channel.listen(&options.listen).await?;
     writeln!(io::stdout(), "listening on {address}")?;
 
@@ -39,4 +49,22 @@ pub async fn run(options: Options) -> Result<(), BoxError> {
         () = stop() => channel.close_within(Duration::ZERO).await,
     }
     Ok(())
+}
+
+/// The result of `Echo::echo` for these arguments.
+fn result_for(idl: &Idl, args: &[u8]) -> Result<Bytes, Error> {
+    match *args {
+        // With only the field 1, of the right length, the result differs in the field's id alone.
+        [11, 0, 1, a, b, c, d, ref data @ .., 0]
+            if u32::from_be_bytes([a, b, c, d]) as usize == data.len() =>
+        {
+            Ok([&[11, 0, 0], &args[3..]].concat().into())
+        }
+        _ => {
+            let args: serde_json::Value =
+                idl.to_json("Echo::echo_args", args, Protocol::Binary)?.parse().unwrap_or_default();
+            let result = serde_json::json!({"success": args["data"].as_str().unwrap_or_default()});
+            idl.to_thrift("Echo::echo_result", result.to_string(), Protocol::Binary)
+        }
+    }
 }

@@ -16,6 +16,7 @@ pub struct Method {
     endpoint: String,
     args: usize,
     result: usize,
+    oneway: bool,
 }
 
 impl Method {
@@ -67,13 +68,20 @@ impl Method {
             endpoint: wanted.into(),
             args: method.args,
             result: method.result,
+            oneway: method.oneway,
         })
     }
 
     /// The call with these JSON arguments.
     pub fn encode(&self, headers: Bytes, args: &str) -> Result<Encoded, BoxError> {
         let body = json::to_thrift(self.codec(), &Type::Struct(self.args), args.as_bytes())?.into();
-        Ok(Encoded { scheme: "thrift", endpoint: self.endpoint.clone(), headers, body })
+        Ok(Encoded {
+            scheme: "thrift",
+            endpoint: self.endpoint.clone(),
+            headers,
+            body,
+            oneway: self.oneway,
+        })
     }
 
     /// The JSON of the return value, or else of the whole result, which names the exception.

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use tchannel_core::Address;
+use tchannel_core::Peer;
 use tchannel_rs::{BoxError, Channel};
 
 /// Check that a peer answers, and print how long it took
@@ -32,11 +32,11 @@ pub struct Options {
 #[group(required = true, multiple = false)]
 struct Target {
     /// The peer to ping
-    #[arg(value_name = "HOST:PORT", value_parser = Address::of_peer)]
-    address: Option<Address>,
+    #[arg(value_name = "HOST:PORT", value_parser = Peer::parse)]
+    address: Option<Peer>,
     /// The same, as tcurl and yab take it
-    #[arg(short, long, value_name = "HOST:PORT", value_parser = Address::of_peer)]
-    peer: Option<Address>,
+    #[arg(short, long, value_name = "HOST:PORT", value_parser = Peer::parse)]
+    peer: Option<Peer>,
 }
 
 pub async fn run(options: Options) -> Result<(), BoxError> {

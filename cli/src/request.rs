@@ -63,13 +63,19 @@ impl Options {
             let body = body.or(given.map(OsString::into_encoded_bytes)).unwrap_or_default().into();
             let Some(method) = self.http else {
                 let headers = self.headers.unwrap_or_default().into();
-                return Ok((Encoded { scheme: "raw", endpoint, headers, body }, None));
+                return Ok((
+                    Encoded { scheme: "raw", endpoint, headers, body, oneway: false },
+                    None,
+                ));
             };
             let headers = to_map(self.headers.as_deref())?;
             let headers = headers.iter().map(|(k, v)| (k.as_bytes(), v.as_bytes())).collect();
             let head = RequestHead { method: method.as_bytes(), url: endpoint.as_bytes(), headers };
             let headers = head.encode()?;
-            return Ok((Encoded { scheme: "http", endpoint: String::new(), headers, body }, None));
+            return Ok((
+                Encoded { scheme: "http", endpoint: String::new(), headers, body, oneway: false },
+                None,
+            ));
         }
 
         let given =
@@ -86,7 +92,10 @@ impl Options {
         let headers = to_map(self.headers.as_deref())?;
         if self.thrift.is_none() && (self.json_scheme || !endpoint.contains("::")) {
             let headers = Bytes::from(serde_json::to_vec(&headers)?);
-            return Ok((Encoded { scheme: "json", endpoint, headers, body: body.into() }, None));
+            return Ok((
+                Encoded { scheme: "json", endpoint, headers, body: body.into(), oneway: false },
+                None,
+            ));
         }
         let method = Method::find(client, &endpoint, self.thrift.as_deref(), &self.include).await?;
         Ok((method.encode(encode_headers(headers)?, &body)?, Some(method)))

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
+use crate::ttheader::Dialect;
 use crate::{Error, ErrorCode};
 
 /// A host and a port. The host is a name or an IP address, without brackets.
@@ -14,23 +15,52 @@ pub struct Address {
     pub port: u16,
 }
 
-impl Address {
-    /// Parses a peer: `host:port`, optionally after `tchannel://`.
-    pub fn of_peer(text: &str) -> Result<Self, Error> {
-        let parsed = match text.split_once("://") {
-            None => Self::parse(text),
-            Some(("tchannel", rest)) => Self::parse(rest),
-            Some(_) => Err("the only protocol is tchannel://"),
-        };
-        let checked = parsed.and_then(|address| match (address.host.as_str(), address.port) {
-            ("", _) => Err("the host is missing"),
-            (_, 0) => Err("port 0 cannot be called"),
-            _ => Ok(address),
+/// Where to call, and in which protocol.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Peer {
+    /// What to dial.
+    pub address: Address,
+    /// None for TChannel.
+    pub dialect: Option<Dialect>,
+}
+
+impl Peer {
+    /// Parses `host:port`, perhaps after `protocol://` and before `?option&option`.
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        let (protocol, rest) = text.split_once("://").unwrap_or(("tchannel", text));
+        let (address, options) = rest.split_once('?').unwrap_or((rest, ""));
+        let parsed = Dialect::parse(protocol, options).and_then(|dialect| {
+            let address = Address::parse(address)?;
+            Err(match (address.host.as_str(), address.port, dialect) {
+                (_, _, None) if protocol != "tchannel" => {
+                    "the protocols are tchannel, ttheader, framed and buffered"
+                }
+                (_, _, None) if !options.is_empty() => "TChannel has no options here",
+                ("", ..) => "the host is missing",
+                (_, 0, _) => "port 0 cannot be called",
+                _ => return Ok(Self { address, dialect }),
+            })?
         });
-        checked
+        parsed
             .map_err(|why| ErrorCode::BadRequest.with(format_args!("invalid peer {text:?}: {why}")))
     }
 
+    /// Whether `text`, if it is a peer at all, is a TChannel one.
+    pub(crate) fn is_tchannel(text: &str) -> bool {
+        text.split_once("://").is_none_or(|(protocol, _)| protocol == "tchannel")
+    }
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.dialect {
+            Some(dialect) => dialect.write(&self.address, f),
+            None => self.address.fmt(f),
+        }
+    }
+}
+
+impl Address {
     /// Parses an address to listen on. No host means loopback; an empty text, any free port there.
     pub fn to_listen_on(text: &str) -> Result<Self, Error> {
         let mut address =
@@ -100,9 +130,11 @@ mod tests {
         for (text, canonical) in [
             ("LocalHost:4040", "localhost:4040"),
             ("tchannel://127.0.0.1:01", "127.0.0.1:1"),
+            ("ttheader://A:1?zlib&&multiplex", "ttheader://a:1?multiplex&zlib"),
+            ("buffered://a:1?compact", "buffered://a:1?compact"),
             ("[0:0::1]:65535", "[::1]:65535"),
         ] {
-            assert_eq!(Address::of_peer(text).unwrap().to_string(), canonical);
+            assert_eq!(Peer::parse(text).unwrap().to_string(), canonical);
         }
     }
 
@@ -117,9 +149,11 @@ mod tests {
             ("::1:80", "needs brackets"),
             ("[a]:80", "must hold an IPv6"),
             ("a b:80", "neither a name"),
-            ("http://a:80", "only protocol"),
+            ("http://a:80", "the protocols are"),
+            ("a:80?compact", "TChannel has no options"),
+            ("framed://a:80?zlib", "are multiplex, compact"),
         ] {
-            let error = Address::of_peer(text).unwrap_err();
+            let error = Peer::parse(text).unwrap_err();
             assert!(error.message().contains(cause), "{text}: {error}");
         }
     }

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{Error, ErrorCode, Payload, Scheme, Tracing};
+use crate::{Baggage, Error, ErrorCode, Payload, Scheme, Tracing};
 
 /// A short text that is cheap to clone.
 pub type Name = smol_str::SmolStr;
@@ -103,10 +103,12 @@ pub struct Call {
     /// The body goes on through [`Channel::write`](crate::Channel::write), and the response comes in
     /// chunks. The timeout runs only until the response begins.
     pub streamed: bool,
+    /// A Thrift peer sends no answer, so the call ends once it is written. TChannel has no such calls.
+    pub oneway: bool,
 }
 
 /// What a call inherits from the request that caused it.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Parent {
     /// The request, if this same channel received it. Cancelling it cancels the call.
     pub request: Option<RequestId>,
@@ -114,6 +116,8 @@ pub struct Parent {
     pub deadline: Option<Instant>,
     /// The call joins this trace.
     pub tracing: Tracing,
+    /// The call carries this on.
+    pub baggage: Baggage,
     /// The request is already cancelled, so the call fails at once.
     pub cancelled: bool,
 }
@@ -135,6 +139,8 @@ pub struct Request {
     pub peer: Name,
     /// When the caller stops waiting.
     pub deadline: Instant,
+    /// What its calls carry on.
+    pub baggage: Baggage,
     /// Its handler takes streams, so the body follows in chunks.
     pub streamed: bool,
 }
@@ -151,6 +157,7 @@ impl Request {
             request: Some(self.id),
             deadline: Some(self.deadline).filter(|_| !self.is_open_ended()),
             tracing: self.head.tracing,
+            baggage: self.baggage.clone(),
             cancelled: false,
         }
     }
@@ -184,6 +191,8 @@ pub struct RequestHead {
     pub ttl: Duration,
     /// It waits that long for the response to begin, and then for as long as it takes.
     pub streaming: bool,
+    /// It does not wait at all.
+    pub oneway: bool,
 }
 
 /// What precedes a response's arguments.
@@ -239,10 +248,16 @@ pub enum Incoming {
     Response(CallId, ResponseHead, Part),
     /// A response continues.
     ResponsePart(CallId, Part),
+    /// A call ended with this application error, whatever came of its response before.
+    ApplicationError(CallId, Args),
+    /// A one-way request was refused, and its caller will never know.
+    Dropped(Error),
     /// A call failed, and the connection has forgotten it.
     CallFailed(CallId, Error),
     /// The peer will decline new calls on this connection.
     Draining,
+    /// The peer is about to close this connection, but takes others.
+    Closing,
     /// The connection cannot be used any more. What it still has to write tells the peer why.
     Broken(Error),
 }

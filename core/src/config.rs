@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Address, Checksum, Error, ErrorCode, Name};
+use crate::{Checksum, Error, ErrorCode, Name, Peer};
 
 /// The longest time that a ttl field holds, about 49 days. Longer times are cut to it.
 pub(crate) const MAX_DURATION: Duration = Duration::from_millis(u32::MAX as u64);
@@ -23,6 +23,10 @@ pub struct Config {
     pub seed: u64,
     /// Where calls that name no peer go.
     pub peers: Vec<Name>,
+    /// Tells TTHeader peers which cluster calls come from.
+    pub cluster: Name,
+    /// Tells them which data centre.
+    pub idc: Name,
     /// The checksum of outbound calls.
     pub checksum: Checksum,
     /// Headers plus body of one message, in either direction.
@@ -41,7 +45,7 @@ pub struct Config {
     pub max_pool_connections: usize,
     /// How deeply the values in a Thrift body may nest.
     pub max_thrift_depth: usize,
-    /// For a call with neither a timeout nor a parent.
+    /// For a call with neither a timeout nor a parent, and a request that names no deadline.
     pub call_timeout: Duration,
     /// For dialing and the handshake together.
     pub handshake_timeout: Duration,
@@ -68,6 +72,8 @@ impl Config {
             language_version: env!("CARGO_PKG_RUST_VERSION").into(),
             seed: 0,
             peers: Vec::new(),
+            cluster: "default".into(),
+            idc: Name::default(),
             checksum: Checksum::Crc32c,
             max_message_bytes: 64 * MIB,
             max_connection_buffer_bytes: 128 * MIB,
@@ -106,6 +112,10 @@ impl Config {
     pub fn set_text(&mut self, name: &str, value: &str) -> Result<(), Error> {
         if same("process_name", name) {
             self.process_name = value.into();
+        } else if same("cluster", name) {
+            self.cluster = value.into();
+        } else if same("idc", name) {
+            self.idc = value.into();
         } else if same("checksum", name) {
             self.checksum = value.parse()?;
         } else {
@@ -140,7 +150,7 @@ impl Config {
             *time = MAX_DURATION.min(*time);
         }
         for peer in &mut self.peers {
-            *peer = Address::of_peer(peer)?.to_string().into();
+            *peer = Peer::parse(peer)?.to_string().into();
         }
         Ok(())
     }
@@ -172,7 +182,7 @@ impl Config {
     }
 
     fn misnamed(&mut self, name: &str, takes: &str) -> Error {
-        let mut known = vec!["process_name", "checksum"];
+        let mut known = vec!["process_name", "cluster", "idc", "checksum"];
         known.extend(self.counts().map(|count| count.0));
         known.extend(self.times().map(|time| time.0));
         invalid(match known.iter().any(|key| same(key, name)) {

@@ -90,7 +90,7 @@ impl ErrorCode {
 
     /// An error of this kind.
     pub fn with(self, message: impl fmt::Display) -> Error {
-        Error { code: self, message: printable(&message.to_string()).into() }
+        Error { code: self, message: printable(&message.to_string()).into(), unrouted: false }
     }
 }
 
@@ -100,6 +100,8 @@ impl ErrorCode {
 pub struct Error {
     code: ErrorCode,
     message: Box<str>,
+    /// No handler serves the request.
+    unrouted: bool,
 }
 
 impl Error {
@@ -107,6 +109,15 @@ impl Error {
     pub fn handler_failed(service: &str, endpoint: &str, cause: impl fmt::Display) -> Self {
         ErrorCode::Unexpected
             .with(format_args!("handler for {service}::{endpoint} failed: {cause}"))
+    }
+
+    /// A bad request for which there is no handler.
+    pub(crate) fn unrouted(message: impl fmt::Display) -> Self {
+        Self { unrouted: true, ..ErrorCode::BadRequest.with(message) }
+    }
+
+    pub(crate) fn is_unrouted(&self) -> bool {
+        self.unrouted
     }
 
     /// The kind of failure.

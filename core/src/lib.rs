@@ -1,5 +1,5 @@
 //! The engine of tchannel-rs. Its two main types are [`Channel`], which holds peers, calls and
-//! timers, and [`tchannel::Connection`], which speaks the protocol on one byte stream.
+//! timers, and the `Connection` of [`tchannel`] or [`ttheader`], which speaks on one byte stream.
 //!
 //! Both are deterministic state machines: bytes, the time and commands go in; bytes to write, the
 //! next deadline and [`Event`]s come out. Nothing here opens a socket, reads a clock or starts a
@@ -11,18 +11,22 @@
 #![forbid(unsafe_code)]
 
 mod address;
+mod baggage;
 mod call;
 mod channel;
 mod config;
 mod error;
 mod payload;
 pub mod scheme;
+mod sniff;
 pub mod tchannel;
 pub mod text;
 pub mod thrift;
 mod trace;
+pub mod ttheader;
 
-pub use address::{Address, socket_address};
+pub use address::{Address, Peer, socket_address};
+pub use baggage::Baggage;
 pub use call::{
     Args, Call, CallId, HandlerId, Incoming, Name, Parent, Part, Request, RequestHead, RequestId,
     Response, ResponseHead, StreamId, TransportHeaders,

@@ -164,6 +164,8 @@ static void call(tchannel_channel_t *channel, char **words) {
 }
 
 #include "streams.h"
+// After it, for its helpers.
+#include "fleet.h"
 
 int main(void) {
   tchannel_config_t *config;
@@ -184,9 +186,11 @@ int main(void) {
       tchannel_channel_publish_idl(channel, NULL, idl) ||
       tchannel_channel_register_thrift(channel, NULL, "SimpleService", "Call", serve_thrift, "Call") ||
       tchannel_channel_register_thrift(channel, NULL, "SimpleService", "Simple", serve_thrift, "Simple") ||
+      tchannel_channel_register_thrift(channel, NULL, "Fleet", "Act", act, channel) ||
+      tchannel_channel_register_thrift(channel, NULL, "Fleet", "Notify", notify, NULL) ||
       tchannel_channel_register_stream(channel, NULL, "raw", "mirror", mirror, NULL) ||
       tchannel_channel_register_stream(channel, NULL, "raw", "broken", broken, NULL) ||
-      tchannel_channel_register_stream(channel, NULL, "sthrift", "SimpleService::Call", mirror, NULL) ||
+      tchannel_channel_register_stream(channel, NULL, "sthrift", "SimpleService::Mirror", mirror, NULL) ||
       tchannel_channel_register_stream(channel, "web", "http", "", web, NULL) ||
       tchannel_channel_listen(channel, "")) {
     fprintf(stderr, "%s\n", tchannel_last_error());
@@ -200,6 +204,8 @@ int main(void) {
     for (int i = 0; i < 9; i++) words[i] = strtok(i ? NULL : line, " \n");
     if (strcmp(words[0], "call") == 0) {
       (strcmp(words[2], "thrift") ? call : call_thrift)(channel, words);
+    } else if (strcmp(words[0], "fleet") == 0) {
+      fleet(channel, words);
     } else if (strcmp(words[0], "http") == 0) {
       fetch(channel, words);
     } else if (strcmp(words[0], "ping") != 0) {

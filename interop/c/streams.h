@@ -128,7 +128,7 @@ static void stream(tchannel_channel_t *channel, char **words) {
   upload_t upload = {NULL, atol(words[items ? 2 : 4]), items ? NULL : pattern};
   for (size_t i = 0; i < PATTERN_LEN; i++) pattern[i] = (uint8_t)(i % 251);
   tchannel_call_t *call;
-  tchannel_call_new("peer", items ? "SimpleService::Call" : words[2], &call);
+  tchannel_call_new("peer", items ? "SimpleService::Mirror" : words[2], &call);
   tchannel_call_set_peer(call, words[1]);
   if (items) {
     tchannel_call_set_scheme(call, "sthrift");
@@ -145,10 +145,13 @@ static void stream(tchannel_channel_t *channel, char **words) {
   size_t right = 0, pause_at = 0;
   while (!(status = tchannel_stream_read(upload.stream, &chunk))) {
     if (items) {
-      tchannel_buffer_t *made = item(right);
-      tchannel_bytes_t sent = tchannel_buffer_bytes(made);
-      right += sent.len == chunk.len && !memcmp(sent.data, chunk.data, chunk.len);
-      tchannel_buffer_free(made);
+      tchannel_buffer_t *json;
+      char got[64], field[32];
+      tchannel_idl_to_json(idl, "Data", chunk.data, chunk.len, TCHANNEL_THRIFT_BINARY, &json);
+      snprintf(got, sizeof got, "%.*s", (int)tchannel_buffer_bytes(json).len, tchannel_buffer_bytes(json).data);
+      sprintf(field, "\"i3\":%zu", right);
+      right += strstr(got, field) && strstr(got, "\"item\"");
+      tchannel_buffer_free(json);
       continue;
     } else if (right >= pause_at) {
       pause_at += 1 << 28;

@@ -3,7 +3,7 @@
 import { once } from "node:events";
 import { createInterface } from "node:readline";
 import { setTimeout } from "node:timers/promises";
-import { Channel, Reply, TChannelError, loadThrift } from "tchannel-rs";
+import { BusinessError, Channel, Reply, TChannelError, loadThrift } from "tchannel-rs";
 
 const CODES = "ok timeout cancelled busy declined unexpected bad-request network".split(" ");
 const channel = new Channel({ name: "peer" });
@@ -19,13 +19,14 @@ channel.raw.register("busy", () => {
 channel.raw.register("throw", async ({ body }) => {
   throw new Error(body.toString());
 });
-channel.raw.register("hang", async ({ signal }) => {
+async function hang({ signal }) {
   console.log("event hang");
   await once(signal, "abort");
   console.log("event cancelled");
-});
+}
+channel.raw.register("hang", hang);
 
-const { SimpleService, SimpleErr } = loadThrift("simple.thrift");
+const { Fleet, SimpleService, SimpleErr } = loadThrift("simple.thrift");
 channel.thrift.register(
   SimpleService.Call,
   ({ body, headers }) => new Reply(body.arg, { headers }),
@@ -34,12 +35,39 @@ channel.thrift.register(SimpleService.Simple, () =>
   Promise.reject(new SimpleErr({ message: "boom" })),
 );
 
+const ORIGIN = { "log-id": "L", cluster: "C", idc: "I", "acl-token": "A" };
+channel.thrift.register(Fleet.Act, async (request) => {
+  const {
+    body: { what },
+    headers,
+    transportHeaders,
+  } = request;
+  if (what === "refuse") throw new BusinessError(404, "gone", { k: "v" });
+  if (what === "throw") throw new Error(what);
+  if (what === "hang") return hang(request);
+  if (what !== "origin")
+    return (
+      await channel.thrift.call({
+        peer: what,
+        service: "peer",
+        method: Fleet.Act,
+        body: { what: "origin" },
+      })
+    ).body;
+  return [
+    ...Object.keys(ORIGIN).map((key) => transportHeaders[key]),
+    headers.near,
+    headers.RPC_PERSIST_far,
+  ].join();
+});
+channel.thrift.register(Fleet.Notify, ({ body }) => console.log(`event ${body.text}`));
+
 channel.raw.registerStream("mirror", echo);
 channel.raw.registerStream("broken", async function* () {
   yield Buffer.of(0);
   throw new TChannelError("busy", "try later");
 });
-channel.thrift.registerStream(SimpleService.Call, ({ body }) => body);
+channel.thrift.registerStream(SimpleService.Mirror, ({ body }) => body);
 
 const named = (headers, wanted) => headers.filter(([name]) => name.toLowerCase() === wanted);
 channel.http.register(
@@ -97,7 +125,7 @@ const commands = {
   },
   async items(peer, count) {
     const sent = Array.from({ length: +count }, (_, i3) => ({ b1: true, s2: "item", i3 }));
-    const call = { peer, service: "peer", method: SimpleService.Call, body: sent };
+    const call = { peer, service: "peer", method: SimpleService.Mirror, body: sent };
     let right = 0;
     for await (const item of (await channel.thrift.stream(call)).body) right += item.i3 === right;
     return ok("", `${right}`);
@@ -120,6 +148,25 @@ const commands = {
         .map(([, value]) => value)
         .join("+");
     return ok(`${status} ${values("x-a")} ${values("x-line")}`, body);
+  },
+  async fleet(peer, method, timeout, text) {
+    const call = {
+      peer,
+      service: "peer",
+      method: Fleet[method],
+      timeout: +timeout,
+      transportHeaders: ORIGIN,
+    };
+    const [headers, body] = [
+      { near: "1", RPC_PERSIST_far: "2" },
+      method === "Act" ? { what: text } : { text },
+    ];
+    try {
+      return ok("", (await channel.thrift.call({ ...call, headers, body })).body ?? "");
+    } catch (error) {
+      if (!(error instanceof BusinessError)) throw error;
+      return ok("", `${error.code} ${error.message} ${error.extra.k}`).replace("ok", "failed");
+    }
   },
   ping: (peer) => channel.ping({ peer }).then(() => "ok x x"),
 };

@@ -68,10 +68,30 @@ async def broken(request):
     raise errors.BusyError("try later")
 
 
-@channel.thrift.register_stream(idl.SimpleService, method="Call")
+@channel.thrift.register_stream(idl.SimpleService, method="Mirror")
 async def mirror_items(request):
     async for item in request.body:
         yield item
+
+
+@channel.thrift.register(idl.Fleet, method="Act")
+async def act(request):
+    what, via = request.body.what, request.transport
+    if what == "refuse":
+        raise errors.BusinessError(404, "gone", {"k": "v"})
+    if what == "throw":
+        raise ValueError(what)
+    if what == "hang":
+        await hang(request)
+    if what != "origin":
+        return (await channel.thrift(idl.Fleet.Act("origin"), hostport=what)).body
+    headers = map(request.headers.get, ["near", "RPC_PERSIST_far"])
+    return ",".join(v or "" for v in (via.log_id, via.cluster, via.idc, via.acl_token, *headers))
+
+
+@channel.thrift.register(idl.Fleet, method="Notify")
+def notify(request):
+    print("event", request.body.text, flush=True)
 
 
 @channel.http.register(service="web")
@@ -103,7 +123,7 @@ async def stream(peer, endpoint, timeout, count, pause):
 
 async def items(peer, count):
     sent = [idl.Data(True, "item", at) for at in range(int(count))]
-    response = await channel.thrift.stream(idl.SimpleService.Call, sent, hostport=peer)
+    response = await channel.thrift.stream(idl.SimpleService.Mirror, sent, hostport=peer)
     got = [item async for item in response.body]
     return ok(b"", b"%d" % sum(a == b for a, b in zip(sent, got)))
 
@@ -144,12 +164,31 @@ async def call(peer, scheme, service, endpoint, timeout, cancel_after, headers, 
     return f"{'failed' if response.status else 'ok'} x{headers.hex()} x{body.hex()}"
 
 
+async def fleet(peer, method, timeout, text):
+    origin = {"log-id": "L", "cluster": "C", "idc": "I", "acl-token": "A"}
+    request, headers = getattr(idl.Fleet, method)(text), {"near": "1", "RPC_PERSIST_far": "2"}
+    try:
+        response = await channel.thrift(
+            request, headers, int(timeout) / 1000, hostport=peer, transport_headers=origin
+        )
+    except errors.BusinessError as error:
+        return "failed x x" + f"{error.code} {error.message} {error.extra['k']}".encode().hex()
+    return ok(b"", (response.body or "").encode())
+
+
 async def ping(peer):
     await channel.ping(peer)
     return "ok x x"
 
 
-COMMANDS = {"call": call, "ping": ping, "stream": stream, "items": items, "http": fetch}
+COMMANDS = {
+    "call": call,
+    "ping": ping,
+    "stream": stream,
+    "items": items,
+    "http": fetch,
+    "fleet": fleet,
+}
 
 
 async def main():

@@ -32,6 +32,10 @@ impl Builder {
     setters! {
         /// Tells peers which process this is. Default: the program's name and process id.
         process_name: &str;
+        /// Tells TTHeader peers which cluster calls come from. Default: `default`.
+        cluster: &str;
+        /// Tells them which data centre. Default: none.
+        idc: &str;
         /// The checksum of outbound calls. Default: CRC-32C.
         checksum: Checksum;
         /// Headers plus body of one message, in either direction. Default: 64 MiB.

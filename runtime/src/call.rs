@@ -13,7 +13,7 @@ use tchannel_core::Name;
 use crate::body::Source;
 use crate::driver::{Command, Commands, Pending, Reader};
 use crate::internal::from_answer;
-use crate::{Body, Bytes, Context, Error, Headers, Raw, Response};
+use crate::{Body, Bytes, Context, Error, Headers, Raw, Response, ThriftHeaders};
 
 /// Makes a response of the type that the caller expects.
 #[derive(Debug)]
@@ -88,7 +88,7 @@ impl<B, H> Call<'_, B, H> {
         self
     }
 
-    /// Sends the call to this `host:port`, not to one of the channel's peers.
+    /// Sends the call to this `host:port` or `ttheader://host:port`, not to one of the channel's peers.
     pub fn peer(mut self, peer: &str) -> Self {
         self.call.peer = Some(peer.into());
         self
@@ -112,6 +112,12 @@ impl<B, H> Call<'_, B, H> {
         self
     }
 
+    /// Says that the Thrift method is `oneway`. A call to a Thrift peer then ends once it is written.
+    pub fn oneway(mut self, oneway: bool) -> Self {
+        self.call.oneway = oneway;
+        self
+    }
+
     /// Calls under this name, not the channel's.
     pub fn caller(mut self, name: &str) -> Self {
         self.call.caller = Some(name.into());
@@ -128,6 +134,14 @@ impl<B, H> Call<'_, B, H> {
 impl<B> Call<'_, B, Headers> {
     /// Sets one application header.
     pub fn header(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
+        self.headers.insert(key.into(), value.into());
+        self
+    }
+}
+
+impl<B> Call<'_, B, ThriftHeaders> {
+    /// Sets one application header.
+    pub fn header(mut self, key: impl Into<String>, value: impl Into<Bytes>) -> Self {
         self.headers.insert(key.into(), value.into());
         self
     }

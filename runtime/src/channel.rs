@@ -71,6 +71,11 @@ impl Channel {
         Thrift(Raw::new(self, Scheme::THRIFT))
     }
 
+    /// As [`Self::thrift`], for Kitex's protobuf payloads, whose bodies are the bare messages.
+    pub fn protobuf(&self) -> Thrift<'_> {
+        Thrift(Raw::new(self, Scheme::PROTOBUF))
+    }
+
     /// HTTP requests over TChannel, and the handler for them.
     pub fn http(&self) -> Http<'_> {
         Http(Raw::new(self, Scheme::HTTP))

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use tchannel_core::{Name, Parent, RequestHead, RequestId};
+use tchannel_core::{Baggage, Name, Parent, RequestHead, RequestId};
 use tokio::sync::SetOnce;
 
 use crate::driver::Commands;
@@ -21,6 +21,7 @@ struct Inner {
     peer: Name,
     deadline: Instant,
     open_ended: bool,
+    baggage: Baggage,
     cancelled: SetOnce<()>,
 }
 
@@ -31,7 +32,8 @@ impl Context {
         request: tchannel_core::Request,
     ) -> (Self, tchannel_core::Args) {
         let open_ended = request.is_open_ended();
-        let tchannel_core::Request { id, head, endpoint, args, peer, deadline, .. } = request;
+        let tchannel_core::Request { id, head, endpoint, args, peer, deadline, baggage, .. } =
+            request;
         let cancelled = SetOnce::new();
         (
             Self(Arc::new(Inner {
@@ -42,6 +44,7 @@ impl Context {
                 peer,
                 deadline,
                 open_ended,
+                baggage,
                 cancelled,
             })),
             args,
@@ -73,7 +76,7 @@ impl Context {
         &self.0.peer
     }
 
-    /// The transport headers, other than `as` and `cn`.
+    /// The transport headers other than `as` and `cn`, such as TTHeader's `log-id`.
     pub fn transport_headers(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.head.transport.iter()
     }
@@ -98,6 +101,15 @@ impl Context {
         _ = self.0.cancelled.set(());
     }
 
+    /// The value of one of them.
+    pub fn transport_header(&self, key: &str) -> Option<&str> {
+        self.0.head.transport.get(key)
+    }
+
+    pub(crate) fn baggage(&self) -> &Baggage {
+        &self.0.baggage
+    }
+
     pub(crate) fn id(&self) -> RequestId {
         self.0.id
     }
@@ -111,6 +123,7 @@ impl Context {
             request: same_channel.then_some(self.0.id),
             deadline: Some(self.0.deadline).filter(|_| !self.0.open_ended),
             tracing: self.0.head.tracing,
+            baggage: self.0.baggage.clone(),
             cancelled: self.is_cancelled(),
         }
     }

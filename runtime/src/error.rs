@@ -3,9 +3,10 @@
 use std::fmt;
 
 use tchannel_core::ErrorCode;
+use tchannel_core::scheme::thrift::decode_headers;
 use tchannel_core::text::printable;
 
-use crate::{Bytes, Response};
+use crate::{BusinessError, Bytes, Response};
 
 /// What a handler may fail with. An [`Error`] that it made reaches the caller as it is, and so does
 /// the timeout, cancellation or application error of a call of its own. Anything else is logged, and
@@ -97,12 +98,18 @@ impl Error {
         }
     }
 
+    /// The business error that a Thrift handler answered with, if this is one.
+    pub fn business(&self) -> Option<BusinessError> {
+        BusinessError::of(&decode_headers(&self.response()?.headers).ok()?)
+    }
+
     /// What a handler or a body failed with. Only an [`Error`] can be meant for the caller.
     pub(crate) fn from_boxed(error: BoxError) -> Self {
-        error.downcast::<Self>().map_or_else(
-            |other| Self { foreign: true, ..ErrorCode::Unexpected.with(other).into() },
-            |error| *error,
-        )
+        match error.downcast::<Self>().map_err(|other| other.downcast::<BusinessError>()) {
+            Ok(error) => *error,
+            Err(Ok(business)) => (*business).into(),
+            Err(Err(other)) => Self { foreign: true, ..ErrorCode::Unexpected.with(other).into() },
+        }
     }
 
     /// Marks this as the outcome of a call.
@@ -123,6 +130,16 @@ impl Error {
     }
 }
 
+/// An application error, for a Thrift handler to return.
+impl From<BusinessError> for Error {
+    fn from(business: BusinessError) -> Self {
+        match business.encode() {
+            Ok(headers) => Self::application(Response::new("\0").with_headers(headers)),
+            Err(why) => Self { foreign: true, ..ErrorCode::Unexpected.with(why).into() },
+        }
+    }
+}
+
 #[doc(hidden)]
 impl From<tchannel_core::Error> for Error {
     fn from(error: tchannel_core::Error) -> Self {
@@ -132,6 +149,9 @@ impl From<tchannel_core::Error> for Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(business) = self.business() {
+            return business.fmt(f);
+        }
         match &self.repr {
             Repr::System(error) => error.fmt(f),
             Repr::Application(response) => {

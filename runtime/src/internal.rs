@@ -66,6 +66,11 @@ pub fn foreign_parent(context: &Context) -> tchannel_core::Parent {
     context.as_parent(false)
 }
 
+/// What calls carry on from `context`.
+pub fn baggage(context: &Context) -> &[u8] {
+    &context.baggage().0
+}
+
 /// Starts the drain without waiting for it.
 pub fn start_closing(channel: &Channel) {
     channel.commands().send(Command::Close(None));
@@ -84,6 +89,11 @@ pub fn from_answer(answer: Answer) -> Result<Response, Error> {
     let response = answer?;
     let (failed, response) = (response.failed, Response::from_core(response));
     if failed { Err(Error::application(response)) } else { Ok(response) }
+}
+
+/// An IDL that was not read from a file.
+pub fn idl(schema: tchannel_core::thrift::Schema) -> crate::thrift::Idl {
+    crate::thrift::Idl::of(Arc::new(schema))
 }
 
 /// The definitions behind `idl`.

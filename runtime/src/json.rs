@@ -9,7 +9,7 @@ use tchannel_core::ErrorCode;
 use crate::call::Decode;
 use crate::{BoxError, Bytes, Call, Error, Raw, Request, Response};
 
-/// The application headers of a JSON or a Thrift call.
+/// The application headers of a JSON call.
 pub type Headers = BTreeMap<String, String>;
 /// A JSON request whose body is a `B`.
 pub type JsonRequest<B> = Request<B, Headers>;

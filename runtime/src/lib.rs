@@ -1,4 +1,4 @@
-//! TChannel for tokio. A [`Channel`] is both a client and a server; its handlers take a
+//! TChannel and TTHeader for tokio. A [`Channel`] is both a client and a server; its handlers take a
 //! [`Request`] and return a [`Response`].
 //!
 //! ```
@@ -48,4 +48,5 @@ pub use json::{Headers, Json, JsonRequest, JsonResponse};
 pub use message::{Request, Response};
 pub use raw::Raw;
 pub use tchannel_core::Checksum;
-pub use thrift::{Thrift, ThriftRequest, ThriftResponse};
+pub use tchannel_core::scheme::thrift::BusinessError;
+pub use thrift::{Thrift, ThriftHeaders, ThriftRequest, ThriftResponse};

@@ -1,5 +1,6 @@
 //! Thrift calls whose bodies the program encodes, with its generated code or with an [`Idl`].
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,12 +11,14 @@ use tchannel_core::{ErrorCode, Scheme};
 
 use crate::call::Decode;
 use crate::driver::Command;
-use crate::{Body, BoxError, Bytes, Call, Error, Headers, Raw, Request, Response};
+use crate::{Body, BoxError, Bytes, Call, Error, Raw, Request, Response};
 
+/// The application headers of a Thrift call. A value may be any bytes.
+pub type ThriftHeaders = BTreeMap<String, Bytes>;
 /// A Thrift request, whose body is the method's arguments struct in the binary protocol.
-pub type ThriftRequest = Request<Bytes, Headers>;
+pub type ThriftRequest = Request<Bytes, ThriftHeaders>;
 /// A Thrift response, whose body is the method's result struct in the binary protocol.
-pub type ThriftResponse = Response<Bytes, Headers>;
+pub type ThriftResponse = Response<Bytes, ThriftHeaders>;
 
 /// A channel's calls and handlers in the `thrift` scheme.
 ///
@@ -31,7 +34,7 @@ impl<'a> Thrift<'a> {
         thrift_service: &str,
         method: &str,
         args: impl Into<Bytes>,
-    ) -> Call<'a, Bytes, Headers> {
+    ) -> Call<'a, Bytes, ThriftHeaders> {
         let decode = |Response { body, headers, transport }| {
             Ok(Response { body, headers: to_map(&headers)?, transport })
         };
@@ -53,7 +56,7 @@ impl<'a> Thrift<'a> {
         thrift_service: &str,
         method: &str,
         items: impl Into<Body>,
-    ) -> Call<'a, Body, Headers> {
+    ) -> Call<'a, Body, ThriftHeaders> {
         let decode = |Response { headers, transport, .. }, body| {
             Ok(Response { body, headers: to_map(&headers)?, transport })
         };
@@ -69,8 +72,8 @@ impl<'a> Thrift<'a> {
         handler: F,
     ) -> Result<(), Error>
     where
-        F: Fn(Request<Body, Headers>) -> Fut + Send + Sync + 'static,
-        Fut: Future<Output = Result<Response<B, Headers>, BoxError>> + Send + 'static,
+        F: Fn(Request<Body, ThriftHeaders>) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Response<B, ThriftHeaders>, BoxError>> + Send + 'static,
         B: Into<Body> + 'static,
     {
         let endpoint = endpoint(thrift_service, method);
@@ -96,7 +99,7 @@ impl<'a> Thrift<'a> {
     ) -> Result<(), Error>
     where
         F: Fn(ThriftRequest) -> Fut + Send + Sync + 'static,
-        Fut: Future<Output = Result<Response<B, Headers>, BoxError>> + Send + 'static,
+        Fut: Future<Output = Result<Response<B, ThriftHeaders>, BoxError>> + Send + 'static,
         B: Into<Bytes> + 'static,
     {
         self.0.register(&endpoint(thrift_service, method), move |request| {
@@ -119,8 +122,8 @@ fn with_maps<F, Fut, In, Out>(
     Request { body, headers, context }: Request<In>,
 ) -> impl Future<Output = Result<Response<Out>, BoxError>> + use<F, Fut, In, Out>
 where
-    F: Fn(Request<In, Headers>) -> Fut,
-    Fut: Future<Output = Result<Response<Out, Headers>, BoxError>>,
+    F: Fn(Request<In, ThriftHeaders>) -> Fut,
+    Fut: Future<Output = Result<Response<Out, ThriftHeaders>, BoxError>>,
 {
     let answer = to_map(&headers).map(|headers| handler(Request { body, headers, context }));
     async move {
@@ -129,9 +132,10 @@ where
     }
 }
 
-fn to_map(headers: &Bytes) -> Result<Headers, Error> {
-    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-    Ok(decode_headers(headers)?.into_iter().map(|(key, value)| (text(key), text(value))).collect())
+fn to_map(headers: &Bytes) -> Result<ThriftHeaders, Error> {
+    let entry =
+        |(key, value)| (String::from_utf8_lossy(key).into_owned(), headers.slice_ref(value));
+    Ok(decode_headers(headers)?.into_iter().map(entry).collect())
 }
 
 /// An IDL file with its includes, which converts between JSON and Thrift. Cheap to clone.
@@ -161,12 +165,16 @@ impl Idl {
     ) -> Result<Self, Error> {
         let schema = Schema::load(path.as_ref(), include_paths, &|path| std::fs::read(path))
             .map_err(invalid)?;
-        Ok(Self { schema: Arc::new(schema), max_depth: DEFAULT_MAX_DEPTH })
+        Ok(Self::of(Arc::new(schema)))
+    }
+
+    pub(crate) fn of(schema: Arc<Schema>) -> Self {
+        Self { schema, max_depth: DEFAULT_MAX_DEPTH }
     }
 
     /// The IDL of the `Meta` service that every channel has.
     pub fn meta() -> Self {
-        Self { schema: Schema::meta(), max_depth: DEFAULT_MAX_DEPTH }
+        Self::of(Schema::meta())
     }
 
     /// Sets how deeply values may nest, up to 256. Default: 64.

@@ -188,7 +188,9 @@ async fn garbage_gets_an_error_frame_and_then_the_end_of_the_stream() {
     socket.write_all(b"GET / HTTP/1.1\r\n\r\n").await.unwrap();
     let mut answer = Vec::new();
     socket.read_to_end(&mut answer).await.unwrap();
-    assert!(answer[2] == 0xff && answer.ends_with(b"unknown frame type 0x54"));
+    assert!(
+        answer[2] == 0xff && answer.ends_with(b"speaks HTTP, not TChannel, TTHeader or Thrift")
+    );
     fixture.client.raw().call("svc", "echo", "").await.unwrap();
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from collections.abc import Callable, Mapping
 from contextvars import Context
 from http.client import responses
@@ -32,6 +33,7 @@ class Application:
         self._channel = channel
         self._state: dict[str, Any] = {}
         self._lifespan: _Lifespan | None = None
+        self._running: set[asyncio.Task[Any]] = set()
 
     async def start(self) -> None:
         """Raises `RuntimeError` if the application says that it cannot start."""
@@ -39,7 +41,12 @@ class Application:
             self._lifespan = _Lifespan(self._app, self._state)
         await self._lifespan.tell("startup")
 
-    async def stop(self) -> None:
+    async def stop(self, limit: float) -> None:
+        """What goes on after its response, as a background task does, has until `limit`."""
+        if self._running:
+            await asyncio.wait(self._running, timeout=max(0, limit - time.monotonic()))
+        for task in self._running:
+            task.cancel()
         if self._lifespan is not None and self._lifespan.loop is asyncio.get_running_loop():
             try:
                 await self._lifespan.tell("shutdown")
@@ -48,9 +55,12 @@ class Application:
 
     async def serve(self, request: Request) -> object:
         await self.start()
-        exchange = _Exchange(cast(StreamHandling, CURRENT.get()), request)
-        await self._app(self._scope(request), exchange.receive, exchange.send)
-        if not exchange.answered.is_set():
+        scope, task = self._scope(request), cast("asyncio.Task[Any]", asyncio.current_task())
+        exchange = _Exchange(cast(StreamHandling, CURRENT.get()), request, scope["method"])
+        self._running.add(task)
+        task.add_done_callback(self._running.discard)
+        await self._app(scope, exchange.receive, exchange.send)
+        if not exchange.answered:
             raise RuntimeError("the ASGI application returned before its response was complete")
         return ANSWERED
 
@@ -88,14 +98,17 @@ class Application:
 class _Exchange:
     """The `receive` and `send` of one request."""
 
-    def __init__(self, handling: StreamHandling, request: Request) -> None:
-        self.answered = asyncio.Event()
+    def __init__(self, handling: StreamHandling, request: Request, method: str) -> None:
+        self.answered = False
+        self._has_body = method != "HEAD"
+        #: The bytes that the response's Content-Length still promises.
+        self._left: int | None = None
         self._handling = handling
         self._body = request.body
         self._read = self._started = False
 
     async def receive(self) -> Message:
-        if not self._read and not self.answered.is_set():
+        if not self._read and not self._handling.over.is_set():
             try:
                 return {
                     "type": "http.request",
@@ -107,23 +120,32 @@ class _Exchange:
                 return {"type": "http.request", "body": b"", "more_body": False}
             except Exception:
                 return {"type": "http.disconnect"}
-        # A caller that goes away cancels the task instead.
-        await self.answered.wait()
+        await self._handling.over.wait()
         return {"type": "http.disconnect"}
 
     async def send(self, message: Message) -> None:
         kind = message["type"]
+        if self._handling.over.is_set() and not self.answered:
+            raise ConnectionError("the caller has gone")
         if kind == "http.response.start" and not self._started:
             status, headers = message["status"], message.get("headers", ())
             pairs = [(bytes(name), bytes(value)) for name, value in headers]
             head = encode_http_response(status, responses.get(status, "").encode(), pairs)
             self._started = True
+            self._has_body &= status not in (204, 304)
+            lengths = (int(value) for name, value in pairs if name.lower() == b"content-length")
+            self._left = next(lengths, None) if self._has_body else None
             self._handling._respond(Response(None, head), True)
-        elif kind == "http.response.body" and self._started and not self.answered.is_set():
-            await self._handling.flow.write(message.get("body"))
-            if not message.get("more_body"):
+        elif kind == "http.response.body" and self._started and not self.answered:
+            body, more = message.get("body") or b"", message.get("more_body")
+            if self._left is not None:
+                self._left -= len(body)
+                if self._left < 0 or (self._left and not more):
+                    raise RuntimeError("the response's body does not have its Content-Length")
+            await self._handling.flow.write(body if self._has_body else b"")
+            if not more:
                 self._handling.end_response()
-                self.answered.set()
+                self.answered = True
         else:
             raise RuntimeError(f"the ASGI message {kind!r} is out of place")
 

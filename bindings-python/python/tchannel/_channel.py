@@ -34,6 +34,8 @@ class Options(TypedDict, total=False):
     """The options that every language shares. Times are seconds."""
 
     checksum: Literal["none", "crc32", "crc32c", "farmhash"]
+    cluster: str
+    idc: str
     max_message_bytes: int
     max_connection_buffer_bytes: int
     max_channel_buffer_bytes: int
@@ -95,6 +97,7 @@ class TChannel:
         self.raw = schemes.RawArgScheme(self, schemes.RAW, None)
         self.json = schemes.ArgScheme(self, schemes.JSON, CODECS[schemes.JSON])
         self.thrift = schemes.ThriftArgScheme(self)
+        self.protobuf = schemes.ArgScheme(self, "protobuf", CODECS["protobuf"])
         self.http = http.HTTPArgScheme(self)
         self._applications: list[Application] = []
         self._address = listen_address(hostport or "")
@@ -229,9 +232,10 @@ class TChannel:
             self._listener = None
         handling = CURRENT.get()
         if not (handling and handling.driver is driver and handling.inbound.running):
+            limit = time.monotonic() + (self._config.drain_timeout if timeout is None else timeout)
             await driver.closed.wait()
             for application in self._applications:
-                await application.stop()
+                await application.stop(limit)
 
     async def __aenter__(self) -> Self:
         self._attach()
@@ -326,7 +330,7 @@ class TChannel:
         inbound = parent.inbound if parent else None
         id = driver.engine.call(
             scheme, service, endpoint, headers, body, timeout, hostport, caller_name, pairs,
-            sample, inbound, streamed,
+            sample, inbound, streamed, codec is not None and codec.oneway,
         )  # fmt: skip
         flow, unfollow = CallFlow(driver, id, codec, upload) if streamed else None, None
         if parent and parent.driver is not driver:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 from typing import TYPE_CHECKING, Any
 
-from ._native import decode_headers, encode_headers
+from . import errors
+from ._native import decode_business_error, decode_headers, encode_business_error, encode_headers
 from ._thrift_types import Struct
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ class Codec:
 
     #: A streamed body is a sequence of values, and not of bytes.
     has_items = False
+    oneway = False
 
     def encode(self, headers: Any, body: Any) -> Encoded:
         raise NotImplementedError
@@ -31,8 +33,8 @@ class Codec:
         """For a response whose status is not 0."""
         return self.encode(headers, body)
 
-    def encode_declared(self, error: BaseException) -> bytes | None:
-        """The body of the application error that `error` stands for, if it does."""
+    def encode_declared(self, error: BaseException) -> Encoded | None:
+        """The application error that `error` stands for, if it does."""
         return None
 
     def decode_headers(self, headers: bytes) -> Any:
@@ -61,15 +63,42 @@ class JsonCodec(Codec):
             raise ValueError("the JSON is nested too deeply") from None
 
 
-class _ThriftCodec(Codec):
+class ProtobufCodec(Codec):
+    """Headers as Thrift's, with business errors, around a body of bytes."""
+
+    def encode(self, headers: Any, body: Any) -> Encoded:
+        return _encode_headers(headers), body
+
+    def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
+        if failed:
+            _raise_business_error(headers)
+        return decode_headers(headers), body
+
+    def encode_declared(self, error: BaseException) -> Encoded | None:
+        if not isinstance(error, errors.BusinessError):
+            return None
+        return encode_business_error(error.code, error.message, error.extra), b"\0"
+
+    def decode_headers(self, headers: bytes) -> Any:
+        return decode_headers(headers)
+
+
+def _encode_headers(headers: Any) -> bytes:
+    return encode_headers(list(headers.items())) if headers else b""
+
+
+def _raise_business_error(headers: bytes) -> None:
+    if business := decode_business_error(headers):
+        raise errors.BusinessError(*business)
+
+
+class _ThriftCodec(ProtobufCodec):
     def __init__(self, function: Function, max_depth: int) -> None:
         self._function = function
         self._max_depth = max_depth
         self._types, self._args = function.request._thrift_spec[:2]
         self._result: int = function.response._thrift_spec.number
-
-    def decode_headers(self, headers: bytes) -> Any:
-        return decode_headers(headers)
+        self.oneway = function.oneway
 
 
 class ThriftClientCodec(_ThriftCodec):
@@ -77,9 +106,11 @@ class ThriftClientCodec(_ThriftCodec):
 
     def encode(self, headers: Any, body: Any) -> Encoded:
         body = self._types.encode(self._args, body, "binary", self._max_depth)
-        return encode_headers(list(headers.items())) if headers else b"", body
+        return _encode_headers(headers), body
 
     def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
+        if failed:
+            _raise_business_error(headers)
         threw, value = self._types.decode_result(self._result, failed, body, self._max_depth)
         if threw:
             raise value
@@ -91,7 +122,7 @@ class ThriftServerCodec(_ThriftCodec):
 
     def encode(self, headers: Any, body: Any) -> Encoded:
         body = self._types.encode_result(self._result, None, body, self._max_depth)
-        return encode_headers(list(headers.items())) if headers else b"", body
+        return _encode_headers(headers), body
 
     def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
         args = self._types.decode(self._args, body, "binary", self._max_depth)
@@ -101,16 +132,15 @@ class ThriftServerCodec(_ThriftCodec):
         declared = self.encode_declared(body)
         if declared is None:
             raise TypeError("the body of a failed response must be a declared exception")
-        return encode_headers(list(headers.items())) if headers else b"", declared
+        return declared[0] or _encode_headers(headers), declared[1]
 
-    def encode_declared(self, error: BaseException) -> bytes | None:
+    def encode_declared(self, error: BaseException) -> Encoded | None:
         for at, declared in self._function._throws:
             if isinstance(error, declared) or (
                 isinstance(error, Struct) and declared._thrift_accepts(error)
             ):
-                body: bytes = self._types.encode_result(self._result, at, error, self._max_depth)
-                return body
-        return None
+                return b"", self._types.encode_result(self._result, at, error, self._max_depth)
+        return super().encode_declared(error)
 
 
 class _Items(_ThriftCodec):
@@ -125,7 +155,7 @@ class _Items(_ThriftCodec):
     def encode(self, headers: Any, body: Any) -> Encoded:
         """`body` is one item, or none."""
         item = b"" if body is None else self.encode_item(body)
-        return encode_headers(list(headers.items())) if headers else b"", item
+        return _encode_headers(headers), item
 
 
 class ThriftStreamClientCodec(_Items, ThriftClientCodec):
@@ -147,4 +177,4 @@ class ThriftStreamServerCodec(_Items, ThriftServerCodec):
 
 
 #: A scheme that is not here, and needs no IDL, has its headers and body as bytes.
-CODECS: dict[str, Codec] = {"json": JsonCodec()}
+CODECS: dict[str, Codec] = {"json": JsonCodec(), "protobuf": ProtobufCodec()}

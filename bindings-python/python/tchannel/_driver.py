@@ -195,7 +195,7 @@ class Driver:
 
     def _on_response(self, id: int, answer: Answer) -> None:
         if self.flows and id in self.flows:
-            cast(CallFlow, self.flows.pop(id)).end_call(None)
+            cast(CallFlow, self.flows.pop(id)).end_with(answer)
         future = self.calls.pop(id, None)
         if future and not future.done():
             future.set_result(answer)

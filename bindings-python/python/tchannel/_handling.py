@@ -128,10 +128,10 @@ class Handling:
     def _fail(self, error: BaseException) -> None:
         try:
             declared = self._codec and self._codec.encode_declared(error)
-        except ValueError as invalid:
+        except (ValueError, TypeError, OverflowError) as invalid:
             declared, error = None, invalid
         if declared:
-            self.driver.engine.respond(self.inbound, True, None, declared, None, False)
+            self.driver.engine.respond(self.inbound, True, *declared, None, False)
         elif isinstance(error, errors.TChannelError) and not error._foreign:
             self.driver.engine.fail(self.inbound, *errors._to_engine(error))
         else:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import io
+import itertools
 from collections import deque
 from collections.abc import AsyncIterable, Callable, Iterable
 from contextvars import Context
@@ -15,10 +17,11 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
     from ._codecs import Codec
-    from ._driver import Driver
+    from ._driver import Answer, Driver
 
 #: A body that never waits gives the loop a turn after this many chunks.
 _CHUNKS_PER_TURN = 256
+_FILE_CHUNK = 256 * 1024
 
 
 class Flow:
@@ -77,6 +80,10 @@ class Flow:
 
     async def write_all(self, body: AsyncIterable[Any] | Iterable[Any]) -> None:
         encode: Callable[[Any], Any] = self.codec.encode_item if self.codec else lambda c: c
+        if isinstance(body, io.IOBase) and not isinstance(body, AsyncIterable):
+            # A file's own iterator gives lines, of any length.
+            read: Any = body.read
+            body = itertools.takewhile(bool, map(read, itertools.repeat(_FILE_CHUNK)))
         if not isinstance(body, AsyncIterable):
             for chunk in body:
                 await self.write(encode(chunk))
@@ -132,6 +139,18 @@ class CallFlow(Flow):
         else:
             self.driver.engine.finish(self.id)
             self.driver.schedule()
+
+    def end_with(self, answer: Answer) -> None:
+        """TTHeader's streams may end with an application error, which the codec raises."""
+        failed, headers, body, _ = answer
+        try:
+            if failed and self.codec is not None:
+                self.codec.decode(headers, body, True)
+        except ValueError as error:
+            self.stop(self.invalid(error))
+        except Exception as error:
+            self.stop(error)
+        self.end_call(None)
 
     def end_call(self, error: Exception | None) -> Exception | None:
         """Returns the error that the caller is to see."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +17,12 @@ from .response import Response
 class StreamHandling(Handling):
     """Its task runs the handler, and then sends the body that it returned."""
 
-    __slots__ = ("flow",)
+    __slots__ = ("flow", "over")
 
     def start(self, handler: Handler, request: Request) -> None:
         self.flow = Flow(self.driver, self._id, self._codec)
+        #: Set once the request has ended, in whatever way.
+        self.over = asyncio.Event()
         request.body = Stream(self.flow)
         if self._codec is not None:
             request.headers = self._codec.decode_headers(request.headers)
@@ -56,5 +59,7 @@ class StreamHandling(Handling):
         super()._finish()
 
     def _end_flow(self, error: Exception) -> None:
+        self.over.set()
         self.flow.stop(error)
+        self.flow.resume()
         self.driver.flows.pop(self._id, None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Final
 
 TIMEOUT: Final = 0x01
@@ -105,6 +106,24 @@ class FatalProtocolError(NotRetryableError):
 
 class NoAvailablePeerError(RetryableError):
     """The call named no `hostport` and the channel has no `known_peers`."""
+
+
+class BusinessError(Exception):
+    """Kitex's and Volo's business status error. A Thrift handler may raise it for its caller.
+
+    `code` is the application's own, and never 0. As the handler has run, it is no `TChannelError`.
+    """
+
+    def __init__(
+        self, code: int, message: str = "", extra: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+        self.extra = dict(extra or {})
+
+    def __str__(self) -> str:
+        return f"business error {self.code}: {self.message!r}"
 
 
 class AlreadyListeningError(FatalProtocolError):

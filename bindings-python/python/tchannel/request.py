@@ -21,6 +21,10 @@ _FIELDS = {
     "se": "speculative_exe",
     "sk": "shard_key",
     "rd": "routing_delegate",
+    "log-id": "log_id",
+    "cluster": "cluster",
+    "idc": "idc",
+    "acl-token": "acl_token",
 }
 
 
@@ -37,6 +41,10 @@ class TransportHeaders:
     speculative_exe: str | None = None
     shard_key: str | None = None
     routing_delegate: str | None = None
+    log_id: str | None = None
+    cluster: str | None = None
+    idc: str | None = None
+    acl_token: str | None = field(default=None, repr=False)
     _others: dict[str, str] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod

@@ -29,7 +29,7 @@ _Result = TypeVar("_Result")
 class TChannel:
     """A client that any number of threads may share.
 
-    `raw`, `json`, `thrift`, `http`, `call` and `ping` take the arguments of `tchannel.TChannel`'s,
+    Its schemes, `call` and `ping` take the arguments of `tchannel.TChannel`'s,
     start at once and return a future; cancelling that cancels the call. The connections live on a
     daemon thread, which starts with the first call, and again in a forked child.
     """
@@ -49,6 +49,7 @@ class TChannel:
         self.raw = self._thread.wrap(channel.raw.__call__)
         self.json = self._thread.wrap(channel.json.__call__)
         self.thrift = self._thread.wrap(channel.thrift.__call__)
+        self.protobuf = self._thread.wrap(channel.protobuf.__call__)
         self.http = self._thread.wrap(channel.http.__call__)
         self.call = self._thread.wrap(channel.call)
         self.ping = self._thread.wrap(channel.ping)

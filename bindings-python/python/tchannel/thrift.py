@@ -46,6 +46,7 @@ class Function:
         self.request = request
         #: The struct of its result: `success`, or one of its exceptions.
         self.response = response
+        self.oneway = False
         self._idl = idl
         self._target = target
         #: Each declared exception, with its position in the result.
@@ -141,8 +142,9 @@ def _make_module(idl: Idl, module_name: str, target: _Target) -> ModuleType:
     types, classes, enums = make_types(idl, module_name)
     structs = idl.structs()
 
-    def make_function(service: str, name: str, args: int, result: int) -> Function:
+    def make_function(service: str, name: str, args: int, result: int, oneway: bool) -> Function:
         function = Function(idl, f"{service}::{name}", classes[args], classes[result], target)
+        function.oneway = oneway
         for at, (field, _, _, index) in enumerate(structs[result][2]):
             if index is not None and (at, field) != (0, "success"):
                 function._throws.append((at, classes[index]))

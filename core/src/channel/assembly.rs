@@ -37,7 +37,7 @@ impl Budget<'_> {
     }
 }
 
-fn check_total(name: &str, total: usize, limit: usize) -> Result<(), Error> {
+pub(super) fn check_total(name: &str, total: usize, limit: usize) -> Result<(), Error> {
     if total > limit {
         let why = format_args!("unfinished messages would exceed {name} ({limit})");
         return Err(ErrorCode::Busy.with(why));

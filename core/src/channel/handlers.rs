@@ -1,13 +1,17 @@
 //! Finds the handler for a request.
 
 use crate::call::check_name;
-use crate::{Error, ErrorCode, HandlerId, Map, Name, Scheme};
+use crate::tchannel::lossy;
+use crate::{Error, HandlerId, Map, Name, Payload, RequestHead, Scheme};
 
 #[derive(Debug)]
 pub(super) struct Handlers {
     endpoints: Map<(Name, Name), Vec<(Scheme, HandlerId)>>,
     /// Every service, and its fallback handler.
     services: Map<Name, Option<HandlerId>>,
+    /// The services and endpoints that have each Thrift method, in the order of registration.
+    methods: Map<(Scheme, Name), Vec<(Name, Name)>>,
+    own_service: Name,
     /// Whether each handler takes streams.
     streamed: Vec<bool>,
 }
@@ -15,8 +19,14 @@ pub(super) struct Handlers {
 impl Handlers {
     pub fn new(own_service: Name, seed: u64) -> Self {
         let mut services = crate::map(seed);
-        services.insert(own_service, None);
-        Self { endpoints: crate::map(seed), services, streamed: Vec::new() }
+        services.insert(own_service.clone(), None);
+        Self {
+            endpoints: crate::map(seed),
+            services,
+            methods: crate::map(seed),
+            own_service,
+            streamed: Vec::new(),
+        }
     }
 
     /// A route that is registered again keeps its id, so that the new handler replaces the old.
@@ -39,6 +49,10 @@ impl Handlers {
                     .find(|(known, _)| *known == scheme)
                     .map(|(_, id)| *id)
                     .unwrap_or_else(|| {
+                        let method = endpoint.rsplit("::").next().unwrap_or_default();
+                        let routes =
+                            self.methods.entry((scheme.clone(), method.into())).or_default();
+                        routes.push((service.into(), endpoint.into()));
                         schemes.push((scheme, fresh));
                         fresh
                     })
@@ -54,6 +68,41 @@ impl Handlers {
     #[inline]
     pub fn takes_streams(&self, id: HandlerId) -> bool {
         self.streamed[id.0 as usize]
+    }
+
+    /// Fills in a Thrift client's route. It may name no service or one of its own invention, and no
+    /// IDL service or one that was renamed; as in Kitex, the method then decides.
+    #[inline]
+    pub fn complete_route(&self, head: &mut RequestHead, endpoint: &mut Payload) {
+        let named = lossy(&endpoint.clone().into_bytes());
+        let (has_idl_service, method) =
+            named.rsplit_once("::").map_or((false, &*named), |(_, method)| (true, method));
+        let routes =
+            self.methods.get(&(head.scheme.clone(), method.into())).map_or(&[][..], Vec::as_slice);
+        let known_service = self.services.contains_key(&head.service);
+        let mut routes =
+            routes.iter().filter(|(service, _)| !known_service || *service == head.service);
+        let only =
+            routes.clone().next().filter(|_| !has_idl_service || routes.clone().count() == 1);
+        // `Meta` is every channel's own, whatever other service has a method of the same name.
+        let only = only.filter(|_| !named.starts_with("Meta::"));
+        match routes.find(|(_, known)| *known == named).or(only) {
+            Some((service, known)) => {
+                head.service = service.clone();
+                if *known != named {
+                    *endpoint = known.to_string().into();
+                }
+            }
+            None => {
+                let meta = format!("Meta::{named}");
+                if super::meta::Method::of(&head.scheme, meta.as_bytes()).is_some() {
+                    *endpoint = meta.into();
+                }
+                if !known_service {
+                    head.service = self.own_service.clone();
+                }
+            }
+        }
     }
 
     /// Whether the channel's own `Meta` service is to answer this.
@@ -75,7 +124,7 @@ impl Handlers {
         if let Some((_, id)) = schemes.iter().find(|(known, _)| known == scheme) {
             return Ok(*id);
         }
-        Err(ErrorCode::BadRequest.with(match self.services.get(service) {
+        Err(Error::unrouted(match self.services.get(service) {
             _ if !schemes.is_empty() => {
                 let known: Vec<_> = schemes.iter().map(|(known, _)| known.0.as_str()).collect();
                 format!("{service}::{endpoint} takes {}, not {scheme}", known.join(" or "))

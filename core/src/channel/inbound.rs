@@ -11,8 +11,8 @@ use super::{Channel, ConnectionId, Event, Timer, meta};
 use crate::scheme::Role;
 use crate::tchannel::lossy;
 use crate::{
-    Args, CallId, Error, ErrorCode, Name, Parent, Part, Payload, Request, RequestHead, RequestId,
-    Scheme, Tracing,
+    Args, Baggage, CallId, Error, ErrorCode, Name, Parent, Part, Payload, Request, RequestHead,
+    RequestId, Scheme, Tracing,
 };
 
 #[derive(Debug)]
@@ -23,8 +23,10 @@ pub(super) struct Inbound {
     pub deadline: Option<Instant>,
     pub ttl: Duration,
     pub flagged: bool,
+    pub oneway: bool,
     pub scheme: Scheme,
     tracing: Tracing,
+    baggage: Baggage,
     /// The service and the endpoint, once a handler has the request.
     pub dispatched: Option<(Name, Name)>,
     unfinished: Option<Box<Assembly<RequestHead>>>,
@@ -49,6 +51,7 @@ impl Channel {
                 request: Some(id),
                 deadline: request.deadline.filter(|_| !(request.flagged && request.streamed)),
                 tracing: request.tracing,
+                baggage: request.baggage.clone(),
                 cancelled: false,
             }
         })
@@ -61,10 +64,14 @@ impl Channel {
         link: ConnectionId,
         stream: u32,
         id: RequestId,
-        head: RequestHead,
-        part: Part,
+        mut head: RequestHead,
+        mut part: Part,
     ) {
+        if self.wire(link).is_some_and(|wire| wire.is_thrift()) {
+            self.handlers.complete_route(&mut head, &mut part.endpoint);
+        }
         if let Err(refusal) = self.admit(link, &head, &part) {
+            head.oneway.then(|| self.log_dropped(&refusal));
             return self.send_error(link, stream, refusal);
         }
         let mut request = Inbound {
@@ -74,7 +81,9 @@ impl Channel {
             ttl: head.ttl,
             flagged: head.streaming,
             scheme: head.scheme.clone(),
+            oneway: head.oneway,
             tracing: head.tracing,
+            baggage: Baggage::default(),
             dispatched: None,
             unfinished: None,
             gathering: false,
@@ -101,7 +110,7 @@ impl Channel {
         let Some(link) = self.links.get_mut(&link) else { return Ok(()) };
         link.owes_answers = true;
         let Some(wire) = &link.wire else { return Ok(()) };
-        link.shared |= !head.streaming || wire.requests().len() > 1;
+        link.shared |= link.lane.is_none() && (!head.streaming || wire.request_count() > 1);
         // A health check is how a load balancer learns of the drain.
         let is_health_check = || {
             let endpoint = part.endpoint.clone().into_bytes();
@@ -111,11 +120,11 @@ impl Channel {
             Err(ErrorCode::Declined.with(format_args!("{} is draining", config.name)))
         } else if head.ttl.is_zero() {
             Err(ErrorCode::Timeout.with("the request arrived with a ttl of 0"))
-        } else if wire.requests().len() > config.max_inbound_calls {
+        } else if wire.request_count() > config.max_inbound_calls {
             let limit = config.max_inbound_calls;
             Err(ErrorCode::Busy
                 .with(format_args!("calls in flight exceed max_inbound_calls ({limit})")))
-        } else if wire.calls().len() > 0
+        } else if wire.call_count() > 0
             && wire.backlog().responses > config.max_connection_buffer_bytes
         {
             // Without calls of our own we would have stopped reading instead.
@@ -212,10 +221,12 @@ impl Channel {
         let Some(request) = self.requests.get_mut(&id) else { return };
         let Some(link) = self.links.get(&request.link) else { return };
         request.dispatched = Some((head.service.clone(), endpoint.clone()));
-        request.streamed = streamed;
+        let baggage = Baggage::of(&head.scheme, &head.transport, &args);
+        (request.streamed, request.baggage) = (streamed, baggage.clone());
         request.inflow = streamed.then(|| Inflow::new(now, head.scheme.has_items()));
         let (peer, deadline) = (link.peer.clone(), request.deadline.unwrap_or(now));
-        let request = Request { id, handler, head, endpoint, args, peer, deadline, streamed };
+        let request =
+            Request { id, handler, head, endpoint, args, peer, deadline, baggage, streamed };
         self.events.push_back(Event::Request(request));
         if let Some(chunk) = chunk {
             self.on_request_chunk(now, id, chunk, last);

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::drain::Stage;
+use super::wire::Wire;
 use super::{Channel, ConnectionId, Level};
 use crate::ErrorCode;
 
@@ -18,21 +19,21 @@ impl Channel {
         let Some(link) = self.links.get_mut(&id) else { return };
         // A peer that takes no pings is probed with a call, but only if it is a server to us.
         let can_ask = self.stage == Stage::Open
+            && link.dialect.is_none()
             && (link.accepted_from.is_none()
-                || link.wire.as_ref().is_some_and(|w| w.answers_pings()));
+                || link.wire.as_ref().is_some_and(Wire::answers_pings));
+        // Kitex would hang up on such a call. A Thrift peer's silence counts when it owes us something.
+        let owes = link.unframed > 0
+            || (link.dialect.is_some() && !link.wire.as_ref().is_some_and(Wire::is_settled));
 
         let next = match link.suspected {
-            // We are not listening, so silence says nothing. The peer's pings lie unread too, and
-            // ours tell it that we live. If it does not, writing them fails.
+            // We are not listening, so silence says nothing.
             _ if link.awaits_readers(&self.config) => {
                 (link.last_heard, link.suspected) = (now, None);
-                if link.wire.as_ref().is_some_and(|wire| wire.answers_pings()) && can_ask {
-                    self.send_keepalive(now, id, timeout);
-                }
                 now + interval
             }
             None if now < link.last_heard + interval => link.last_heard + interval,
-            None if link.paused => *link.suspected.insert(now) + timeout.min(interval),
+            None if link.paused || owes => *link.suspected.insert(now) + timeout.min(interval),
             None if can_ask => {
                 link.suspected = Some(now);
                 self.send_keepalive(now, id, timeout);

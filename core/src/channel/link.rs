@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use super::pool::Lane;
+use super::wire::Wire;
 use super::{Channel, ConnectionId, Event, Level, Timer, sorted};
-use crate::tchannel::Connection;
+use crate::ttheader::Dialect;
 use crate::{Address, CallId, Config, Error, ErrorCode, Name, Payload, StreamId};
 
 /// How long a closing connection waits for the peer to hang up. Closing a socket that has unread
@@ -25,7 +27,11 @@ pub(super) enum Phase {
 #[derive(Debug)]
 pub(super) struct Link {
     /// The protocol's state machine; none while dialing.
-    pub wire: Option<Connection>,
+    pub wire: Option<Wire>,
+    /// How we talk to a Thrift peer that we dial.
+    pub dialect: Option<Dialect>,
+    /// The first bytes of an accepted connection, until they tell its protocol.
+    pub sniffed: Option<Vec<u8>>,
     pub phase: Phase,
     /// The address under which calls find this connection.
     pub peer: Name,
@@ -37,14 +43,18 @@ pub(super) struct Link {
     pub waiting: BTreeSet<CallId>,
     /// Bytes of unfinished inbound messages.
     pub buffered: usize,
+    /// Of those, the bytes of a Thrift message, which its connection holds itself.
+    pub unframed: usize,
     /// Bytes of chunks that the program has not taken.
     pub unread: usize,
     /// Streams that wait for room to write.
     pub writers: BTreeSet<StreamId>,
-    /// It has carried calls that are not streamed, or several at once.
+    /// The end that dialed uses it for calls that are not streamed, or for several at once.
     pub shared: bool,
-    /// It belongs to the pool of its peer.
-    pub pooled: bool,
+    /// Calls of ours that are not streamed, and wait for their answers.
+    pub awaited: usize,
+    /// Which of its peer's pools it belongs to, if any.
+    pub lane: Option<Lane>,
     /// Since when a pooled connection has had no call.
     pub idle_since: Option<Instant>,
     /// The rest of the batch that is being written.
@@ -71,6 +81,8 @@ impl Link {
     pub fn new(now: Instant, peer: Name, accepted_from: Option<Address>) -> Box<Self> {
         Box::new(Self {
             wire: None,
+            dialect: None,
+            sniffed: accepted_from.is_some().then(Vec::new),
             phase: Phase::Opening,
             peer,
             alias: None,
@@ -78,10 +90,12 @@ impl Link {
             accepted_from,
             waiting: BTreeSet::new(),
             buffered: 0,
+            unframed: 0,
             unread: 0,
             writers: BTreeSet::new(),
             shared: false,
-            pooled: false,
+            awaited: 0,
+            lane: None,
             idle_since: None,
             output: Payload::default(),
             writing: false,
@@ -102,16 +116,18 @@ impl Link {
     }
 
     pub fn call_count(&self) -> usize {
-        self.waiting.len() + self.wire.as_ref().map_or(0, |wire| wire.calls().len())
+        self.waiting.len() + self.wire.as_ref().map_or(0, |wire| wire.call_count())
     }
 
     pub fn unsent_streams(&self) -> usize {
         self.wire.as_ref().map_or(0, |wire| wire.backlog().streams)
     }
 
-    /// Whether the program must take some chunks before more is read.
+    /// Whether the program must take some chunks before more is read. A stream's handler may be
+    /// waiting for the answer to a call back, which lies behind more of that stream.
     pub fn awaits_readers(&self, config: &Config) -> bool {
         self.unread > config.max_unread_bytes
+            && (self.awaited == 0 || self.unread > config.max_connection_buffer_bytes)
     }
 
     /// Whether so many answers wait that the peer must read some before it is heard again.
@@ -124,7 +140,7 @@ impl Link {
         let backlog = wire.backlog();
         let responses_pile_up = backlog.short_responses + backlog.control > config.max_unsent_bytes
             || backlog.responses > config.max_connection_buffer_bytes;
-        backlog.control > config.max_unsent_bytes || (responses_pile_up && wire.calls().len() == 0)
+        backlog.control > config.max_unsent_bytes || (responses_pile_up && wire.call_count() == 0)
     }
 }
 
@@ -133,7 +149,7 @@ impl Channel {
     #[inline]
     pub(super) fn touch(&mut self, id: ConnectionId) {
         let Some(link) = self.links.get_mut(&id) else { return };
-        let has_output = link.wire.as_ref().is_some_and(Connection::has_output);
+        let has_output = link.wire.as_ref().is_some_and(Wire::has_output);
         if !link.writing && (has_output || link.phase == Phase::Flushing) {
             link.writing = true;
             self.writable.push_back(id);
@@ -175,7 +191,9 @@ impl Channel {
     pub(super) fn expire_responses(&mut self, now: Instant, id: ConnectionId) {
         let Some(link) = self.links.get_mut(&id) else { return };
         link.responses_timer = None;
-        if let Some(due) = link.wire.as_mut().and_then(|wire| wire.expire_responses(now)) {
+        if let Some(Wire::TChannel(wire)) = &mut link.wire
+            && let Some(due) = wire.expire_responses(now)
+        {
             self.watch_responses(id, due);
         }
         self.touch(id);
@@ -208,8 +226,8 @@ impl Channel {
         let (peer, was) = (link.peer.clone(), link.phase);
         link.phase = Phase::Flushing;
         let unsent = sorted(link.waiting.iter().copied());
-        let calls = sorted(link.wire.iter().flat_map(Connection::calls));
-        let requests = sorted(link.wire.iter().flat_map(Connection::requests));
+        let calls = link.wire.as_ref().map(Wire::calls).unwrap_or_default();
+        let requests = link.wire.as_ref().map(Wire::requests).unwrap_or_default();
 
         let error = cause.code().with(match (was, &link.accepted_from) {
             (Phase::Opening, None) => format!("cannot connect to {peer}: {cause}"),
@@ -233,7 +251,10 @@ impl Channel {
             self.end_call(now, call, Err(error.clone()));
         }
         for request in requests {
-            self.abort_request(now, request, error.clone(), false);
+            // A one-way caller may hang up as soon as it has written.
+            if self.requests.get(&request).is_some_and(|request| !request.oneway) {
+                self.abort_request(now, request, error.clone(), false);
+            }
         }
     }
 
@@ -245,9 +266,10 @@ impl Channel {
             link.responses_timer.inspect(|due| self.timers.clear(*due, Timer::Responses(id)));
             link.stall_timer.inspect(|due| self.timers.clear(*due, Timer::Stall(id)));
             link.idle_timer.inspect(|due| self.timers.clear(*due, Timer::Idle(id)));
-            if link.pooled {
-                self.tidy_pool(&link.peer, Some(id));
+            if let Some(lane) = link.lane {
+                self.tidy_pool(&(link.peer, lane), Some(id));
             }
+            self.buffered -= link.unframed;
             self.events.push_back(Event::Close(id));
         }
     }

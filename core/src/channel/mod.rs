@@ -17,6 +17,7 @@ mod responses;
 mod sockets;
 mod streams;
 mod timers;
+mod wire;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -32,7 +33,7 @@ use self::inbound::Inbound;
 use self::link::Link;
 use self::outbound::Outbound;
 use self::peers::SetAside;
-use self::pool::Pool;
+use self::pool::{Pool, PoolKey};
 use self::timers::{Timer, Timers};
 use crate::tchannel::MAX_ENDPOINT;
 use crate::text::printable;
@@ -62,7 +63,7 @@ pub struct Channel {
     links: Map<ConnectionId, Box<Link>>,
     /// The connections that lead to each address.
     peers: Map<Name, Vec<ConnectionId>>,
-    pools: Map<Name, Pool>,
+    pools: Map<PoolKey, Pool>,
     unreachable: Map<Name, SetAside>,
     calls: Map<CallId, Outbound>,
     requests: Map<RequestId, Inbound>,
@@ -169,7 +170,7 @@ impl Channel {
                 Timer::Call(id) => self.expire_call(now, id),
                 Timer::Link(id) => self.on_link_timer(now, due, id),
                 Timer::Responses(id) => self.expire_responses(now, id),
-                Timer::Stall(id) => self.end_stalls(now, id),
+                Timer::Stall(id) => self.watch_readers(now, id),
                 Timer::Idle(id) => self.expire_idle(now, id),
                 Timer::Notice => self.notice_ends = None,
                 Timer::Drain => self.end_drain(now),
@@ -185,7 +186,7 @@ impl Channel {
             peers: self.peers.len() + self.pools.len(),
             calls: self.calls.len(),
             requests: self.requests.len(),
-            streams: wires().map(|wire| wire.calls().len() + wire.requests().len()).sum(),
+            streams: wires().map(|wire| wire.call_count() + wire.request_count()).sum(),
             timers: self.timers.len(),
             buffered_bytes: self.buffered,
             unsent_bytes: wires().map(|wire| wire.backlog()).map(|b| b.control + b.responses).sum(),

@@ -10,6 +10,7 @@ use super::drain::Stage;
 use super::inflow::Inflow;
 use super::link::Phase;
 use super::peers::Route;
+use super::pool::{Lane, PoolKey};
 use super::streams::Upload;
 use super::{Channel, ConnectionId, Event, Timer, check_endpoint};
 use crate::call::check_name;
@@ -17,8 +18,8 @@ use crate::config::MAX_DURATION;
 use crate::scheme::Role;
 use crate::tchannel::check_headers;
 use crate::{
-    Args, Call, CallId, Error, ErrorCode, Name, Parent, Payload, RequestHead, RequestId, Response,
-    ResponseHead, Scheme,
+    Args, Call, CallId, Error, ErrorCode, Name, Parent, Payload, Peer, RequestHead, RequestId,
+    Response, ResponseHead, Scheme,
 };
 
 /// The connection of a call that waits for one of a pool.
@@ -27,8 +28,8 @@ const NO_LINK: ConnectionId = ConnectionId(0);
 #[derive(Debug)]
 pub(super) struct Outbound {
     pub link: ConnectionId,
-    /// The peer whose pool the connection is from.
-    pool: Option<Name>,
+    /// The pool that the connection is from.
+    pool: Option<PoolKey>,
     /// The connection's name for the call; none until the handshake is done.
     pub stream: Option<u32>,
     /// None once a streamed call's response has begun.
@@ -36,6 +37,8 @@ pub(super) struct Outbound {
     timeout: Duration,
     pub purpose: Purpose,
     parent: Option<RequestId>,
+    /// It counts among its connection's awaited calls.
+    awaited: bool,
     /// The request, while it waits for a connection or for the handshake.
     waiting: Option<Box<(RequestHead, Args)>>,
     pub unfinished: Option<Box<Assembly<ResponseHead>>>,
@@ -61,7 +64,7 @@ impl Outbound {
     fn new(now: Instant, route: Route, timeout: Duration, purpose: Purpose) -> Self {
         let (link, pool) = match route {
             Route::Shared(link) => (link, None),
-            Route::Pooled(peer) => (NO_LINK, Some(peer)),
+            Route::Pooled(key) => (NO_LINK, Some(key)),
         };
         Self {
             link,
@@ -71,6 +74,7 @@ impl Outbound {
             timeout,
             purpose,
             parent: None,
+            awaited: false,
             waiting: None,
             unfinished: None,
             upload: None,
@@ -96,10 +100,11 @@ impl Channel {
             peer,
             timeout,
             caller,
-            transport,
+            mut transport,
             parent,
             sample,
             streamed,
+            oneway,
         } = call;
         let parent = parent.unwrap_or_default();
         let caller = caller.unwrap_or_else(|| self.config.name.clone());
@@ -107,7 +112,6 @@ impl Channel {
         check_name("the caller name", &caller)?;
         check_name("the scheme name", &scheme.0)?;
         check_endpoint(&endpoint)?;
-        check_headers(&transport)?;
         let mut upload = None;
         if streamed {
             scheme.check_streams()?;
@@ -116,10 +120,20 @@ impl Channel {
             upload = Some(Box::new(Upload { early: Vec::from_iter(first), finished: false }));
         }
         scheme.write(&mut args, Role::Request).map_err(|why| ErrorCode::BadRequest.with(why))?;
+        parent.baggage.add_to(&scheme, &mut transport, &mut args)?;
         check_size(&self.config, 0, args.len())?;
 
         let ttl = self.time_for(now, timeout, &parent)?;
-        let route = self.route(now, peer, streamed)?;
+        let peer = peer.map_or_else(|| self.choose_peer(now), Ok)?;
+        if !transport.0.is_empty() && Peer::is_tchannel(&peer) {
+            check_headers(&transport)?;
+        }
+        let lane = match (streamed, oneway) {
+            (true, _) => Lane::Streams,
+            (false, true) => Lane::Oneways,
+            (false, false) => Lane::Calls,
+        };
+        let route = self.route(now, peer, lane)?;
         let id = CallId(self.next_id());
         let tracing = parent.tracing.child(self.span_id(now, id), sample);
         let purpose = Purpose::Call { service: service.clone(), endpoint, scheme: scheme.clone() };
@@ -128,8 +142,16 @@ impl Channel {
             request.children.insert(id);
             outbound.parent = parent.request;
         }
-        let head =
-            RequestHead { service, scheme, caller, transport, tracing, ttl, streaming: streamed };
+        let head = RequestHead {
+            service,
+            scheme,
+            caller,
+            transport,
+            tracing,
+            ttl,
+            streaming: streamed,
+            oneway,
+        };
         self.start(now, id, outbound, Some((head, args)));
         Ok(id)
     }
@@ -142,7 +164,8 @@ impl Channel {
         timeout: Option<Duration>,
     ) -> Result<CallId, Error> {
         let timeout = self.time_for(now, timeout, &Parent::default())?;
-        let route = self.route(now, peer, false)?;
+        let peer = peer.map_or_else(|| self.choose_peer(now), Ok)?;
+        let route = self.route(now, peer, Lane::Pings)?;
         let id = CallId(self.next_id());
         self.start(now, id, Outbound::new(now, route, timeout, Purpose::Ping), None);
         Ok(id)
@@ -199,19 +222,25 @@ impl Channel {
         request: Option<(RequestHead, Args)>,
     ) {
         self.timers.set(now + call.timeout, Timer::Call(id));
-        self.send(now, id, &mut call, request);
+        let sent = self.send(now, id, &mut call, request);
         self.calls.insert(id, call);
+        if let Err(refusal) = sent {
+            self.end_call(now, id, Err(refusal));
+        }
     }
 
     /// Goes on with a call that waited for a pool's connection, or for the handshake.
     pub(super) fn place(&mut self, now: Instant, id: CallId) {
         if let Some(mut call) = self.calls.remove(&id) {
             let request = call.waiting.take().map(|request| *request);
-            self.send(now, id, &mut call, request);
+            let sent = self.send(now, id, &mut call, request);
             if call.stream.is_some() && call.upload.as_ref().is_some_and(|body| !body.finished) {
                 self.events.push_back(Event::Writable(id.into()));
             }
             self.calls.insert(id, call);
+            if let Err(refusal) = sent {
+                self.end_call(now, id, Err(refusal));
+            }
         }
     }
 
@@ -222,24 +251,28 @@ impl Channel {
         id: CallId,
         call: &mut Outbound,
         request: Option<(RequestHead, Args)>,
-    ) {
-        if let Some(peer) = call.pool.as_ref().filter(|_| call.link == NO_LINK) {
-            call.link = self.borrow(now, peer, id).unwrap_or(NO_LINK);
+    ) -> Result<(), Error> {
+        if let Some(key) = call.pool.as_ref().filter(|_| call.link == NO_LINK) {
+            call.link = self.borrow(now, key, id).unwrap_or(NO_LINK);
         }
         let link = self.links.get_mut(&call.link);
         let Some(link) = link.filter(|link| link.phase == Phase::Open && link.wire.is_some())
         else {
             self.links.entry(call.link).and_modify(|link| _ = link.waiting.insert(id));
             call.waiting = request.map(Box::new);
-            return;
+            return Ok(());
         };
-        link.shared |= !link.pooled && request.is_some();
-        let (Some(wire), Some(deadline)) = (&mut link.wire, call.deadline) else { return };
+        link.shared |= link.lane.is_none() && link.accepted_from.is_none();
+        call.awaited = request.is_some() && call.upload.is_none();
+        link.awaited += usize::from(call.awaited);
+        let (Some(wire), Some(deadline)) = (&mut link.wire, call.deadline) else { return Ok(()) };
         let stream = *call.stream.insert(match (&call.purpose, request) {
-            (Purpose::Call { endpoint, .. }, Some((head, args))) => {
-                wire.send_request(id, head, endpoint.clone(), args, deadline)
+            (Purpose::Call { endpoint, .. }, Some(request)) => {
+                // Closing must not cut off a call that has ended but is still on its way.
+                link.owes_answers |= request.0.oneway && wire.is_thrift();
+                wire.send_request(now, id, request, endpoint.clone(), deadline)?
             }
-            _ => wire.send_ping(id, self.config.name.clone(), deadline),
+            _ => wire.send_ping(now, id, self.config.name.clone(), deadline)?,
         });
         if let Some(upload) = &mut call.upload {
             let end = upload.finished.then_some(None);
@@ -248,6 +281,7 @@ impl Channel {
             }
         }
         self.touch(call.link);
+        Ok(())
     }
 
     /// Returns the connection that has the chunk, if there is one yet.
@@ -332,8 +366,10 @@ impl Channel {
             self.events.push_back(Event::Response(id, outcome));
         }
         let mut link = self.links.get_mut(&call.link).map(Box::as_mut);
+        let leaving = link.as_ref().is_some_and(|link| link.peer_draining);
         if let Some(link) = &mut link {
             link.waiting.remove(&id);
+            link.awaited -= usize::from(call.awaited);
             link.writers.remove(&id.into());
             if let (Some(wire), Some(stream)) = (&mut link.wire, call.stream) {
                 wire.abandon(stream, None);
@@ -345,16 +381,19 @@ impl Channel {
             inflow.release(link, &mut self.buffered);
         }
         self.touch(call.link);
-        if let Some(peer) = &call.pool {
-            self.give_back(now, peer, id, call.link);
+        match &call.pool {
+            Some(key) => self.give_back(now, key, id, call.link),
+            None if leaving => self.leave(now, call.link),
+            None => {}
         }
     }
 
     pub(super) fn describe(&self, id: CallId) -> String {
         let call = self.calls.get(&id);
         let linked = |call: &Outbound| self.links.get(&call.link).map(|link| &link.peer);
-        let peer =
-            call.and_then(|call| linked(call).or(call.pool.as_ref())).map_or("", |peer| peer);
+        let peer = call
+            .and_then(|call| linked(call).or(call.pool.as_ref().map(|key| &key.0)))
+            .map_or("", |peer| peer);
         match call.map(|call| &call.purpose) {
             Some(Purpose::Call { service, endpoint, .. }) => {
                 format!("the call to {service}::{endpoint} at {peer}")

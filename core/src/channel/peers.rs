@@ -4,9 +4,11 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::link::Link;
-use super::pool::Pool;
+use super::pool::{Lane, Pool, PoolKey};
+use super::wire::Wire;
 use super::{Channel, ConnectionId, Event};
-use crate::{Address, Error, ErrorCode, Name};
+use crate::ttheader::Dialect;
+use crate::{Address, Error, ErrorCode, Name, Peer};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(16);
@@ -23,62 +25,60 @@ pub(super) enum Route {
     /// On a connection that any number of calls share.
     Shared(ConnectionId),
     /// On one of its own, from this peer's pool.
-    Pooled(Name),
+    Pooled(PoolKey),
+}
+
+fn is_pooled(dialect: Option<Dialect>, lane: Lane) -> bool {
+    lane == Lane::Streams
+        || dialect.is_some_and(|dialect| !dialect.multiplex || lane == Lane::Pings)
 }
 
 impl Channel {
-    /// The way to `peer`, or else to the least loaded of the channel's peers. Dials if needed.
+    /// The way to `peer`. Dials if needed.
     #[inline]
-    pub(super) fn route(
-        &mut self,
-        now: Instant,
-        peer: Option<Name>,
-        streamed: bool,
-    ) -> Result<Route, Error> {
-        let peer = match peer {
-            Some(peer) => peer,
-            None => self.choose_peer(now)?,
-        };
+    pub(super) fn route(&mut self, now: Instant, peer: Name, lane: Lane) -> Result<Route, Error> {
         // Most callers spell the address as we do, and then it need not be parsed.
-        if let Some(route) = self.known_route(&peer, streamed) {
+        if let Some(route) = self.known_route(&peer, lane) {
             return Ok(route);
         }
-        let address = Address::of_peer(&peer)?;
-        let peer = Name::from(address.to_string());
-        if let Some(route) = self.known_route(&peer, streamed) {
+        let peer = Peer::parse(&peer)?;
+        let name = Name::from(peer.to_string());
+        if let Some(route) = self.known_route(&name, lane) {
             Ok(route)
-        } else if streamed {
-            self.pools.insert(peer.clone(), Pool::new(address));
-            Ok(Route::Pooled(peer))
+        } else if is_pooled(peer.dialect, lane) {
+            self.pools.insert((name.clone(), lane), Pool::new(peer));
+            Ok(Route::Pooled((name, lane)))
         } else {
-            let id = self.dial(now, peer.clone(), address);
-            self.peers.entry(peer).or_default().push(id);
+            let id = self.dial(now, name.clone(), peer);
+            self.peers.entry(name).or_default().push(id);
             Ok(Route::Shared(id))
         }
     }
 
     #[inline]
-    fn known_route(&self, peer: &Name, streamed: bool) -> Option<Route> {
+    fn known_route(&self, peer: &Name, lane: Lane) -> Option<Route> {
         // The oldest usable one, so that a newcomer that claims an address cannot take over its calls.
         let shared = self.links_to(peer).find(|(_, link)| link.takes_calls());
+        // Nothing listens at the address of a caller's socket.
+        let is_only_way = |link: &Link| link.accepted_from.is_some() && link.peer == *peer;
         match shared {
-            // Nothing listens at the address of a caller's socket.
-            Some((id, link))
-                if !streamed || (link.accepted_from.is_some() && link.peer == *peer) =>
-            {
+            Some((id, link)) if !is_pooled(link.dialect, lane) || is_only_way(link) => {
                 Some(Route::Shared(id))
             }
-            _ => (streamed && self.pools.contains_key(peer)).then(|| Route::Pooled(peer.clone())),
+            _ => Some((peer.clone(), lane))
+                .filter(|key| self.pools.contains_key(key))
+                .map(Route::Pooled),
         }
     }
 
-    fn choose_peer(&mut self, now: Instant) -> Result<Name, Error> {
+    /// The least loaded of the channel's peers.
+    pub(super) fn choose_peer(&mut self, now: Instant) -> Result<Name, Error> {
         self.turn = self.turn.wrapping_add(1);
         let peers = &self.config.peers;
         let (later, first) = peers.split_at(self.turn.checked_rem(peers.len()).unwrap_or(0));
         let load = |peer: &&Name| {
             let calls: usize = self.links_to(peer).map(|(_, link)| link.call_count()).sum();
-            let calls = calls + self.pools.get(*peer).map_or(0, Pool::call_count);
+            let calls = calls + self.pools_of(peer).map(Pool::call_count).sum::<usize>();
             let set_aside = self.unreachable.get(*peer).is_some_and(|aside| now < aside.until);
             (set_aside, self.is_draining(peer), calls)
         };
@@ -102,20 +102,28 @@ impl Channel {
         }
     }
 
+    fn pools_of(&self, peer: &Name) -> impl Iterator<Item = &Pool> {
+        let lanes = if self.pools.is_empty() { &[][..] } else { &[Lane::Calls, Lane::Streams] };
+        lanes.iter().filter_map(|lane| self.pools.get(&(peer.clone(), *lane)))
+    }
+
     fn links_to(&self, peer: &str) -> impl Iterator<Item = (ConnectionId, &Link)> {
         let ids = self.peers.get(peer).into_iter().flatten();
         ids.filter_map(|id| Some((*id, &**self.links.get(id)?)))
     }
 
-    pub(super) fn is_draining(&self, peer: &str) -> bool {
+    pub(super) fn is_draining(&self, peer: &Name) -> bool {
         self.links_to(peer).any(|(_, link)| link.peer_draining)
+            || self.pools_of(peer).any(|pool| pool.draining)
     }
 
-    pub(super) fn dial(&mut self, now: Instant, peer: Name, address: Address) -> ConnectionId {
+    pub(super) fn dial(&mut self, now: Instant, name: Name, peer: Peer) -> ConnectionId {
         let id = ConnectionId(self.next_id());
-        self.links.insert(id, Link::new(now, peer, None));
+        let mut link = Link::new(now, name, None);
+        link.dialect = peer.dialect;
+        self.links.insert(id, link);
         self.set_link_timer(id, Some(now + self.config.handshake_timeout));
-        self.events.push_back(Event::Connect(id, address));
+        self.events.push_back(Event::Connect(id, peer.address));
         id
     }
 
@@ -123,7 +131,10 @@ impl Channel {
     /// address, and also by the one that its peer claims if it comes from that IP address.
     pub(super) fn list(&mut self, id: ConnectionId, claimed: Option<Address>) {
         let Some(link) = self.links.get_mut(&id) else { return };
-        if let Some(socket) = &link.accepted_from {
+        // A Thrift client takes no calls.
+        if let Some(socket) =
+            link.accepted_from.as_ref().filter(|_| !link.wire.as_ref().is_some_and(Wire::is_thrift))
+        {
             let believed =
                 claimed.filter(|claimed| claimed.host == socket.host && claimed != socket);
             link.alias = believed.map(|claimed| claimed.to_string().into());

@@ -6,10 +6,11 @@ use std::time::Instant;
 
 use super::assembly::check_size;
 use super::inbound::{Inbound, timed_out};
+use super::wire::Wire;
 use super::{Channel, ConnectionId, Level, Timer};
 use crate::config::MAX_DURATION;
 use crate::scheme::Role;
-use crate::tchannel::check_headers;
+use crate::scheme::thrift::{BusinessError, decode_headers};
 use crate::{Error, ErrorCode, Payload, RequestId, Response};
 
 impl Channel {
@@ -19,24 +20,31 @@ impl Channel {
         let Some(request) = self.requests.get(&id).filter(|r| r.dispatched.is_some()) else {
             return;
         };
-        if request.responding || (request.streamed && !response.failed) {
+        if (request.responding || request.streamed) && !response.failed {
             self.start_response(now, id, response);
             return self.finish_response(now, id);
         } else if let Err(refusal) = self.check_response(now, request, &mut response) {
             return self.refuse_reply(now, id, refusal);
         }
-        let Some(Inbound { link, stream, scheme, deadline, flagged, .. }) = self.take_request(id)
-        else {
-            return;
-        };
-        let deadline = deadline.filter(|_| !flagged).unwrap_or(now + MAX_DURATION);
-        if let Some(wire) = self.wire(link) {
-            wire.send_response(stream, scheme, response, deadline);
-            let backlog = wire.backlog();
-            if backlog.responses > backlog.short_responses {
-                self.watch_responses(link, deadline);
+        let Inbound { link, stream, responding, .. } = *request;
+        let deadline =
+            request.deadline.filter(|_| !request.flagged).unwrap_or_else(|| now + MAX_DURATION);
+        let scheme = request.scheme.clone();
+        match self.wire(link) {
+            Some(Wire::TChannel(_)) if responding => return self.fail_late(id, &response),
+            Some(wire) => {
+                if let Err(refusal) = wire.send_response(stream, scheme, response, deadline, false)
+                {
+                    return self.refuse_reply(now, id, refusal);
+                }
+                let backlog = wire.backlog();
+                if backlog.responses > backlog.short_responses && !wire.is_thrift() {
+                    self.watch_responses(link, deadline);
+                }
             }
+            None => {}
         }
+        self.take_request(id);
         self.touch(link);
     }
 
@@ -46,19 +54,16 @@ impl Channel {
         let Some(request) = self.requests.get(&id).filter(|r| r.dispatched.is_some()) else {
             return;
         };
-        if response.failed && !request.responding {
+        if response.failed {
             return self.respond(now, id, response);
         }
         let chunk = mem::take(&mut response.args.body);
-        if response.failed {
-            let why = "an application error cannot follow the start of a response";
-            return self.refuse_reply(now, id, ErrorCode::BadRequest.with(why));
-        } else if !request.responding {
-            let checked = (request.scheme.check_streams())
-                .and_then(|()| self.check_response(now, request, &mut response));
-            match checked {
-                Ok(()) => self.open_response(now, id, response),
-                Err(refusal) => return self.refuse_reply(now, id, refusal),
+        if !request.responding {
+            let opened = (request.scheme.check_streams())
+                .and_then(|()| self.check_response(now, request, &mut response))
+                .and_then(|()| self.open_response(now, id, response));
+            if let Err(refusal) = opened {
+                return self.refuse_reply(now, id, refusal);
             }
         }
         if !chunk.is_empty() {
@@ -66,17 +71,32 @@ impl Channel {
         }
     }
 
-    fn open_response(&mut self, now: Instant, id: RequestId, response: Response) {
-        let Some(request) = self.requests.get_mut(&id) else { return };
+    fn open_response(
+        &mut self,
+        now: Instant,
+        id: RequestId,
+        response: Response,
+    ) -> Result<(), Error> {
+        let Some(request) = self.requests.get_mut(&id) else { return Ok(()) };
+        let link = request.link;
+        if let Some(wire) = self.links.get_mut(&link).and_then(|link| link.wire.as_mut()) {
+            wire.send_response(request.stream, request.scheme.clone(), response, now, true)?;
+        }
         request.responding = true;
         if let Some(due) = request.deadline.take_if(|_| request.flagged) {
             self.timers.clear(due, Timer::Request(id));
         }
-        let (link, stream, scheme) = (request.link, request.stream, request.scheme.clone());
-        if let Some(wire) = self.wire(link) {
-            wire.open_response(stream, scheme, response, now);
-        }
         self.touch(link);
+        Ok(())
+    }
+
+    /// A TChannel response says in its first frame whether it is an application error.
+    fn fail_late(&mut self, id: RequestId, failure: &Response) {
+        let headers = failure.args.headers.clone().into_bytes();
+        let business =
+            decode_headers(&headers).ok().and_then(|headers| BusinessError::of(&headers));
+        let what = business.map_or("an application error".into(), |business| business.to_string());
+        self.handler_failed(id, format_args!("after the response had begun: {what}"));
     }
 
     /// Returns the connection that has the chunk.
@@ -118,8 +138,7 @@ impl Channel {
         let role = Role::of_response(response.failed);
         (request.scheme.write(&mut response.args, role))
             .map_err(|why| ErrorCode::BadRequest.with(why))?;
-        check_size(&self.config, 0, response.args.len())?;
-        check_headers(&response.transport)
+        check_size(&self.config, 0, response.args.len())
     }
 
     /// Ends a request whose answer is late or invalid. A handler that streams is told to stop.
@@ -146,6 +165,10 @@ impl Channel {
     /// Answers a request with an error, which follows whatever was written of its response.
     pub fn fail(&mut self, id: RequestId, error: Error) {
         if let Some(request) = self.take_request(id) {
+            // An unexpected error has been logged.
+            if request.oneway && error.code() != ErrorCode::Unexpected {
+                self.log_dropped(&error);
+            }
             self.send_error(request.link, request.stream, error);
         }
     }
@@ -154,6 +177,10 @@ impl Channel {
     pub fn handler_failed(&mut self, id: RequestId, cause: impl Display) {
         let error = self.log_failure(id, cause);
         self.fail(id, error);
+    }
+
+    pub(super) fn log_dropped(&mut self, error: &Error) {
+        self.log(Level::Warn, format_args!("a one-way request failed: {error}"));
     }
 
     fn log_failure(&mut self, id: RequestId, cause: impl Display) -> Error {

@@ -97,7 +97,15 @@ impl Channel {
         self.abort_call(now, id, error);
     }
 
+    pub(super) fn on_application_error(&mut self, now: Instant, id: CallId, args: Args) {
+        self.complete(now, id, ResponseHead { failed: true, ..ResponseHead::default() }, args);
+    }
+
     pub(super) fn on_call_failed(&mut self, now: Instant, id: CallId, error: Error) {
+        // Kitex answers with whatever its handler says to the same deadline.
+        if self.calls.get(&id).and_then(|call| call.deadline).is_some_and(|due| due <= now) {
+            return self.expire_call(now, id);
+        }
         let error = match error.code() {
             ErrorCode::Protocol => {
                 error.code().with(format_args!("{}: {error}", self.describe(id)))

@@ -6,11 +6,16 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::assembly::check_total;
 use super::drain::Stage;
 use super::link::{LINGER, Link, Phase};
+use super::wire::Wire;
 use super::{Channel, ConnectionId, Event, Level};
-use crate::tchannel::{Connection, Init};
-use crate::{Address, ErrorCode, Incoming, Payload, RequestId};
+use crate::sniff::{self, SNIFF_LEN};
+use crate::tchannel::frame::{HEADER_LEN, Kind};
+use crate::tchannel::{self, Init};
+use crate::ttheader::{self, deframer};
+use crate::{Address, Args, Config, ErrorCode, Incoming, Payload, RequestId, Response};
 
 /// What the shared encoding buffer grows by.
 const SCRATCH_LEN: usize = 16 * 1024;
@@ -30,21 +35,24 @@ impl Channel {
         }
         let mut link = Link::new(now, remote.to_string().into(), Some(remote));
         let init = Init::ours(&self.config, Some(local.into()));
-        link.wire = Some(Connection::accepted(&self.config, init));
+        link.wire = Some(Wire::TChannel(tchannel::Connection::accepted(&self.config, init)));
         self.links.insert(id, link);
         self.set_link_timer(id, Some(now + self.config.handshake_timeout));
         id
     }
 
     /// Reports that the dial asked for by [`Event::Connect`] has succeeded.
-    pub fn handle_connected(&mut self, id: ConnectionId, local: SocketAddr) {
-        // A pooled connection names no listener, so that the peer sends its own calls elsewhere.
-        let pooled = self.links.get(&id).is_some_and(|link| link.pooled);
-        let init = Init::ours(&self.config, self.reachable_at(local).filter(|_| !pooled));
-        if let Some(link) = self.links.get_mut(&id) {
-            link.wire.get_or_insert_with(|| Connection::dialed(&self.config, init));
-            self.touch(id);
+    pub fn handle_connected(&mut self, now: Instant, id: ConnectionId, local: SocketAddr) {
+        let reachable = self.reachable_at(local);
+        let Some(link) = self.links.get_mut(&id).filter(|link| link.wire.is_none()) else { return };
+        if link.dialect.is_some() {
+            link.wire = Some(Wire::Thrift(ttheader::Connection::new(&self.config, link.dialect)));
+            return self.on_ready(now, id, None);
         }
+        // A pooled connection names no listener, so that the peer sends its own calls elsewhere.
+        let init = Init::ours(&self.config, reachable.filter(|_| link.lane.is_none()));
+        link.wire = Some(Wire::TChannel(tchannel::Connection::dialed(&self.config, init)));
+        self.touch(id);
     }
 
     /// Reports that a dial failed or a connection ended. No `cause` means that the peer hung up.
@@ -55,9 +63,21 @@ impl Channel {
     }
 
     /// Takes the bytes of one read. Payloads in the resulting events are slices of them.
-    pub fn handle_read(&mut self, now: Instant, id: ConnectionId, bytes: Bytes) {
+    pub fn handle_read(&mut self, now: Instant, id: ConnectionId, mut bytes: Bytes) {
         let Some(link) = self.links.get_mut(&id) else { return };
         (link.last_heard, link.suspected) = (now, None);
+        if let Some(start) = &mut link.sniffed {
+            if !start.is_empty() || bytes.len() < SNIFF_LEN {
+                start.extend(bytes);
+                if start.len() < SNIFF_LEN {
+                    return;
+                }
+                bytes = mem::take(start).into();
+            }
+            link.sniffed = None;
+            self.choose_protocol(now, id, &bytes);
+        }
+        let Some(link) = self.links.get_mut(&id) else { return };
         match &mut link.wire {
             Some(wire) if link.phase != Phase::Lingering => wire.handle_read(bytes),
             _ => return,
@@ -69,7 +89,43 @@ impl Channel {
             };
             self.on_incoming(now, id, incoming);
         }
+        self.count_unframed(now, id);
         self.touch(id);
+    }
+
+    /// An accepted connection is TChannel's unless its first bytes say otherwise.
+    fn choose_protocol(&mut self, now: Instant, id: ConnectionId, start: &[u8]) {
+        let Some(link) = self.links.get_mut(&id).filter(|link| link.phase == Phase::Opening) else {
+            return;
+        };
+        let size = usize::from(u16::from_be_bytes([start[0], start[1]]));
+        if deframer::recognizes(start) {
+            link.wire = Some(Wire::Thrift(ttheader::Connection::new(&self.config, None)));
+            self.on_ready(now, id, None);
+        } else if let Some(Wire::TChannel(wire)) = &mut link.wire
+            && (size < HEADER_LEN || Kind::from_wire(start[2]).is_none() || start[3] != 0)
+        {
+            let broken = wire.break_off(sniff::describe(start, "TChannel, TTHeader or Thrift"));
+            self.on_incoming(now, id, broken);
+        }
+    }
+
+    /// A Thrift message cannot be refused before it is whole, except by hanging up.
+    #[inline]
+    fn count_unframed(&mut self, now: Instant, id: ConnectionId) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        let Some(Wire::Thrift(wire)) = &link.wire else { return };
+        let before = mem::replace(&mut link.unframed, wire.buffered());
+        self.buffered = self.buffered - before + link.unframed;
+        let Config { max_connection_buffer_bytes, max_channel_buffer_bytes, .. } = self.config;
+        let checked =
+            check_total("max_connection_buffer_bytes", link.unframed, max_connection_buffer_bytes)
+                .and_then(|()| {
+                    check_total("max_channel_buffer_bytes", self.buffered, max_channel_buffer_bytes)
+                });
+        if let (Err(cause), true) = (checked, link.unframed > before) {
+            self.drop_link(now, id, Level::Warn, cause);
+        }
     }
 
     #[inline]
@@ -85,8 +141,15 @@ impl Channel {
             Incoming::Response(id, head, part) => self.on_response(now, id, head, part),
             Incoming::ResponsePart(id, part) => self.on_response_part(now, id, part),
             Incoming::CallFailed(id, error) => self.on_call_failed(now, id, error),
-            Incoming::Draining => {
-                self.links.entry(link).and_modify(|link| link.peer_draining = true);
+            Incoming::ApplicationError(id, args) => self.on_application_error(now, id, args),
+            Incoming::Dropped(error) => self.log_dropped(&error),
+            notice @ (Incoming::Draining | Incoming::Closing) => {
+                let Some(told) = self.links.get_mut(&link) else { return };
+                told.peer_draining = true;
+                match told.lane.and_then(|lane| self.pools.get_mut(&(told.peer.clone(), lane))) {
+                    Some(pool) => pool.draining |= matches!(notice, Incoming::Draining),
+                    None => self.leave(now, link),
+                }
             }
             Incoming::Broken(error) => {
                 self.links.entry(link).and_modify(|link| link.owes_answers = true);
@@ -100,6 +163,11 @@ impl Channel {
         let Some(link) = self.links.get_mut(&id) else { return };
         link.phase = Phase::Open;
         let waiting = mem::take(&mut link.waiting);
+        if let Some(pool) =
+            link.lane.and_then(|lane| self.pools.get_mut(&(link.peer.clone(), lane)))
+        {
+            pool.draining = false;
+        }
         self.list(id, listens_on);
         self.start_keepalive(now, id);
         for call in waiting {
@@ -121,8 +189,16 @@ impl Channel {
     /// What to write next. The driver advances it by as much as the socket takes, and asks again as
     /// soon as the socket can take more. Asking may cause events.
     pub fn poll_output(&mut self, now: Instant, id: ConnectionId) -> Option<&mut Payload> {
-        let link = self.links.get_mut(&id)?;
+        let mut link = self.links.get_mut(&id)?;
         if link.output.is_empty() {
+            if let Some(Wire::Thrift(wire)) = &mut link.wire {
+                for call in wire.take_written() {
+                    // What a void method answers.
+                    let args = Args { headers: "\0\0".into(), body: "\0".into() };
+                    self.end_call(now, call, Ok(Response { args, ..Response::default() }));
+                }
+                link = self.links.get_mut(&id)?;
+            }
             if link.paused {
                 // While we do not read, the only sign of life is that the peer does.
                 (link.last_heard, link.suspected) = (now, None);
@@ -132,6 +208,10 @@ impl Channel {
                     self.scratch.reserve(SCRATCH_LEN);
                 }
                 wire.poll_output(now, &mut self.scratch, &mut link.output);
+                if wire.backlog().streams > 0 {
+                    // A ping would wait behind the stream, which moves only as the peer reads it.
+                    (link.last_heard, link.suspected) = (now, None);
+                }
                 let (written, when) = link.recent_output;
                 let earlier = if now < when + self.config.drain_timeout { written } else { 0 };
                 link.recent_output = (earlier.saturating_add(link.output.len()), now);
@@ -152,7 +232,7 @@ impl Channel {
         };
         if link.owes_answers {
             link.phase = Phase::Lingering;
-            if link.wire.as_ref().is_some_and(Connection::may_shut_down) {
+            if link.wire.as_ref().is_some_and(Wire::may_shut_down) {
                 self.events.push_back(Event::Shutdown(id));
             }
             self.set_link_timer(id, Some(now + LINGER));
@@ -162,7 +242,7 @@ impl Channel {
     }
 
     #[inline]
-    pub(super) fn wire(&mut self, id: ConnectionId) -> Option<&mut Connection> {
+    pub(super) fn wire(&mut self, id: ConnectionId) -> Option<&mut Wire> {
         self.links.get_mut(&id)?.wire.as_mut()
     }
 }

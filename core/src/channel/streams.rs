@@ -4,14 +4,18 @@
 //! connection from being read. Our own streamed calls therefore have one each, from a pool.
 
 use std::mem;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use super::assembly::{Budget, check_size};
+use super::drain::Stage;
 use super::inflow::Inflow;
+use super::link::Link;
 use super::{Channel, ConnectionId, Event, Timer, sorted};
 use crate::{CallId, Error, ErrorCode, Payload, RequestId, Scheme, StreamId};
+
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The request body of a streamed call.
 #[derive(Debug, Default)]
@@ -101,39 +105,50 @@ impl Channel {
         open.push(now, body, last, budget, |chunk| self.events.push_back(Event::Chunk(id, chunk)))?;
         if let Some(ended) = inflow.take_if(|_| last) {
             ended.release(Some(link), &mut self.buffered);
-        } else if link.awaits_readers(&self.config) && link.stall_timer.is_none() {
-            let due = *link.stall_timer.insert(now + self.config.stall_timeout);
-            self.timers.set(due, Timer::Stall(link_id));
         }
+        self.watch_readers_later(now, link_id);
         Ok(())
     }
 
-    /// Ends the streams whose readers have held up a shared connection for `stall_timeout`.
-    pub(super) fn end_stalls(&mut self, now: Instant, id: ConnectionId) {
+    /// Runs while a connection waits for its readers. Ends the streams that have held up others for
+    /// `stall_timeout`.
+    pub(super) fn watch_readers(&mut self, now: Instant, id: ConnectionId) {
         let Some(link) = self.links.get_mut(&id) else { return };
         link.stall_timer = None;
-        let Some(wire) = link.wire.as_ref().filter(|_| link.awaits_readers(&self.config)) else {
+        let Some(wire) = link.wire.as_ref().filter(|_| link.unread > self.config.max_unread_bytes)
+        else {
             return;
         };
-        let (timeout, shared) = (self.config.stall_timeout, link.shared);
-        let ids = sorted(wire.calls().map(StreamId::from).chain(wire.requests().map(Into::into)));
+        let (timeout, holds_others) =
+            (self.config.stall_timeout, link.paused && (link.shared || link.awaited > 0));
+        let probes = link.paused && wire.answers_pings() && self.stage == Stage::Open;
+        let (calls, requests) = (wire.calls().into_iter(), wire.requests().into_iter());
+        let ids = sorted(calls.map(StreamId::from).chain(requests.map(Into::into)));
         let error = ErrorCode::Timeout.with(format_args!(
             "the stream's reader held up its connection beyond stall_timeout ({timeout:?})"
         ));
-        let mut next = now + timeout;
-        for stream in ids.into_iter().filter(|_| shared) {
-            match self.inflow(stream).and_then(Inflow::waiting_since) {
-                Some(since) if since + timeout <= now => {
-                    self.abort_call(now, CallId(stream.0), error.clone());
-                    self.abort_request(now, RequestId(stream.0), error.clone(), true);
-                }
-                Some(since) => next = next.min(since + timeout),
-                None => {}
+        for stream in ids.into_iter().filter(|_| holds_others) {
+            let since = self.inflow(stream).and_then(Inflow::waiting_since);
+            if since.is_some_and(|since| since + timeout <= now) {
+                self.abort_call(now, CallId(stream.0), error.clone());
+                self.abort_request(now, RequestId(stream.0), error.clone(), true);
             }
         }
-        if let Some(link) = self.links.get_mut(&id).filter(|link| link.awaits_readers(&self.config))
-        {
-            self.timers.set(*link.stall_timer.insert(next), Timer::Stall(id));
+        // The peer's pings lie unread, and so would its end. Ours tell it that we live, and fail to
+        // be written once it has gone.
+        if probes && self.links.get(&id).is_some_and(|link| link.awaits_readers(&self.config)) {
+            self.send_keepalive(now, id, PROBE_INTERVAL);
+        }
+        self.watch_readers_later(now, id);
+    }
+
+    fn watch_readers_later(&mut self, now: Instant, id: ConnectionId) {
+        let waits = |link: &&mut Box<Link>| {
+            link.unread > self.config.max_unread_bytes && link.stall_timer.is_none()
+        };
+        if let Some(link) = self.links.get_mut(&id).filter(waits) {
+            let due = *link.stall_timer.insert(now + PROBE_INTERVAL.min(self.config.stall_timeout));
+            self.timers.set(due, Timer::Stall(id));
         }
     }
 

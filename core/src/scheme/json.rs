@@ -54,6 +54,11 @@ fn checked(body: Bytes) -> Result<Bytes, String> {
     Ok(body)
 }
 
+/// Headers that have been read or written.
+pub(crate) fn header_map(headers: &[u8]) -> BTreeMap<String, String> {
+    serde_json::from_slice(headers).unwrap_or_default()
+}
+
 /// The valid JSON `body` of an application error as an object, for peers that read nothing else.
 pub(crate) fn error_object(body: Payload) -> Payload {
     let body = body.into_bytes();

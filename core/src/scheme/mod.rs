@@ -39,6 +39,13 @@ impl Scheme {
     /// The headers are the head of an HTTP message, and the body is its body.
     pub const HTTP: Self = Self(Name::new_inline("http"));
 
+    /// The headers are as [`Self::THRIFT`]'s, and the body is opaque: a Kitex protobuf message.
+    pub const PROTOBUF: Self = Self(Name::new_inline("protobuf"));
+
+    pub(crate) fn has_thrift_headers(&self) -> bool {
+        matches!(self.0.as_str(), "thrift" | "sthrift" | "protobuf")
+    }
+
     pub(crate) fn has_items(&self) -> bool {
         *self == Self::STHRIFT
     }
@@ -47,7 +54,7 @@ impl Scheme {
     pub fn check_streams(&self) -> Result<(), Error> {
         let instead = match self.0.as_str() {
             "json" => "raw",
-            "thrift" => "sthrift",
+            "thrift" | "protobuf" => "sthrift",
             _ => return Ok(()),
         };
         Err(ErrorCode::BadRequest
@@ -58,7 +65,7 @@ impl Scheme {
     pub(crate) fn read(&self, args: &mut Args, role: Role) -> Result<(), String> {
         match self.0.as_str() {
             "json" => json::read(args),
-            "thrift" | "sthrift" => thrift::normalize(args),
+            "thrift" | "sthrift" | "protobuf" => thrift::normalize(args, role),
             "http" => http::normalize(args, role),
             _ => Ok(()),
         }
@@ -68,7 +75,7 @@ impl Scheme {
     pub(crate) fn write(&self, args: &mut Args, role: Role) -> Result<(), String> {
         match self.0.as_str() {
             "json" => json::write(args),
-            "thrift" | "sthrift" => thrift::normalize(args),
+            "thrift" | "sthrift" | "protobuf" => thrift::normalize(args, role),
             "http" => http::normalize(args, role),
             _ => Ok(()),
         }

@@ -1,17 +1,21 @@
 //! The `thrift` scheme: the endpoint is `Service::method`, the body is a struct in the binary
 //! protocol, and the headers are `nh:2 (k~2 v~2){nh}`.
 
-use std::mem;
+use std::collections::BTreeMap;
+use std::{fmt, mem};
 
 use bytes::Bytes;
 
+use super::Role;
 use crate::{Args, Error, ErrorCode, Name};
 
 const NO_HEADERS: &[u8] = &[0, 0];
 
 /// The endpoint of a Thrift service's method.
 pub fn endpoint(service: &str, method: &str) -> Name {
-    smol_str::format_smolstr!("{service}::{method}")
+    let mut name = smol_str::SmolStrBuilder::new();
+    [service, "::", method].into_iter().for_each(|part| name.push_str(part));
+    name.finish()
 }
 
 /// The wire form of these application headers.
@@ -21,7 +25,8 @@ pub fn encode_headers<K: AsRef<[u8]>, V: AsRef<[u8]>>(
     let too_long = |what| {
         ErrorCode::BadRequest.with(format_args!("{what} exceeds the scheme's limit of 65535"))
     };
-    let (mut bytes, mut count) = (NO_HEADERS.to_vec(), 0u16);
+    let (mut bytes, mut count) = (Vec::with_capacity(64), 0u16);
+    bytes.extend(NO_HEADERS);
     for (key, value) in headers {
         count = count.checked_add(1).ok_or_else(|| too_long("the number of headers"))?;
         for text in [key.as_ref(), value.as_ref()] {
@@ -56,10 +61,86 @@ pub fn decode_headers(mut bytes: &[u8]) -> Result<Vec<Header<'_>>, Error> {
         .ok_or_else(|| ErrorCode::BadRequest.with("the headers are not in Thrift's form"))
 }
 
+pub(crate) const BUSINESS_STATUS: &[u8] = b"biz-status";
+const BUSINESS_MESSAGE: &[u8] = b"biz-message";
+const BUSINESS_EXTRA: &[u8] = b"biz-extra";
+pub(crate) const BUSINESS_KEYS: [&[u8]; 3] = [BUSINESS_STATUS, BUSINESS_MESSAGE, BUSINESS_EXTRA];
+
+/// Kitex's and Volo's business status error: an application error that its headers describe, with an
+/// empty result for its body.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BusinessError {
+    /// What went wrong, in the application's own numbers. Never 0.
+    pub code: i32,
+    /// The same in words.
+    pub message: String,
+    /// Further details.
+    pub extra: BTreeMap<String, String>,
+}
+
+impl BusinessError {
+    /// An error without details.
+    pub fn new(code: i32, message: impl Into<String>) -> Self {
+        Self { code, message: message.into(), extra: BTreeMap::new() }
+    }
+
+    /// The error that the headers of an application error describe, if they do.
+    pub fn of(headers: &[Header<'_>]) -> Option<Self> {
+        let code = business_status(find(headers, BUSINESS_STATUS)?)?;
+        let message = String::from_utf8_lossy(find(headers, BUSINESS_MESSAGE).unwrap_or_default());
+        Some(Self {
+            code,
+            message: message.into(),
+            extra: business_extra(headers).unwrap_or_default(),
+        })
+    }
+
+    /// The headers of the application error.
+    pub fn encode(&self) -> Result<Bytes, Error> {
+        if self.code == 0 {
+            return Err(ErrorCode::BadRequest.with("a business error's code cannot be 0"));
+        }
+        let extra = (!self.extra.is_empty()).then(|| serde_json::json!(self.extra).to_string());
+        let always =
+            [(BUSINESS_STATUS, self.code.to_string()), (BUSINESS_MESSAGE, self.message.clone())];
+        encode_headers(always.into_iter().chain(extra.map(|extra| (BUSINESS_EXTRA, extra))))
+    }
+}
+
+impl fmt::Display for BusinessError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "business error {}: {}", self.code, crate::text::printable(&self.message))
+    }
+}
+
+impl std::error::Error for BusinessError {}
+
+fn find<'a>(headers: &[Header<'a>], key: &[u8]) -> Option<&'a [u8]> {
+    headers.iter().find(|(known, _)| *known == key).map(|(_, value)| *value)
+}
+
+/// Zero, or no number, is no error.
+pub(crate) fn business_status(value: &[u8]) -> Option<i32> {
+    str::from_utf8(value).ok()?.parse().ok().filter(|code| *code != 0)
+}
+
+fn business_extra(headers: &[Header<'_>]) -> Option<BTreeMap<String, String>> {
+    let json = find(headers, BUSINESS_EXTRA).filter(|json| !json.is_empty()).unwrap_or(b"null");
+    serde_json::from_slice::<Option<_>>(json).ok().map(Option::unwrap_or_default)
+}
+
 /// Only PyPI `tchannel` takes no bytes for no headers, so they always get their count.
-pub(super) fn normalize(args: &mut Args) -> Result<(), String> {
+pub(super) fn normalize(args: &mut Args, role: Role) -> Result<(), String> {
     let headers = mem::take(&mut args.headers).into_bytes();
-    decode_headers(&headers).map_err(|why| why.to_string())?;
+    let pairs = decode_headers(&headers).map_err(|why| why.to_string())?;
+    // Kitex fails a call whose extras it cannot read.
+    if role == Role::Failure
+        && BusinessError::of(&pairs).is_some()
+        && business_extra(&pairs).is_none()
+    {
+        return Err("a business error's biz-extra is not a JSON object of strings".into());
+    }
     args.headers = if headers.is_empty() { NO_HEADERS.into() } else { headers.into() };
     Ok(())
 }

@@ -4,10 +4,10 @@ use bytes::{Buf, BytesMut};
 
 use crate::{Name, Payload, Tracing};
 
-/// What is wrong with a frame.
+/// What is wrong with a frame, in either protocol.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct Malformed(pub(super) String);
+pub struct Malformed(pub(crate) String);
 
 /// The unread rest of a frame. Each method takes the field's name, for the error.
 #[derive(Debug)]

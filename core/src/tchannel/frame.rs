@@ -52,7 +52,7 @@ impl Kind {
         (Self::Error, "error"),
     ];
 
-    pub(super) fn from_wire(byte: u8) -> Option<Self> {
+    pub(crate) fn from_wire(byte: u8) -> Option<Self> {
         Self::NAMES.iter().map(|(kind, _)| *kind).find(|kind| *kind as u8 == byte)
     }
 }
@@ -149,7 +149,8 @@ fn read_call_req(fields: &mut Fields) -> Result<Frame, Malformed> {
     };
     let (scheme, caller) = (Scheme(required(block.scheme, "as")?), required(block.caller, "cn")?);
     let (transport, streaming) = (block.others, flags & STREAMING != 0);
-    let head = RequestHead { service, scheme, caller, transport, tracing, ttl, streaming };
+    let head =
+        RequestHead { service, scheme, caller, transport, tracing, ttl, streaming, oneway: false };
     Ok(Frame::CallReq(head, read_fragment(flags, fields)?))
 }
 

@@ -3,7 +3,7 @@
 use bytes::{BufMut, BytesMut};
 
 use super::fields::{Fields, Malformed, put_text2};
-use crate::{Address, Config, Name};
+use crate::{Address, Config, Name, Peer};
 
 pub(super) const VERSION: u16 = 2;
 
@@ -42,7 +42,7 @@ impl Init {
     }
 
     pub(super) fn listens_on(&self) -> Option<Address> {
-        Address::of_peer(self.get("host_port")?).ok()
+        Peer::parse(self.get("host_port")?).ok().map(|peer| peer.address)
     }
 
     pub(super) fn read(fields: &mut Fields) -> Result<Self, Malformed> {

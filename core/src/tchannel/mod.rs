@@ -24,3 +24,4 @@ pub(crate) use fields::lossy;
 pub(crate) use headers::check as check_headers;
 pub use init::Init;
 pub use reassembly::Reassembler;
+pub(crate) use sender::Backlog;

@@ -275,7 +275,7 @@ impl Connection {
 
     /// Ends the connection over the peer's fault, and tells it why.
     #[cold]
-    fn break_off(&mut self, fault: impl Display) -> Incoming {
+    pub(crate) fn break_off(&mut self, fault: impl Display) -> Incoming {
         let error = ErrorCode::Protocol.with(fault);
         let broken = self.stop(error.clone());
         self.sender.push_control(NO_ID, &Control::Error { error, tracing: Tracing::default() });

@@ -70,7 +70,7 @@ impl<'a> Reader<'a> for Binary<Input<'a>> {
 
     fn list(&mut self) -> Result<Option<(Tag, usize)>> {
         match (self.0.byte()?, self.count()?) {
-            (_, 0) => Ok(None),
+            (item, 0) => Ok(tag(item).ok().map(|item| (item, 0))),
             (item, count) => Ok(Some((tag(item)?, count))),
         }
     }

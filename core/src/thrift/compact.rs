@@ -93,7 +93,7 @@ impl<'a> Reader<'a> for CompactReader<'a> {
     fn list(&mut self) -> Result<Option<(Tag, usize)>> {
         let byte = self.input.byte()?;
         match if byte >> 4 == 15 { self.count()? } else { (byte >> 4).into() } {
-            0 => Ok(None),
+            0 => Ok(tag(byte & 0x0f).ok().map(|item| (item, 0))),
             count => Ok(Some((tag(byte & 0x0f)?, count))),
         }
     }

@@ -204,7 +204,9 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
 
     fn items(&mut self, ty: &Type, depth: usize, in_key: bool) -> Result<Vec<B::Value>> {
         self.codec.check_depth(depth)?;
-        let Some((tag, count)) = self.reader.list()? else { return Ok(Vec::new()) };
+        let Some((tag, count)) = self.reader.list()?.filter(|(_, count)| *count > 0) else {
+            return Ok(Vec::new());
+        };
         expect("items", ty, tag)?;
         let mut items = Vec::with_capacity(count.min(PREALLOCATED));
         for at in 0..count {
@@ -237,12 +239,6 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
 
     fn skip(&mut self, tag: Tag, depth: usize) -> Result<()> {
         match tag {
-            Tag::Bool => self.reader.bool().map(drop),
-            Tag::I8 => self.reader.input().take(1).map(drop),
-            Tag::I16 | Tag::I32 | Tag::I64 => self.reader.int(tag).map(drop),
-            Tag::Double => self.reader.double().map(drop),
-            Tag::Bytes => self.reader.bytes().map(drop),
-            Tag::Uuid => self.reader.input().take(16).map(drop),
             Tag::Struct => {
                 self.codec.check_depth(depth)?;
                 while let Some((tag, _)) = self.reader.field(0)? {
@@ -262,6 +258,7 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
                     self.skip(key, depth + 1).and_then(|()| self.skip(value, depth + 1))
                 })
             }
+            scalar => self.reader.skip_scalar(scalar),
         }
     }
 }

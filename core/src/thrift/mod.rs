@@ -11,6 +11,7 @@ mod idl;
 pub mod json;
 mod literal;
 mod schema;
+mod schemaless;
 mod wire;
 
 use std::fmt;
@@ -22,6 +23,8 @@ pub use idl::normalize;
 pub use schema::{
     Constant, Definition, Enum, Field, File, Method, Schema, Service, Struct, StructKind, Type,
 };
+
+pub(crate) use schemaless::{Scanner, transcode};
 
 use crate::text::printable;
 
@@ -69,13 +72,12 @@ impl<'s> Codec<'s> {
     }
 
     fn check_depth(&self, depth: usize) -> Result<()> {
-        match self.max_depth {
-            limit if depth < limit => Ok(()),
-            limit => {
-                Err(Error::new(format_args!("values nest deeper than max_thrift_depth ({limit})")))
-            }
-        }
+        if depth < self.max_depth { Ok(()) } else { Err(too_deep(self.max_depth)) }
     }
+}
+
+fn too_deep(limit: usize) -> Error {
+    Error::new(format_args!("values nest deeper than max_thrift_depth ({limit})"))
 }
 
 /// The result of anything in this module.
@@ -83,13 +85,23 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 /// What is wrong, and where: at a field's path, or at a line of an IDL file.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Error(Box<(String, String)>);
+pub struct Error(Box<(String, String, usize)>);
 
 impl Error {
     /// An error that has no place yet.
     #[cold]
     pub fn new(cause: impl fmt::Display) -> Self {
-        Self(Box::new((String::new(), cause.to_string())))
+        Self(Box::new((String::new(), cause.to_string(), 0)))
+    }
+
+    /// At least `missing` more bytes would have to follow.
+    #[cold]
+    fn short(missing: usize, cause: impl fmt::Display) -> Self {
+        Self(Box::new((String::new(), cause.to_string(), missing)))
+    }
+
+    fn missing(&self) -> usize {
+        self.0.2
     }
 
     /// A value is not of the kind that its type needs.

@@ -52,9 +52,10 @@ impl<'a> Input<'a> {
     pub fn take(&mut self, len: usize) -> Result<&'a [u8]> {
         let left = self.0.len();
         self.0.split_off(..len).ok_or_else(|| {
-            Error::new(format_args!(
-                "the body is cut short: {len} bytes are needed and {left} are left"
-            ))
+            Error::short(
+                len - left,
+                format_args!("the body is cut short: {len} bytes are needed and {left} are left"),
+            )
         })
     }
 
@@ -73,9 +74,10 @@ impl<'a> Input<'a> {
     pub fn count(&self, count: i64) -> Result<usize> {
         let left = self.0.len();
         usize::try_from(count).ok().filter(|count| *count <= left).ok_or_else(|| {
-            Error::new(format_args!(
-                "a count of {count} does not fit the {left} bytes that are left"
-            ))
+            Error::short(
+                usize::try_from(count).map_or(0, |count| count - left),
+                format_args!("a count of {count} does not fit the {left} bytes that are left"),
+            )
         })
     }
 }
@@ -89,10 +91,22 @@ pub(super) trait Reader<'a> {
     fn int(&mut self, tag: Tag) -> Result<i64>;
     fn double(&mut self) -> Result<f64>;
     fn bytes(&mut self) -> Result<&'a [u8]>;
-    /// The type and the number of the items; none if there are none.
+    /// The type and the number of the items; perhaps none if there are none.
     fn list(&mut self) -> Result<Option<(Tag, usize)>>;
     /// The types and the number of the entries; none if there are none.
     fn map(&mut self) -> Result<Option<(Tag, Tag, usize)>>;
+
+    /// Reads past a value that holds no others.
+    fn skip_scalar(&mut self, tag: Tag) -> Result<()> {
+        match tag {
+            Tag::Bool => self.bool().map(drop),
+            Tag::I8 => self.input().take(1).map(drop),
+            Tag::Double => self.double().map(drop),
+            Tag::Bytes => self.bytes().map(drop),
+            Tag::Uuid => self.input().take(16).map(drop),
+            _ => self.int(tag).map(drop),
+        }
+    }
 }
 
 pub(super) trait Writer {

@@ -12,3 +12,5 @@ mod script;
 mod simulation;
 mod streams;
 mod thrift;
+mod ttheader;
+mod ttheader_wire;

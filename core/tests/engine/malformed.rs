@@ -141,7 +141,7 @@ fn bad_framing_ends_only_that_connection() {
 #[test]
 fn a_bad_handshake_is_refused() {
     for (bytes, cause) in [
-        (b"GET / HTTP/1.1\r\n".to_vec(), "unknown frame type"),
+        (b"GET / HTTP/1.1\r\n".to_vec(), "speaks HTTP"),
         (good_request(1), "expected init req, not call req"),
         (init(2, 2, &[]), "expected init req, not init res"),
         (init(1, 1, &[]), "protocol version 1 is not 2"),

@@ -62,6 +62,8 @@ impl Node {
         for scheme in [Scheme::RAW, Scheme::STHRIFT] {
             channel.register_stream(None, scheme, "stream").unwrap();
         }
+        channel.register(None, Some((Scheme::THRIFT, "Echo::echo"))).unwrap();
+        channel.register_stream(None, Scheme::STHRIFT, "Echo::flow").unwrap();
         let (requests, cancelled, outcomes, logs, dials, closed) = Default::default();
         let (heads, chunks, ended, writable) = Default::default();
         Self {
@@ -124,7 +126,7 @@ impl Node {
     pub fn assert_idle(&self) {
         let load = self.channel.load();
         let Load { connections, peers, .. } = load;
-        assert!(load.timers <= connections && peers <= 2 * connections, "{load:?}");
+        assert!(load.timers <= 2 * connections && peers <= 2 * connections, "{load:?}");
         assert_eq!(load, Load { connections, peers, timers: load.timers, ..Load::default() });
     }
 }
@@ -261,7 +263,7 @@ impl Net {
                 let from = SocketAddr::from(([127, 0, 0, 1], 30000 + id.0 as u16));
                 let to = ADDRESSES[other].parse().unwrap();
                 let far = (other, self.nodes[other].channel.handle_accepted(now, to, from));
-                self.nodes[side].channel.handle_connected(id, from);
+                self.nodes[side].channel.handle_connected(now, id, from);
                 for (from, to) in [((side, id), far), (far, (side, id))] {
                     self.pipes.push(Pipe { from, to, wants_write: false, paused: false });
                 }

@@ -141,7 +141,7 @@ fn a_dialer_names_only_an_address_that_the_peer_can_use() {
         script.node.channel.ping(script.now, Some("host:1".into()), None).unwrap();
         let Some(Event::Connect(id, _)) = script.node.socket_event() else { panic!() };
         script.connection = id;
-        script.node.channel.handle_connected(id, local.parse().unwrap());
+        script.node.channel.handle_connected(script.now, id, local.parse().unwrap());
         let [(1, Frame::Control(Control::InitReq(init)))] = &script.frames()[..] else { panic!() };
         assert_eq!(init.get("host_port"), Some(named), "{listening} from {local}");
     }

@@ -93,12 +93,17 @@ impl Script {
     }
 
     pub fn dialed_for(config: Config, call: Call) -> (Self, CallId) {
+        let (mut script, call) = Self::connected_for(config, call);
+        assert!(matches!(script.frames()[..], [(1, Frame::Control(Control::InitReq(_)))]));
+        (script, call)
+    }
+
+    pub fn connected_for(config: Config, call: Call) -> (Self, CallId) {
         let mut script = Self::unconnected(config);
         let call = script.node.channel.call(script.now, call).unwrap();
         let Some(Event::Connect(id, _)) = script.node.socket_event() else { panic!("no dial") };
         script.connection = id;
-        script.node.channel.handle_connected(id, "127.0.0.1:30000".parse().unwrap());
-        assert!(matches!(script.frames()[..], [(1, Frame::Control(Control::InitReq(_)))]));
+        script.node.channel.handle_connected(script.now, id, "127.0.0.1:30000".parse().unwrap());
         (script, call)
     }
 
@@ -141,12 +146,20 @@ impl Script {
     }
 
     /// All that the channel has to write.
-    pub fn frames(&mut self) -> Vec<(u32, Frame)> {
+    pub fn output(&mut self) -> Vec<u8> {
         self.take_events();
+        let mut bytes = Vec::new();
         while let Some(output) = self.node.channel.poll_output(self.now, self.connection) {
-            self.deframer.push(std::mem::take(output).into_bytes());
+            bytes.extend(std::mem::take(output).into_bytes());
         }
         self.take_events();
+        bytes
+    }
+
+    /// The same, as TChannel's frames.
+    pub fn frames(&mut self) -> Vec<(u32, Frame)> {
+        let output = self.output();
+        self.deframer.push(output.into());
         let raw = std::iter::from_fn(|| self.deframer.next_frame().unwrap());
         raw.map(|raw| (raw.id, Frame::decode(raw).unwrap())).collect()
     }

@@ -290,3 +290,16 @@ fn the_flag_goes_only_to_peers_that_survive_it() {
         assert_eq!((fragment.streaming, fragment.more), (flagged, true));
     }
 }
+
+#[test]
+fn a_handler_that_calls_back_gets_its_answer_from_behind_its_unread_stream() {
+    let mut net = Net::new();
+    let ids = open(&mut net, Scheme::RAW);
+    write(&mut net, CLIENT, ids[CLIENT], pattern(3 * MIB));
+    net.settle();
+    let callback = net.call(SERVER, echo_call(CLIENT, "ask"));
+    net.settle_echoing();
+    net.nodes[SERVER].outcome(callback).unwrap();
+    let read = (0..5).map(|_| take(&mut net, SERVER, ids[SERVER]).concat().len());
+    assert_eq!(read.sum::<usize>(), 3 * MIB);
+}

@@ -52,6 +52,7 @@ type Peer struct {
 	// Stream sends the load with Upload, and reads the response with Download.
 	Stream func(ctx context.Context, timeout time.Duration, peer, endpoint string, load Load) Result
 	Items  func(ctx context.Context, peer string, count int) Result
+	Fleet  func(ctx context.Context, peer, method, text string) Result
 	HTTP   func(peer string, request *http.Request) (*http.Response, Result)
 }
 
@@ -146,6 +147,10 @@ func (p Peer) Run(address string) {
 			result = p.Stream(context.Background(), millis(words[3]), words[1], words[2], load)
 		} else if words[0] == "items" {
 			result = p.Items(context.Background(), words[1], Must(strconv.Atoi(words[2])))
+		} else if words[0] == "fleet" {
+			ctx, cancel := context.WithTimeout(context.Background(), millis(words[3]))
+			result = p.Fleet(ctx, words[1], words[2], words[4])
+			cancel()
 		} else if words[0] == "http" {
 			result = p.fetch(words[1], words[2], words[3], Must(hex.DecodeString(words[4][1:])))
 		} else {

@@ -80,7 +80,7 @@ func serveStreams(channel *tchannel.Channel) {
 		stream.Write([]byte{0})
 		return &tchannel.Error{Code: tchannel.ErrBusy, Message: "try later"}
 	})
-	channel.RegisterThriftStream("SimpleService", "Call", func(_ context.Context, _ *tchannel.ThriftRequest, stream *tchannel.ThriftServerStream) error {
+	channel.RegisterThriftStream("SimpleService", "Mirror", func(_ context.Context, _ *tchannel.ThriftRequest, stream *tchannel.ThriftServerStream) error {
 		for {
 			item, err := stream.Next()
 			if err == io.EOF {
@@ -110,11 +110,16 @@ func stream(ctx context.Context, timeout time.Duration, peer, endpoint string, l
 	return commands.Result{Headers: commands.Must(stream.Response()).Headers, Body: right}
 }
 
+// recode puts the fields of an item in our order.
+func recode(item []byte) []byte {
+	return commands.Must(idl.ToThrift("Data", commands.Must(idl.ToJSON("Data", item, tchannel.ThriftBinary)), tchannel.ThriftBinary))
+}
+
 func sendItems(ctx context.Context, channel *tchannel.Channel, peer string, count int) commands.Result {
 	data := func(at int) []byte {
 		return commands.Must(idl.ToThrift("Data", fmt.Appendf(nil, `{"b1": true, "s2": "item", "i3": %d}`, at), tchannel.ThriftBinary))
 	}
-	call := tchannel.ThriftCall{Peer: peer, Service: "peer", ThriftService: "SimpleService", Method: "Call"}
+	call := tchannel.ThriftCall{Peer: peer, Service: "peer", ThriftService: "SimpleService", Method: "Mirror"}
 	stream := commands.Must(channel.StreamThrift(ctx, call))
 	go func() {
 		for at := range count {
@@ -127,7 +132,7 @@ func sendItems(ctx context.Context, channel *tchannel.Channel, peer string, coun
 			return commands.Result{Body: fmt.Append(nil, right)}
 		} else if err != nil {
 			return failure(err)
-		} else if bytes.Equal(item, data(right)) {
+		} else if bytes.Equal(recode(item), data(right)) {
 			right++
 		}
 	}
@@ -136,6 +141,7 @@ func sendItems(ctx context.Context, channel *tchannel.Channel, peer string, coun
 func main() {
 	channel := commands.Must(tchannel.NewChannel("peer", nil))
 	serveStreams(channel)
+	fleet{channel}.serve()
 	for _, endpoint := range []string{"echo", "fail", "busy", "throw", "hang"} {
 		channel.Register(endpoint, serve)
 	}
@@ -174,5 +180,5 @@ func main() {
 	items := func(ctx context.Context, peer string, count int) commands.Result {
 		return sendItems(ctx, channel, peer, count)
 	}
-	commands.Peer{Call: call, Ping: ping, Stream: stream, Items: items, HTTP: fetch}.Run(commands.Must(channel.Listen("")))
+	commands.Peer{Call: call, Ping: ping, Stream: stream, Items: items, HTTP: fetch, Fleet: fleet{channel}.run}.Run(commands.Must(channel.Listen("")))
 }

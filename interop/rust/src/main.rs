@@ -1,5 +1,6 @@
 //! Our Rust front end as a peer. ../../README.md has the contract.
 
+mod fleet;
 mod streams;
 
 use std::sync::LazyLock;
@@ -17,6 +18,12 @@ impl Drop for Hanging {
     fn drop(&mut self) {
         println!("event cancelled");
     }
+}
+
+async fn hang<T>() -> T {
+    let _hanging = Hanging;
+    println!("event hang");
+    std::future::pending().await
 }
 
 fn serve(channel: &Channel) -> Result<(), Error> {
@@ -53,11 +60,7 @@ fn serve(channel: &Channel) -> Result<(), Error> {
                 "fail" => Err(Error::application(response).into()),
                 "busy" => Err(Error::new(ErrorKind::Busy, "try later").into()),
                 "throw" => Err(String::from_utf8_lossy(&response.body).into()),
-                _ => {
-                    let _hanging = Hanging;
-                    println!("event hang");
-                    std::future::pending().await
-                }
+                _ => hang().await,
             }
         })?;
     }
@@ -70,6 +73,9 @@ async fn run(channel: &Channel, words: &[&str]) -> Result<Response, Error> {
     else {
         return match words {
             ["ping", peer] => channel.ping(peer, millis("5000")).await.map(|_| Response::default()),
+            ["fleet", peer, method, timeout, text] => {
+                fleet::run(channel, peer, method, millis(timeout), text).await
+            }
             _ => streams::run(channel, words).await,
         };
     };
@@ -85,9 +91,13 @@ async fn run(channel: &Channel, words: &[&str]) -> Result<Response, Error> {
             let json =
                 |body| IDL.to_json(&format!("SimpleService::{endpoint}_result"), body, Binary);
             let call = channel.thrift().call(service, "SimpleService", endpoint, args);
-            return match &call.headers(headers).peer(peer).await {
+            let call = headers.into_iter().fold(call, |call, (key, value)| call.header(key, value));
+            let text = |(key, value): (&String, &Bytes)| {
+                (key.clone(), json!(String::from_utf8_lossy(value)))
+            };
+            return match &call.peer(peer).await {
                 Ok(response) => Ok(Response::new(json(&response.body)?.into())
-                    .with_headers(json!(response.headers).to_string())),
+                    .with_headers(Value::from_iter(response.headers.iter().map(text)).to_string())),
                 Err(error) => Err(match error.response() {
                     Some(thrown) => {
                         Error::application(Response::new(json(&thrown.body)?).with_headers("{}"))
@@ -116,6 +126,7 @@ async fn main() -> Result<(), BoxError> {
     let channel = Channel::new("peer")?;
     serve(&channel)?;
     streams::serve(&channel)?;
+    fleet::serve(&channel)?;
     println!("listening on {}", channel.listen("").await?);
     let print = |word, r: &Response| {
         println!("{word} x{} x{}", hex::encode(&r.headers), hex::encode(&r.body))

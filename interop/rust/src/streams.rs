@@ -16,7 +16,7 @@ pub fn serve(channel: &Channel) -> Result<(), Error> {
         let chunks = [Ok(vec![0]), Err(Error::new(ErrorKind::Busy, "try later"))];
         Ok(Response::new(Body::from_stream(stream::iter(chunks))))
     })?;
-    channel.thrift().register_stream("SimpleService", "Call", |request| async {
+    channel.thrift().register_stream("SimpleService", "Mirror", |request| async {
         Ok(Response::new(request.body))
     })?;
     channel.http().for_service("web").register(|request| async {
@@ -55,9 +55,10 @@ pub async fn run(channel: &Channel, words: &[&str]) -> Result<Response, Error> {
                 IDL.to_thrift("Data", format!(r#"{{"b1":true,"s2":"item","i3":{at}}}"#), Binary)
             };
             let items = Body::from_stream(stream::iter((0..number(count)).map(data)));
-            let call = channel.thrift().stream("peer", "SimpleService", "Call", items);
+            let call = channel.thrift().stream("peer", "SimpleService", "Mirror", items);
             let mut response = call.peer(peer).await?;
             while let Some(item) = response.body.chunk().await? {
+                let item = IDL.to_thrift("Data", IDL.to_json("Data", &item, Binary)?, Binary)?;
                 right += usize::from(item == data(right)?);
             }
             Bytes::new()

@@ -207,7 +207,7 @@ impl Driver {
             Command::Dialed(id, _) if self.dials.remove(&id).is_none() => {}
             Command::Dialed(id, dialed) => match dialed.and_then(|s| Ok((s.local_addr()?, s))) {
                 Ok((local, stream)) => {
-                    self.engine.handle_connected(id, local);
+                    self.engine.handle_connected(now, id, local);
                     self.adopt(id, stream);
                 }
                 Err(error) => self.engine.handle_closed(now, id, Some(&error.to_string())),

@@ -1,0 +1,181 @@
+//! Cuts a byte stream into messages, each of which says by its first bytes what it is.
+
+use std::mem;
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::envelope::{Encoding, Envelope};
+use super::header::{FIXED_LEN, Header, MAGIC, MAX_READ};
+use super::keys::Keys;
+use super::{Result, malformed};
+use crate::Config;
+use crate::sniff::{self, SNIFF_LEN};
+use crate::tchannel::MAX_ENDPOINT;
+use crate::thrift::{Protocol, Scanner};
+
+/// Room for an envelope, which `max_message_bytes` does not count.
+const ENVELOPE_ROOM: usize = MAX_ENDPOINT + 32;
+
+/// A whole message.
+#[derive(Debug)]
+pub struct Message {
+    /// None for plain Thrift.
+    pub header: Option<Header>,
+    /// What follows any header, as it was sent.
+    pub sent: Bytes,
+    /// The same, decompressed.
+    pub payload: Bytes,
+    /// The bytes that the message took.
+    pub len: usize,
+}
+
+impl Message {
+    /// Checks the payload against the header's `crc32c`, if it has one.
+    pub fn verify(&self) -> Result<()> {
+        Keys::of_reply(self.header.as_ref()).crc32c.map_or(Ok(()), |said| self.verify_against(said))
+    }
+
+    pub(super) fn verify_against(&self, said: &[u8]) -> Result<()> {
+        let (found, shown) = (
+            format!("{:08x}", crc32c::crc32c(&self.sent)),
+            said[..said.len().min(16)].escape_ascii(),
+        );
+        match found.as_bytes().eq_ignore_ascii_case(said) {
+            true => Ok(()),
+            false => Err(malformed!(
+                "crc32c mismatch: the header says {shown} and the payload gives {found}"
+            )),
+        }
+    }
+}
+
+/// Whether a stream that starts with these [`SNIFF_LEN`] bytes is one for a [`Deframer`].
+pub fn recognizes(start: &[u8]) -> bool {
+    Layout::of(start).is_some()
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Layout {
+    Header,
+    Framed,
+    Buffered(Protocol),
+}
+
+impl Layout {
+    #[inline]
+    fn of(start: &[u8]) -> Option<Self> {
+        match Encoding::of(start) {
+            Some(Encoding::Binary) if start.get(2) == Some(&0) => {
+                Some(Self::Buffered(Protocol::Binary))
+            }
+            Some(Encoding::Compact) => Some(Self::Buffered(Protocol::Compact)),
+            _ if start.get(4..6)? == MAGIC => Some(Self::Header),
+            _ => Encoding::of(&start[4..]).map(|_| Self::Framed),
+        }
+    }
+}
+
+/// Finds the messages in a stream, however it is split into reads.
+#[derive(Debug)]
+pub struct Deframer {
+    /// The rest of the last read, while messages lie whole in it.
+    input: Bytes,
+    /// Otherwise all that is unread.
+    joined: BytesMut,
+    /// How far a message without a length has been looked through.
+    scanner: Option<Box<Scanner>>,
+    max_message_bytes: usize,
+    max_depth: usize,
+}
+
+impl Deframer {
+    /// A deframer with the limits of `config`.
+    pub fn new(config: &Config) -> Self {
+        let (input, joined, scanner) = Default::default();
+        let (max_message_bytes, max_depth) = (config.max_message_bytes, config.max_thrift_depth);
+        Self { input, joined, scanner, max_message_bytes, max_depth }
+    }
+
+    /// Adds the next bytes of the stream, once those before have given all their messages.
+    pub fn push(&mut self, bytes: Bytes) {
+        match self.joined.is_empty() {
+            true => self.input = bytes,
+            false => self.joined.extend_from_slice(&bytes),
+        }
+    }
+
+    /// The bytes of a message that is still arriving.
+    pub fn buffered(&self) -> usize {
+        self.joined.len()
+    }
+
+    pub(super) fn clear(&mut self) {
+        (self.input, self.joined, self.scanner) = Default::default();
+    }
+
+    /// The next whole message. After an error the stream has no more to find.
+    #[inline]
+    pub fn next_message(&mut self) -> Result<Option<Message>> {
+        let Some((layout, len)) = self.measure()? else {
+            // A slice would keep its whole read buffer alive.
+            self.joined.extend_from_slice(&mem::take(&mut self.input));
+            return Ok(None);
+        };
+        let whole = match self.joined.len() {
+            0 => self.input.split_to(len),
+            _ => {
+                self.input = mem::take(&mut self.joined).freeze();
+                self.input.split_to(len)
+            }
+        };
+        let (header, sent) = match layout {
+            Layout::Header => Header::split(whole).map(|(header, sent)| (Some(header), sent))?,
+            _ => (None, whole),
+        };
+        let transforms = header.as_ref().map(|header| header.transforms).unwrap_or_default();
+        let payload = transforms.undo(sent.clone(), self.max_payload())?;
+        Ok(Some(Message { header, sent, payload, len }))
+    }
+
+    fn max_payload(&self) -> usize {
+        self.max_message_bytes.saturating_add(ENVELOPE_ROOM)
+    }
+
+    /// The layout and the length of the next message, if all of it is there.
+    #[inline]
+    fn measure(&mut self) -> Result<Option<(Layout, usize)>> {
+        let (max_payload, limit) = (self.max_payload(), self.max_message_bytes);
+        let bytes = if self.joined.is_empty() { &self.input[..] } else { &self.joined[..] };
+        if bytes.len() < SNIFF_LEN {
+            return Ok(None);
+        }
+        let layout = Layout::of(bytes)
+            .ok_or_else(|| malformed!("{}", sniff::describe(bytes, "TTHeader or Thrift")))?;
+        let claimed = 4 + (&bytes[..4]).get_u32() as usize;
+        let (len, whole) = match layout {
+            Layout::Buffered(protocol) => {
+                if self.scanner.is_none() {
+                    let Some((_, start)) = Envelope::read(bytes)? else { return Ok(None) };
+                    self.scanner = Some(Box::new(Scanner::new(protocol, start, self.max_depth)));
+                }
+                let Some(scanner) = &mut self.scanner else { return Ok(None) };
+                let len =
+                    scanner.scan(bytes).map_err(|why| malformed!("unframed Thrift: {why}"))?;
+                (len, self.scanner.take_if(|_| len <= bytes.len()).is_some())
+            }
+            _ => (claimed, claimed <= bytes.len()),
+        };
+        let header_len = match layout {
+            Layout::Header if bytes.len() >= FIXED_LEN => FIXED_LEN + Header::size(bytes)?,
+            Layout::Header if claimed < FIXED_LEN => {
+                return Err(malformed!("a frame is shorter than a TTHeader"));
+            }
+            Layout::Header => FIXED_LEN + MAX_READ,
+            _ => 0,
+        };
+        if len.saturating_sub(header_len) > max_payload {
+            return Err(malformed!("a message of {len} bytes exceeds max_message_bytes ({limit})"));
+        }
+        Ok(whole.then_some((layout, len)))
+    }
+}

@@ -1,0 +1,154 @@
+//! What stands before a body: the kind of message, its method and its sequence id.
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+
+use super::{Result, malformed};
+use crate::Name;
+use crate::tchannel::{MAX_ENDPOINT, lossy};
+
+/// How an envelope and its body are written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Encoding {
+    /// `80 01 00 kind method~4 sequence:4`
+    #[default]
+    Binary,
+    /// `82 kind|version sequence:varint method~varint`
+    Compact,
+    /// Kitex's own: as binary, but starting with `90`.
+    Protobuf,
+}
+
+impl Encoding {
+    /// The encoding of an envelope that starts with these bytes.
+    #[inline]
+    pub(super) fn of(start: &[u8]) -> Option<Self> {
+        match start {
+            [0x80, 0x01, ..] => Some(Self::Binary),
+            [0x82, second, ..] if second & 0x1f == 1 => Some(Self::Compact),
+            [0x90, 0x01, ..] => Some(Self::Protobuf),
+            _ => None,
+        }
+    }
+}
+
+/// The kinds of message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Kind {
+    Call = 1,
+    Reply = 2,
+    Exception = 3,
+    Oneway = 4,
+}
+
+/// An envelope.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub struct Envelope {
+    /// The message has its length before it.
+    pub framed: bool,
+    pub encoding: Encoding,
+    pub kind: Kind,
+    pub method: Name,
+    pub sequence: i32,
+}
+
+impl Envelope {
+    /// Splits a whole payload into its envelope and its body.
+    #[inline]
+    pub fn split(mut payload: Bytes) -> Result<(Self, Bytes)> {
+        let framed = Encoding::of(&payload).is_none();
+        if framed && payload.get(4..).and_then(Encoding::of).is_some() {
+            let len = payload.get_u32() as usize;
+            if len != payload.len() {
+                return Err(malformed!(
+                    "a Thrift frame claims {len} bytes and has {}",
+                    payload.len()
+                ));
+            }
+        }
+        let (envelope, len) =
+            Self::read(&payload)?.ok_or_else(|| malformed!("the Thrift envelope is cut short"))?;
+        payload.advance(len);
+        Ok((Self { framed, ..envelope }, payload))
+    }
+
+    /// The unframed envelope that `bytes` start with and its length, if they hold all of it.
+    #[inline]
+    pub(super) fn read(bytes: &[u8]) -> Result<Option<(Self, usize)>> {
+        let encoding = Encoding::of(bytes).ok_or_else(|| {
+            malformed!(
+                "the payload is not Thrift: it starts with {:02x?}",
+                &bytes[..bytes.len().min(8)]
+            )
+        })?;
+        let mut rest = &bytes[2..];
+        let start = match encoding {
+            Encoding::Compact => varint(&mut rest)
+                .zip(varint(&mut rest))
+                .map(|(id, len)| (bytes[1] >> 5, len, Some(id))),
+            _ => rest
+                .try_get_u16()
+                .ok()
+                .zip(rest.try_get_u32().ok())
+                .map(|(kind, len)| (kind as u8, len, None)),
+        };
+        let Some((kind, len, sequence)) = start else { return Ok(None) };
+        let kinds = [Kind::Call, Kind::Reply, Kind::Exception, Kind::Oneway];
+        let kind = (kinds.into_iter().find(|known| *known as u8 == kind))
+            .ok_or_else(|| malformed!("unknown Thrift message type {kind}"))?;
+        if len as usize > MAX_ENDPOINT {
+            return Err(malformed!("a method's name of {len} bytes is longer than {MAX_ENDPOINT}"));
+        }
+        let Some(method) = rest.split_off(..len as usize).map(lossy) else { return Ok(None) };
+        let sequence = sequence.or_else(|| rest.try_get_u32().ok()).map(u32::cast_signed);
+        let envelope =
+            sequence.map(|sequence| Self { framed: false, encoding, kind, method, sequence });
+        Ok(envelope.map(|envelope| (envelope, bytes.len() - rest.len())))
+    }
+
+    /// Writes this to an empty buffer.
+    #[inline]
+    pub(super) fn write(&self, body_len: usize, into: &mut BytesMut) -> Result<()> {
+        let (kind, method) = (self.kind as u8, self.method.as_bytes());
+        into.put_bytes(0, if self.framed { 4 } else { 0 });
+        if self.encoding == Encoding::Compact {
+            into.extend_from_slice(&[0x82, kind << 5 | 1]);
+            put_varint(into, self.sequence.cast_unsigned());
+            put_varint(into, method.len() as u32);
+            into.extend_from_slice(method);
+        } else {
+            let first = if self.encoding == Encoding::Binary { 0x80 } else { 0x90 };
+            into.extend_from_slice(&[first, 0x01, 0, kind]);
+            into.extend_from_slice(&(method.len() as u32).to_be_bytes());
+            into.extend_from_slice(method);
+            into.extend_from_slice(&self.sequence.to_be_bytes());
+        }
+        if self.framed {
+            let len = i32::try_from(into.len() - 4 + body_len)
+                .map_err(|_| malformed!("a Thrift frame holds less than 2 GiB"))?;
+            into[..4].copy_from_slice(&len.to_be_bytes());
+        }
+        Ok(())
+    }
+}
+
+/// The low 32 bits of a varint, if `bytes` hold all of it. One that never ends is cut at ten bytes.
+pub(super) fn varint(bytes: &mut &[u8]) -> Option<u32> {
+    let len = bytes.iter().take(10).position(|byte| *byte < 0x80).map_or(10, |last| last + 1);
+    Some(
+        bytes
+            .split_off(..len)?
+            .iter()
+            .rev()
+            .fold(0, |value, byte| value << 7 | u32::from(byte & 0x7f)),
+    )
+}
+
+pub(super) fn put_varint(into: &mut impl BufMut, mut value: u32) {
+    while value >= 0x80 {
+        into.put_u8(value as u8 | 0x80);
+        value >>= 7;
+    }
+    into.put_u8(value as u8);
+}

@@ -1,0 +1,135 @@
+//! The ways in which one message can be written, and how a peer's address chooses among them.
+
+use std::fmt;
+
+use bytes::{Bytes, BytesMut};
+
+use super::envelope::{Encoding, Envelope, Kind};
+use super::header::{Header, OUT_OF_ORDER, Writer};
+use super::keys::CRC32C;
+use super::{Result, Transforms, malformed};
+use crate::thrift::{Protocol, transcode};
+use crate::{Name, Payload};
+
+/// How to talk to a Thrift peer. A reply has the form of its request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Dialect {
+    /// There is a TTHeader.
+    pub(super) header: bool,
+    pub(super) framed: bool,
+    pub(super) encoding: Encoding,
+    pub(super) transforms: Transforms,
+    pub(super) crc32c: bool,
+    /// The caller is Volo.
+    pub(super) volo: bool,
+    /// Calls share a connection.
+    pub(crate) multiplex: bool,
+}
+
+impl Dialect {
+    /// The dialect of `scheme://host:port?options`, if that scheme is a Thrift transport's.
+    pub(crate) fn parse(scheme: &str, options: &str) -> std::result::Result<Option<Self>, String> {
+        let (header, framed) = match scheme {
+            "ttheader" => (true, true),
+            "framed" => (false, true),
+            "buffered" => (false, false),
+            _ => return Ok(None),
+        };
+        let mut dialect = Self { header, framed, ..Self::default() };
+        for option in options.split('&').filter(|option| !option.is_empty()) {
+            match (option, Transforms::from_name(option)) {
+                ("multiplex", _) => dialect.multiplex = true,
+                ("compact", _) => dialect.encoding = Encoding::Compact,
+                ("unframed", _) if header => dialect.framed = false,
+                ("crc32c", _) if header => dialect.crc32c = true,
+                (_, Some(transforms)) if header => dialect.transforms = transforms,
+                _ => {
+                    let more = if header { ", unframed, crc32c, zlib, snappy" } else { "" };
+                    return Err(format!("the options of {scheme}:// are multiplex, compact{more}"));
+                }
+            }
+        }
+        Ok(Some(dialect))
+    }
+
+    /// Writes a peer at `address` so that [`Self::parse`] reads it.
+    pub(crate) fn write(
+        &self,
+        address: impl fmt::Display,
+        f: &mut fmt::Formatter<'_>,
+    ) -> fmt::Result {
+        let scheme = match (self.header, self.framed) {
+            (true, _) => "ttheader",
+            (false, true) => "framed",
+            (false, false) => "buffered",
+        };
+        write!(f, "{scheme}://{address}")?;
+        let flags = [
+            (self.multiplex, "multiplex"),
+            (self.encoding == Encoding::Compact, "compact"),
+            (self.header && !self.framed, "unframed"),
+            (self.crc32c, "crc32c"),
+        ];
+        let options = flags.into_iter().filter_map(|(set, name)| set.then_some(name));
+        let mut options = options.chain(self.transforms.names()).enumerate();
+        options.try_for_each(|(at, name)| write!(f, "{}{name}", if at == 0 { '?' } else { '&' }))
+    }
+}
+
+/// A message to write. Its body is Thrift's binary protocol, or protobuf.
+pub(super) struct Outgoing {
+    pub dialect: Dialect,
+    pub kind: Kind,
+    pub method: Name,
+    /// The envelope's, then the header's.
+    pub sequence: [i32; 2],
+    pub body: Payload,
+}
+
+/// A message's bytes: those that were encoded, then those of the body.
+pub(super) type Encoded = (Bytes, Payload);
+
+impl Outgoing {
+    /// `fill` writes the header's entries, and ends with texts if it has any.
+    #[inline]
+    pub fn encode(
+        self,
+        scratch: &mut BytesMut,
+        max_depth: usize,
+        fill: impl FnOnce(&mut Writer<'_>),
+    ) -> Result<Encoded> {
+        let Self { dialect, kind, method, sequence: [sequence, header_sequence], mut body } = self;
+        let Dialect { framed, encoding, transforms, .. } = dialect;
+        if encoding == Encoding::Compact {
+            let compact = transcode(&body.into_bytes(), Protocol::Binary, max_depth);
+            body =
+                compact.map_err(|why| malformed!("the body is not a Thrift struct: {why}"))?.into();
+        }
+        scratch.clear();
+        Envelope { framed, encoding, kind, method, sequence }.write(body.len(), scratch)?;
+        let mut envelope = scratch.split().freeze();
+        if !dialect.header {
+            return Ok((envelope, body));
+        } else if transforms != Transforms::default() {
+            let plain = [std::mem::take(&mut envelope), body.into_bytes()].concat();
+            body = transforms.apply(plain)?.into();
+        }
+        let flags = if dialect.multiplex && matches!(kind, Kind::Call | Kind::Oneway) {
+            OUT_OF_ORDER
+        } else {
+            0
+        };
+        let protocol = if encoding == Encoding::Compact { 2 } else { 0 };
+        let mut writer =
+            Writer::new(scratch, &Header::new(flags, header_sequence, protocol, transforms));
+        fill(&mut writer);
+        if dialect.crc32c {
+            let slices = [&envelope].into_iter().chain(body.slices());
+            let crc = slices.fold(0, |crc, slice| crc32c::crc32c_append(crc, slice));
+            writer.text("", CRC32C, format!("{crc:08x}").as_bytes());
+        }
+        writer.finish(envelope.len() + body.len())?;
+        scratch.extend_from_slice(&envelope);
+        Ok((scratch.split().freeze(), body))
+    }
+}
