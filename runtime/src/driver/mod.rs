@@ -8,7 +8,7 @@ mod pipe;
 mod socket;
 mod streams;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::future::poll_fn;
 use std::mem;
 use std::pin::Pin;
@@ -57,7 +57,7 @@ pub(crate) fn spawn(engine: Channel, logger: Logger) -> Result<Commands, Error> 
         sockets: HashMap::default(),
         dials: HashMap::default(),
         acceptor: None,
-        readable: Vec::new(),
+        readable: VecDeque::new(),
         writable: BTreeSet::new(),
         read_buffer: BytesMut::new(),
         timer: Box::pin(tokio::time::sleep(Default::default())),
@@ -83,7 +83,7 @@ struct Driver {
     sockets: HashMap<ConnectionId, Socket>,
     dials: HashMap<ConnectionId, AbortHandle>,
     acceptor: Option<JoinHandle<()>>,
-    readable: Vec<ConnectionId>,
+    readable: VecDeque<ConnectionId>,
     writable: BTreeSet<ConnectionId>,
     read_buffer: BytesMut,
     timer: Pin<Box<Sleep>>,
@@ -216,7 +216,7 @@ impl Driver {
                 if self.sockets.get(&id).is_some_and(|socket| socket.unwritten) {
                     self.writable.insert(id);
                 }
-                self.readable.push(id);
+                self.want_read(id);
             }
         }
     }
@@ -234,16 +234,22 @@ impl Driver {
 
     fn adopt(&mut self, id: ConnectionId, stream: tokio::net::TcpStream) {
         self.sockets.insert(id, Socket::new(stream, id, self.commands.clone()));
-        self.readable.push(id);
+        self.want_read(id);
     }
 
+    fn want_read(&mut self, id: ConnectionId) {
+        if self.sockets.get_mut(&id).is_some_and(|socket| !mem::replace(&mut socket.queued, true)) {
+            self.readable.push_back(id);
+        }
+    }
+
+    /// Reads one socket in a turn. Its peer then has the answer while the others are read, and the
+    /// task that the read wakes runs next on this thread.
     fn read(&mut self, now: Instant) {
-        let Self { readable, sockets, engine, read_buffer, .. } = self;
-        readable.sort_unstable();
-        readable.dedup();
-        readable.retain(|id| {
-            sockets.get_mut(id).is_some_and(|s| !s.paused && s.read(now, engine, read_buffer))
-        });
+        let Some(id) = self.readable.pop_front() else { return };
+        let Some(socket) = self.sockets.get_mut(&id) else { return };
+        socket.queued = !socket.paused && socket.read(now, &mut self.engine, &mut self.read_buffer);
+        self.readable.extend(socket.queued.then_some(id));
     }
 
     fn write(&mut self, now: Instant) {
@@ -307,7 +313,7 @@ impl Driver {
                 Event::PauseReading(id) | Event::ResumeReading(id) => {
                     if let Some(socket) = self.sockets.get_mut(&id) {
                         socket.paused = matches!(event, Event::PauseReading(_));
-                        self.readable.push(id);
+                        self.want_read(id);
                     }
                 }
                 Event::Shutdown(id) => {

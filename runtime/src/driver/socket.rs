@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 use tchannel_core::{Address, Channel, ConnectionId};
 use tokio::io::AsyncWrite;
 use tokio::net::{TcpListener, TcpStream};
@@ -25,6 +25,8 @@ pub(super) struct Socket {
     /// Queues [`Command::Ready`], so that the driver polls only the sockets that have news.
     waker: Waker,
     pub paused: bool,
+    /// It waits for its turn to be read.
+    pub queued: bool,
     /// There is output that the socket could not take yet.
     pub unwritten: bool,
 }
@@ -46,7 +48,7 @@ impl Socket {
         // Writes are batched already. If this fails the socket is dead, and reading will say so.
         _ = stream.set_nodelay(true);
         let waker = Waker::from(Arc::new(Readiness(id, commands)));
-        Self { stream, id, waker, paused: false, unwritten: false }
+        Self { stream, id, waker, paused: false, queued: false, unwritten: false }
     }
 
     /// Reads once. Returns true if the socket has to be polled again.
@@ -74,10 +76,16 @@ impl Socket {
         let cx = &mut Context::from_waker(&self.waker);
         if let Some(output) = engine.poll_output(now, self.id) {
             self.unwritten = true;
-            match poll_write_buf(Pin::new(&mut self.stream), cx, output) {
+            let stream = Pin::new(&mut self.stream);
+            // `send` costs less than `writev`.
+            let written = match output.as_contiguous() {
+                Some(bytes) => stream.poll_write(cx, bytes).map_ok(|count| output.advance(count)),
+                None => poll_write_buf(stream, cx, output).map_ok(drop),
+            };
+            match written {
                 Poll::Pending => return false,
-                Poll::Ready(Ok(_)) if engine.poll_output(now, self.id).is_some() => return true,
-                Poll::Ready(Ok(_)) => {}
+                Poll::Ready(Ok(())) if engine.poll_output(now, self.id).is_some() => return true,
+                Poll::Ready(Ok(())) => {}
                 Poll::Ready(Err(error)) => self.fail(now, engine, &error),
             }
         }
