@@ -15,17 +15,19 @@ RELEASE := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/release
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 GO_MODULES := bindings-go examples/go interop/go interop/kitex bench/go
 VOLO := --manifest-path interop/volo/Cargo.toml --locked --target-dir $(BUILD)/volo
+TEST_PACKAGES := -p example-greeter -p interop-peer -p bench-echo
 JAVASCRIPT := '**/*.{js,mjs,ts,mts,cts}'
 C_PROGRAMS := $(wildcard examples/c/*.c examples/demo/*.c bindings-c/tests/*.c interop/c/*.c bench/c/*.c)
 
 export PKG_CONFIG_PATH := $(BUILD)/c/lib/pkgconfig
 
-.PHONY: help build demo test lint format bench header install clean
+.PHONY: help build demo test test-collector lint format bench header install clean
 .PHONY: rust libtchannel python node c-programs go-programs rust-programs peers programs
 
 help:
 	@echo 'make demo     one request through Node, Python, Go and C services'
 	@echo 'make test     every test, with the real peers'
+	@echo 'make test-collector  traces the demo into real SkyWalking collectors'
 	@echo 'make lint     formatters, linters and type checkers (make format applies the first)'
 	@echo 'make bench    echo throughput and Thrift speed beside the peers'
 	@echo 'make build    the command, libtchannel, and the Python and Node modules'
@@ -34,8 +36,11 @@ help:
 
 build: libtchannel python node
 
+# Built apart from the library, the test programs would have every shared crate compiled once more.
+programs lint: PACKAGES = -p tchannel-cli -p tchannel-c $(TEST_PACKAGES)
+
 rust:
-	cargo build --release --locked
+	cargo build --release --locked $(PACKAGES)
 
 # $(1) is where the files go, and $(2) where they will be found.
 define install_libtchannel
@@ -91,13 +96,13 @@ $(BUILD)/.kitex-generated: interop/simple.thrift cli/src/echo.thrift interop/kit
 		go tool kitex -module kitex $$idl; done
 	mkdir -p $(@D) && touch $@
 
-rust-programs: rust
-	cargo build --release --locked -p example-greeter -p interop-peer -p bench-echo
+rust-programs:
+	cargo build --release --locked -p tchannel-cli -p tchannel-c $(TEST_PACKAGES)
 	install -d $(BIN)
 	install -C $(addprefix $(RELEASE)/,tchannel example-greeter interop-peer bench-echo) $(BIN)/
 
 # Go fetches tchannel-go and Kitex as it builds.
-peers: $(BUILD)/peer-python/.installed interop/npm/node_modules/.installed
+peers: $(BUILD)/peer-python/.installed interop/npm/node_modules/.installed interop/skywalking/node_modules/.installed
 	cargo build $(VOLO)
 
 $(BUILD)/peer-python/.installed: interop/pypi/requirements.txt
@@ -108,6 +113,10 @@ $(BUILD)/peer-python/.installed: interop/pypi/requirements.txt
 interop/npm/node_modules/.installed: interop/npm/package-lock.json
 	cd interop/npm && npm_config_build_from_source=true \
 		npm_config_nodedir="$$(node -p 'path.resolve(process.execPath, "../..")')" npm ci
+	touch $@
+
+interop/skywalking/node_modules/.installed: interop/skywalking/package-lock.json
+	cd interop/skywalking && npm ci --ignore-scripts
 	touch $@
 
 programs: build c-programs go-programs rust-programs peers
@@ -121,6 +130,10 @@ test: programs node_modules/.installed
 	cd bindings-go && go test -race -count=1 ./...
 	node --test bindings-node/test/*.test.mjs
 	$(VENV)/bin/pytest -q
+
+# It needs Java 17 and Maven.
+test-collector: programs
+	$(VENV)/bin/pytest -q --timeout=900 interop/collector/check.py
 
 bench: programs
 	cargo build $(VOLO) --release --bin volo-echo
@@ -151,5 +164,5 @@ format: $(VENV)/.installed node_modules/.installed
 	gofmt -w $(GO_MODULES)
 
 clean:
-	rm -rf build target node_modules interop/kitex/kitex_gen interop/npm/node_modules
+	rm -rf build target node_modules interop/kitex/kitex_gen interop/*/node_modules
 	rm -f bindings-node/tchannel.node bindings-python/python/tchannel/*.so

@@ -33,6 +33,7 @@ class Implementation(NamedTuple):
     #: The implementations that it replaces.
     peers: Sequence[str] = ()
     ttheader: str = ""
+    traced: bool = False
 
 
 IMPLEMENTATIONS = {
@@ -47,6 +48,11 @@ IMPLEMENTATIONS = {
     "c": Implementation("C", [BUILD / "bin/bench/c/echo"], ["tchannel-go"]),
     "rust": Implementation("Rust", [BUILD / "bin/bench-echo"], ["tchannel-go"]),
 }
+for key in ("python", "node"):
+    title, command, *_ = IMPLEMENTATIONS[key]
+    IMPLEMENTATIONS[f"{key}-traced"] = Implementation(
+        f"{title}, traced", command, [key], traced=True
+    )
 for mode in ("pooled", "multiplex"):
     for key, title, program, others in [
         ("kitex", "Kitex", "bin/interop/kitex/echo", []),
@@ -59,10 +65,25 @@ for mode in ("pooled", "multiplex"):
 ENVIRONMENT = {**os.environ, "NODE_PATH": str(HERE.parent / "interop/npm/node_modules")}
 
 
-def measure(implementation: Implementation, options: argparse.Namespace) -> float:
+def measure_traced(implementation: Implementation, options: argparse.Namespace) -> float:
+    """As `measure`, with both ends reporting every call over gRPC."""
+    program = BUILD / "bin/bench/go/collector"
+    with subprocess.Popen(
+        [program], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as collector:
+        assert collector.stdout is not None
+        address = collector.stdout.readline().split()[-1]
+        rate = measure(implementation, options, SW_AGENT_COLLECTOR_BACKEND_SERVICES=address)
+        segments = int(collector.communicate("\n")[0])
+    share = segments / max(1, 2 * rate * (options.warm_up + options.seconds))
+    print(f"{implementation.title}: {share:.0%} of two segments a call arrived", file=sys.stderr)
+    return rate
+
+
+def measure(implementation: Implementation, options: argparse.Namespace, **variables: str) -> float:
     """Calls per second between a fresh server and a fresh client."""
     command = implementation.command
-    environment = {**ENVIRONMENT, "TTHEADER": implementation.ttheader}
+    environment = {**ENVIRONMENT, "TTHEADER": implementation.ttheader, **variables}
     with subprocess.Popen(
         [*command, "serve"], stdout=subprocess.PIPE, text=True, env=environment
     ) as server:
@@ -97,16 +118,17 @@ def main() -> None:
     for repeat in range(options.repeats):
         print(f"round {repeat + 1} of {options.repeats}", file=sys.stderr)
         for name, measured in rates.items():
-            measured.append(measure(IMPLEMENTATIONS[name], options))
+            run = measure_traced if IMPLEMENTATIONS[name].traced else measure
+            measured.append(run(IMPLEMENTATIONS[name], options))
 
     print(f"{options.in_flight} in flight, {options.body_bytes} bytes\n")
     print("| Implementation | Calls/s, median | Lowest to highest | Against its peer |")
     print("|---|--:|--:|---|")
     for name, measured in rates.items():
-        title, _, peers, _ = IMPLEMENTATIONS[name]
+        title, _, peers, *_ = IMPLEMENTATIONS[name]
         median = statistics.median(measured)
         ratio = "; ".join(
-            f"{median / statistics.median(rates[peer]):.1f}x {IMPLEMENTATIONS[peer].title}"
+            f"{median / statistics.median(rates[peer]):.2f}x {IMPLEMENTATIONS[peer].title}"
             for peer in peers
             if any(rates.get(peer, ()))
         )

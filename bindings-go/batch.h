@@ -51,6 +51,7 @@ static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, s
                                  const void *headers, size_t headers_len, const void *body,
                                  size_t body_len, int64_t timeout, const uint8_t *tracing,
                                  const void *baggage, size_t baggage_len, bool oneway,
+                                 const tchannel_span_t *span,
                                  uint64_t parent, bool streamed, uint64_t *id) {
   const char *service = go_next(&texts), *endpoint = go_next(&texts), *scheme = go_next(&texts);
   const char *peer = go_next(&texts), *caller = go_next(&texts);
@@ -68,6 +69,7 @@ static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, s
   if (!status && timeout >= 0) status = tchannel_call_set_timeout(call, (uint32_t)timeout);
   if (!status && tracing) status = tchannel_call_set_parent_tracing(call, tracing);
   if (!status && baggage_len) status = tchannel_call_set_parent_baggage(call, baggage, baggage_len);
+  if (!status && span) status = tchannel_call_set_span(call, span);
   if (!status) status = tchannel_call_set_oneway(call, oneway);
   if (!status) status = (streamed ? tchannel_engine_stream : tchannel_engine_call)(engine, call, parent, id);
   tchannel_call_free(call);

@@ -23,6 +23,7 @@ type Call struct {
 	TransportHeaders map[string]string
 
 	oneway bool
+	span   *Span
 }
 
 // Response is what a handler answers.
@@ -47,6 +48,7 @@ var outcomes = sync.Pool{New: func() any { return make(chan outcome, 1) }}
 // If ctx comes from a handler, the call joins that request's trace.
 func (c *Channel) Call(ctx context.Context, call Call) (*Response, error) {
 	parent := parentOf(ctx)
+	call.span, _ = ctx.Value(spanKey{}).(*Span)
 	return c.await(ctx, func(e *engine, timeout int64) (uint64, error) {
 		return c.startCall(parent, e, &call, timeout, false)
 	})

@@ -134,8 +134,8 @@ func (c *Channel) accept(listener net.Listener) {
 	}
 }
 
-// Close stops listening, declines new calls, and waits for running ones for up to DrainTimeout. The
-// error is always nil. A handler that closes its own channel does so in a new goroutine.
+// Close stops listening, declines new calls, and waits for running ones for up to DrainTimeout. Then it
+// does [FlushTraces]. The error is always nil. A handler that closes its own channel does so in a new goroutine.
 func (c *Channel) Close() error { return c.Shutdown(context.Background()) }
 
 // Shutdown is [Channel.Close], except that when ctx ends it cancels whatever still runs, and then
@@ -151,6 +151,7 @@ func (c *Channel) Shutdown(ctx context.Context) error {
 	}
 	select {
 	case <-c.done:
+		FlushTraces()
 		return nil
 	case <-ctx.Done():
 		c.with(func(e *engine) { e.close(0) })

@@ -62,7 +62,7 @@ type tracing [C.TCHANNEL_TRACING_LEN]byte
 
 // inheritance is what a request hands on to its calls, besides its context.
 type inheritance struct {
-	span    tracing
+	field   tracing
 	baggage []byte
 }
 
@@ -223,19 +223,20 @@ func (e *engine) call(call *Call, timeout int64, inherited *inheritance, parent 
 		return 0, err
 	}
 	var id C.uint64_t
-	var span *tracing
+	var field *tracing
 	var baggage []byte
 	if inherited != nil {
 		// C may not be given a pointer into something that holds others.
-		copied := inherited.span
-		span, baggage = &copied, inherited.baggage
+		copied := inherited.field
+		field, baggage = &copied, inherited.baggage
 	}
 	err = check(func() C.tchannel_status_t {
 		return C.go_call(e.c, texts, C.size_t(len(call.TransportHeaders)),
 			pointer(call.Headers), C.size_t(len(call.Headers)), pointer(call.Body), C.size_t(len(call.Body)),
-			C.int64_t(min(timeout, math.MaxUint32)), (*C.uint8_t)(unsafe.Pointer(span)),
-			pointer(baggage), C.size_t(len(baggage)), C.bool(call.oneway), C.uint64_t(parent), C.bool(streamed), &id)
+			C.int64_t(min(timeout, math.MaxUint32)), (*C.uint8_t)(unsafe.Pointer(field)),
+			pointer(baggage), C.size_t(len(baggage)), C.bool(call.oneway), call.span.pointer(), C.uint64_t(parent), C.bool(streamed), &id)
 	})
+	runtime.KeepAlive(call.span)
 	return uint64(id), err
 }
 

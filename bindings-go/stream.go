@@ -137,6 +137,7 @@ type Stream struct {
 // and may then take any time.
 func (c *Channel) Stream(ctx context.Context, call Call) (*Stream, error) {
 	s, parent := &Stream{ctx: ctx}, parentOf(ctx)
+	call.span, _ = ctx.Value(spanKey{}).(*Span)
 	err := c.begin(ctx, func(e *engine, timeout int64) error {
 		id, err := c.startCall(parent, e, &call, timeout, true)
 		if err == nil {

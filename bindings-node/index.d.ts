@@ -372,3 +372,133 @@ export class Channel {
   close(options?: { timeout?: number }): Promise<void>;
   [Symbol.asyncDispose](): Promise<void>;
 }
+
+/**
+ * SkyWalking tracing. Every call has its spans once a collector is named, by `configure` or in the
+ * environment. The rest is for work of the program's own, and for other frameworks.
+ */
+export namespace tracing {
+  /** What is not given is left to the environment, or else to its default. */
+  interface Options {
+    /** `host:port` for gRPC, or with `grpcs://`, `http://` or `https://`. */
+    collector?: string | readonly string[];
+    /** By default the name of the first channel. */
+    service?: string;
+    instance?: string;
+    /** The collector's token. */
+    authentication?: string;
+    protocol?: "v1" | "v2" | "v3";
+    /** PEM certificates to trust in place of the system's. */
+    caFile?: string;
+    /** Where to append segments if there is no collector. */
+    file?: string;
+    /** The share of the traces that start here to record. Default: 1. */
+    sampleRate?: number;
+    /** Default: 300. */
+    maxSpans?: number;
+    /** Default: 10,000. */
+    maxQueuedSegments?: number;
+    /** How long closing and flushing wait. Default: 2,000 ms. */
+    flushTimeout?: number;
+  }
+
+  interface SpanOptions {
+    layer?: "unknown" | "database" | "rpc" | "http" | "mq" | "cache";
+    /** From SkyWalking's list of libraries. */
+    component?: number;
+  }
+
+  type Headers =
+    Record<string, string | readonly string[] | undefined> | Iterable<readonly [string, string]>;
+
+  /** A place in a trace: a span of this process or of a caller. */
+  interface Span {
+    /** Safe to log. */
+    readonly traceId: string | undefined;
+    tag(key: string, value: unknown): void;
+    log(fields: Record<string, unknown>): void;
+    /** Marks the span as failed, and logs why. */
+    fail(error: unknown): void;
+    /** It may still be a parent. */
+    end(): void;
+    /** The headers of a request that is made under it. */
+    inject(): Record<string, string>;
+    /** Runs `work`, whose calls and spans are its children. That does not end it. */
+    run<T>(work: (span: Span) => T): T;
+  }
+
+  /** The header of SkyWalking 8 and later. */
+  interface Sw8 {
+    sampled: boolean;
+    traceId: string;
+    segmentId: string;
+    spanId: number;
+    service: string;
+    instance: string;
+    endpoint: string;
+    address: string;
+  }
+
+  /** That of SkyWalking 6 and 7. Its last three fields are each `#name` or a number, as text. */
+  interface Sw6 {
+    sampled: boolean;
+    traceId: string;
+    segmentId: string;
+    spanId: number;
+    instanceId: number;
+    entryInstanceId: number;
+    address: string;
+    entryEndpoint?: string;
+    endpoint?: string;
+  }
+
+  /** Traces the whole process as `options` say. Spans that are running are not reported. */
+  function configure(options?: Options): void;
+  /** Whether the finished spans were reported within `flushTimeout`. Closing and exiting do this. */
+  function flush(): Promise<boolean>;
+  /** How many segments were lost since tracing was configured. */
+  function droppedSegments(): number;
+  /** The one that is running, or else the entry span of the request being handled. */
+  function currentSpan(): Span;
+  /** The current trace's id, for log lines. */
+  function traceId(): string | undefined;
+
+  /** Starts a span for local work. It ends when `work` has, and fails if that throws. */
+  function span<T>(name: string, work: (span: Span) => T): T;
+  /** The same, for the program to end. */
+  function span(name: string): Span;
+  /** As `span`, for a request that arrived with `headers`. Its layer is by default `http`. */
+  function entrySpan<T>(name: string, headers: Headers, work: (span: Span) => T): T;
+  function entrySpan<T>(
+    name: string,
+    headers: Headers,
+    options: SpanOptions,
+    work: (span: Span) => T,
+  ): T;
+  function entrySpan(name: string, headers: Headers, options?: SpanOptions): Span;
+  /** As `span`, for a request to `peer`. */
+  function exitSpan<T>(name: string, peer: string, work: (span: Span) => T): T;
+  function exitSpan<T>(
+    name: string,
+    peer: string,
+    options: SpanOptions,
+    work: (span: Span) => T,
+  ): T;
+  function exitSpan(name: string, peer: string, options?: SpanOptions): Span;
+
+  /** The caller's span that `headers` name. Invalid headers name none. */
+  function extract(headers: Headers): Span;
+  /** The headers of a request that is made under the current span. */
+  function inject(): Record<string, string>;
+  /** The entries that travel with the current trace. */
+  function correlation(): Record<string, string>;
+  /** The current span, whose `run` carries an entry to every service. An empty value removes one. */
+  function correlate(key: string, value: string): Span;
+
+  /** Its error says which field is wrong. */
+  function parseSw8(value: string): Sw8;
+  /** A name that is too long is cut. */
+  function formatSw8(header: Sw8): string;
+  function parseSw6(value: string): Required<Sw6>;
+  function formatSw6(header: Sw6): string;
+}

@@ -4,6 +4,7 @@ const { Channel } = require("./lib/channel.js");
 const { BusinessError, TChannelError } = require("./lib/error.js");
 const { decodeThrift, encodeThrift, loadMeta, loadThrift } = require("./lib/idl.js");
 const { Reply } = require("./lib/reply.js");
+const { tracing } = require("./lib/tracing.js");
 
 module.exports = {
   BusinessError,
@@ -14,4 +15,5 @@ module.exports = {
   encodeThrift,
   loadMeta,
   loadThrift,
+  tracing,
 };

@@ -7,4 +7,5 @@ export {
   encodeThrift,
   loadMeta,
   loadThrift,
+  tracing,
 } from "./index.js";

@@ -51,7 +51,7 @@ class At(NamedTuple):
 class Server:
     """A program that prints `listening on HOST:PORT`."""
 
-    def __init__(self, command):
+    def __init__(self, command, env=None):
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         self.process = subprocess.Popen(
             command,
@@ -60,6 +60,7 @@ class Server:
             stderr=self._log,
             text=True,
             cwd=ROOT / "interop",
+            env={**os.environ, **(env or {})},
         )
         self._lines, self.events = queue.Queue(), queue.Queue()
         threading.Thread(target=self._read, daemon=True).start()
@@ -88,6 +89,11 @@ class Server:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) / 1024
 
+    def finish(self):
+        """Lets a peer close its channel and exit."""
+        self.process.stdin.close()
+        assert self.process.wait(PATIENCE) == 0, self.log()
+
     def stop(self):
         self.process.kill()
         self.process.wait()
@@ -103,9 +109,9 @@ class Server:
 
 
 class Peer(Server):
-    def __init__(self, name, *arguments):
+    def __init__(self, name, *arguments, env=None):
         self.name = name
-        super().__init__([*(ALL | THRIFT)[name], *arguments])
+        super().__init__([*(ALL | THRIFT)[name], *arguments], env)
 
     def send(self, *words):
         print(*words, file=self.process.stdin, flush=True)

@@ -34,6 +34,9 @@ def test_null_is_an_error_in_every_function(tmp_path):
     lines = []
     for result, name, parameters in declarations():
         zeroes = "" if parameters == "void" else ", ".join("0" for _ in parameters.split(","))
+        if name == "tchannel_tracing_configure":
+            # With a count of 0 it is an empty list.
+            zeroes = "0, 1"
         if result == "tchannel_status_t":
             lines.append(f'if ({name}({zeroes}) != TCHANNEL_INVALID_ARGUMENT) puts("{name}");')
         else:

@@ -34,10 +34,13 @@ def test_the_demo_prints_each_hop_with_the_inherited_deadline():
     output = subprocess.check_output(
         [sys.executable, EXAMPLES / "demo/run.py"], stderr=subprocess.STDOUT, text=True
     )
-    hops = re.findall(r"^  (\w+) .*, (\d+) ms left$", output, re.M)
+    hops = re.findall(r"^  (\w+) .*, (\d+) ms left", output, re.M)
     assert [language for language, _ in hops] == ["Node", "Python", "Go", "C"]
     assert all(0 < int(left) <= 5005 for _, left in hops)
     assert "'hops': ['Node', 'Python', 'Go', 'C']" in output
+    rows = re.findall(r"^[█·]{30} +\d+ ms  ( *)(\w+)", output, re.M)
+    assert [len(indent) for indent, _ in rows] == [*range(0, 20, 2)]
+    assert [name for _, name in rows[2:9:2]] == ["shop", "orders", "stock", "warehouse"]
 
 
 def test_every_benchmark_program_completes_calls():
@@ -49,10 +52,10 @@ def test_every_benchmark_program_completes_calls():
         "--seconds=1",
         "--in-flight=2",
         *["pypi", "python", "npm", "node", "tchannel-go", "go", "c", "rust"],
-        *["rust-pooled", "rust-multiplex"],
+        *["rust-pooled", "rust-multiplex", "node-traced"],
     )
     rates = re.findall(r"^\| [^|]+ \| ([\d,]+) \|", output, re.M)
-    assert len(rates) == 10 and "0" not in rates
+    assert len(rates) == 11 and "0" not in rates
 
 
 def test_the_thrift_benchmark_agrees_with_thriftrw_on_the_bytes():

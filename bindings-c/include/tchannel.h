@@ -58,8 +58,15 @@ typedef struct tchannel_request_t tchannel_request_t;
 // The headers and body that a handler answers with.
 typedef struct tchannel_response_t tchannel_response_t;
 
+// A place in a trace: a span of this process or of a caller. It never changes, so any thread may use
+// it. A span is recorded only while tracing is on and its trace is sampled.
+typedef struct tchannel_span_t tchannel_span_t;
+
 // A call whose bodies are streams. One thread may write it while another reads it.
 typedef struct tchannel_stream_t tchannel_stream_t;
+
+// A list of texts that the library has made.
+typedef struct tchannel_texts_t tchannel_texts_t;
 
 // The outcome of a function or of a call. 1 to 255 are TChannel's error codes.
 typedef int32_t tchannel_status_t;
@@ -132,6 +139,9 @@ typedef struct {
 
 // A way of writing Thrift values as bytes.
 typedef int32_t tchannel_thrift_protocol_t;
+
+// What a span stands for.
+typedef int32_t tchannel_span_kind_t;
 
 // Success.
 #define TCHANNEL_OK 0
@@ -238,6 +248,15 @@ typedef int32_t tchannel_thrift_protocol_t;
 
 // `TCompactProtocol`.
 #define TCHANNEL_THRIFT_COMPACT 1
+
+// Handling a request.
+#define TCHANNEL_SPAN_ENTRY 0
+
+// Making one.
+#define TCHANNEL_SPAN_EXIT 1
+
+// Other work.
+#define TCHANNEL_SPAN_LOCAL 2
 
 #ifdef __cplusplus
 extern "C" {
@@ -793,6 +812,104 @@ tchannel_status_t tchannel_http_response_decode(const void *bytes,
                                                 tchannel_header_t *headers,
                                                 size_t capacity,
                                                 size_t *count);
+
+// How many texts `texts` has.
+size_t tchannel_texts_count(const tchannel_texts_t *texts);
+
+// The text at `index`, or an empty one past the last.
+tchannel_bytes_t tchannel_texts_at(const tchannel_texts_t *texts, size_t index);
+
+// Frees `texts`.
+void tchannel_texts_free(tchannel_texts_t *texts);
+
+// Traces the whole process with these options, such as "collector", and otherwise as the environment
+// says. Values are text, and "flush_timeout" is in milliseconds. Any thread.
+tchannel_status_t tchannel_tracing_configure(const tchannel_header_t *options,
+                                             size_t count);
+
+// Waits until the finished spans are reported, for "flush_timeout" at most, and says whether they
+// were. Closing a managed channel does this; a program with an engine does it itself. Any thread.
+bool tchannel_tracing_flush(void);
+
+// How many segments were lost since tracing was configured. Any thread.
+uint64_t tchannel_tracing_dropped_segments(void);
+
+// Decodes the header called `name`, "sw8" or "sw6", into its eight or nine fields, in their order.
+// A failure says which is wrong.
+tchannel_status_t tchannel_tracing_parse(const char *name,
+                                         const char *value,
+                                         tchannel_texts_t **fields);
+
+// The reverse of `tchannel_tracing_parse`. A name that is too long is cut.
+tchannel_status_t tchannel_tracing_format(const char *name,
+                                          const char *const *fields,
+                                          size_t count,
+                                          tchannel_buffer_t **value);
+
+// Gives the entry span of `request`, which ends with it.
+tchannel_status_t tchannel_request_span(const tchannel_request_t *request, tchannel_span_t **span);
+
+// The same, from a copy of the `tchannel_request_baggage` of a request that is gone.
+tchannel_status_t tchannel_span_from_baggage(const void *baggage,
+                                             size_t len,
+                                             tchannel_span_t **span);
+
+// Gives the caller's span that `headers` name, to start others under. Invalid headers name none.
+tchannel_status_t tchannel_span_extract(const tchannel_header_t *headers,
+                                        size_t count,
+                                        tchannel_span_t **span);
+
+// Starts a span under the optional `parent`, or else a trace. An exit span has a `peer`. The optional
+// `layer` is "database", "rpc", "http", "mq" or "cache", and `component` is from SkyWalking's list of
+// libraries, or 0.
+tchannel_status_t tchannel_span_start(const tchannel_span_t *parent,
+                                      tchannel_span_kind_t kind,
+                                      const char *name,
+                                      const char *peer,
+                                      const char *layer,
+                                      int32_t component,
+                                      tchannel_span_t **span);
+
+// Adds a tag.
+tchannel_status_t tchannel_span_tag(const tchannel_span_t *span,
+                                    const char *key,
+                                    const char *value);
+
+// Adds a log entry with these fields.
+tchannel_status_t tchannel_span_log(const tchannel_span_t *span,
+                                    const tchannel_header_t *fields,
+                                    size_t count);
+
+// Marks the span as failed, and logs the `kind` of error and its `message`.
+tchannel_status_t tchannel_span_fail(const tchannel_span_t *span,
+                                     const char *kind,
+                                     const char *message);
+
+// Ends the span. It may still be a parent.
+tchannel_status_t tchannel_span_end(const tchannel_span_t *span);
+
+// Frees `span`, which does not end it.
+void tchannel_span_free(tchannel_span_t *span);
+
+// The trace's id, which is safe to log; empty outside a trace.
+tchannel_bytes_t tchannel_span_trace_id(const tchannel_span_t *span);
+
+// Gives the headers of a request that is made under `span`: a name, its value, the next name and so on.
+tchannel_status_t tchannel_span_inject(const tchannel_span_t *span,
+                                       tchannel_texts_t **headers);
+
+// Gives the entries that travel with the trace, as `tchannel_span_inject` gives headers.
+tchannel_status_t tchannel_span_correlation(const tchannel_span_t *span,
+                                            tchannel_texts_t **entries);
+
+// Gives the same span, whose children carry this entry to every service. An empty value removes one.
+tchannel_status_t tchannel_span_correlate(const tchannel_span_t *span,
+                                          const char *key,
+                                          const char *value,
+                                          tchannel_span_t **correlated);
+
+// Makes the call under `span`, and not its parent's. `span` need not outlive the call.
+tchannel_status_t tchannel_call_set_span(tchannel_call_t *call, const tchannel_span_t *span);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -44,6 +44,7 @@ impl tchannel_config_t {
         let mut config = self.core.clone();
         config.seed = internal::random_seed();
         config.validate().map_err(Failure::invalid)?;
+        config.tracer = tchannel_reporter::tracer_for(&config.name);
         Ok(config)
     }
 }

@@ -342,8 +342,9 @@ pub unsafe extern "C" fn tchannel_engine_fail(
     code: tchannel_status_t,
     message: *const c_char,
 ) -> tchannel_status_t {
-    drive(engine, |channel, _| {
-        error_of(code, text(message, "message")?).map(|error| channel.fail(RequestId(id), error))
+    drive(engine, |channel, now| {
+        error_of(code, text(message, "message")?)
+            .map(|error| channel.fail(now, RequestId(id), error))
     })
 }
 
@@ -355,8 +356,8 @@ pub unsafe extern "C" fn tchannel_engine_handler_failed(
     id: u64,
     cause: *const c_char,
 ) -> tchannel_status_t {
-    drive(engine, |channel, _| {
-        text(cause, "cause").map(|cause| channel.handler_failed(RequestId(id), cause))
+    drive(engine, |channel, now| {
+        text(cause, "cause").map(|cause| channel.handler_failed(now, RequestId(id), cause))
     })
 }
 

@@ -30,3 +30,5 @@ mod engine_stream;
 mod thrift;
 
 mod http;
+
+mod tracing;

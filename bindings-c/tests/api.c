@@ -303,6 +303,30 @@ static void a_stream_is_driven_from_any_thread_and_cancelled_by_free(void) {
   tchannel_config_free(config);
 }
 
+static void a_span_goes_from_headers_to_headers(void) {
+  const char *fields[] = {"1", "trace", "segment", "0", "service", "instance", "/", "h:1"};
+  tchannel_buffer_t *value;
+  tchannel_texts_t *texts;
+  tchannel_span_t *caller, *child, *correlated;
+  FAILS(tchannel_tracing_format("sw8", fields, 7, &value), TCHANNEL_BAD_REQUEST, "8 fields");
+  FAILS(tchannel_tracing_parse("sw8", "1-YQ", &texts), TCHANNEL_BAD_REQUEST, "parent segment id");
+  FAILS(tchannel_span_start(NULL, 3, "a", NULL, NULL, 0, &child), TCHANNEL_INVALID_ARGUMENT, "kind");
+  OK(tchannel_tracing_format("sw8", fields, 8, &value));
+  tchannel_header_t header = {{(const uint8_t *)"SW8", 3}, tchannel_buffer_bytes(value)};
+  FAILS(tchannel_tracing_configure(&header, 1), TCHANNEL_INVALID_ARGUMENT, "unknown option");
+  OK(tchannel_span_extract(&header, 1, &caller));
+  OK(tchannel_span_start(caller, TCHANNEL_SPAN_EXIT, "a", "h:2", "http", 0, &child));
+  OK(tchannel_span_correlate(child, "k", "v", &correlated));
+  OK(tchannel_span_inject(correlated, &texts));
+  CHECK(is(tchannel_span_trace_id(correlated), "trace") && tchannel_texts_count(texts) == 4);
+  CHECK(is(tchannel_texts_at(texts, 0), "sw8") && is(tchannel_texts_at(texts, 3), "aw==:dg=="));
+  tchannel_texts_free(texts);
+  tchannel_span_free(correlated);
+  tchannel_span_free(child);
+  tchannel_span_free(caller);
+  tchannel_buffer_free(value);
+}
+
 int main(void) {
   sem_init(&holding, 0, 0);
   a_request_is_answered_later_from_another_thread();
@@ -311,6 +335,7 @@ int main(void) {
   free_runs_the_callbacks_that_are_owed();
   a_stream_is_driven_from_any_thread_and_cancelled_by_free();
   bad_options_are_named();
+  a_span_goes_from_headers_to_headers();
   two_engines_talk_without_sockets();
   puts("all passed");
   return 0;

@@ -6,7 +6,7 @@ const net = require("node:net");
 const { basename } = require("node:path");
 const { BYTES, JSON_CODEC } = require("./codecs.js");
 const { Driver } = require("./driver.js");
-const { TChannelError, fromAddon, requireString } = require("./error.js");
+const { TChannelError, native, requireString } = require("./error.js");
 const { current } = require("./handling.js");
 const { HttpScheme } = require("./http.js");
 const { addon } = require("./native.js");
@@ -22,18 +22,6 @@ const CONSOLE = {
   warn: (line) => console.warn("tchannel: %s", line),
   error: (line) => console.error("tchannel: %s", line),
 };
-
-/**
- * @template T
- * @param {() => T} action A use of the addon.
- */
-function native(action) {
-  try {
-    return action();
-  } catch (error) {
-    throw fromAddon(error);
-  }
-}
 
 /** `index.d.ts` describes it. */
 class Channel {
@@ -126,7 +114,9 @@ class Channel {
     const closed = native(() => this.#driver.close(timeout));
     if (this.#hostPort) this.#server?.close();
     const handling = current.getStore();
-    if (!(handling?.driver === this.#driver && handling.running)) await closed;
+    if (handling?.driver === this.#driver && handling.running) return;
+    await closed;
+    if (addon.isReporting()) await addon.flush();
   }
 
   [Symbol.asyncDispose]() {

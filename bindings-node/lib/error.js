@@ -82,4 +82,24 @@ function requireString(value, name) {
   return value;
 }
 
-module.exports = { BusinessError, TChannelError, foreign, fromAddon, fromNumber, requireString };
+/**
+ * @template T
+ * @param {() => T} action A use of the addon.
+ */
+function native(action) {
+  try {
+    return action();
+  } catch (error) {
+    throw fromAddon(error);
+  }
+}
+
+module.exports = {
+  native,
+  BusinessError,
+  TChannelError,
+  foreign,
+  fromAddon,
+  fromNumber,
+  requireString,
+};

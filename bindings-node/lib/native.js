@@ -68,6 +68,24 @@
  *   ) => Engine,
  *   Idl: new (path: string | undefined, includePaths: readonly string[]) => Idl,
  *   DEFAULT_MAX_THRIFT_DEPTH: number,
+ *   configureTracing(options: string[][]): void,
+ *   isReporting(): boolean,
+ *   flushNow(): boolean,
+ *   flush(): Promise<boolean>,
+ *   droppedSegments(): number,
+ *   parseHeader(name: string, value: string): string[],
+ *   formatHeader(name: string, fields: string[]): string,
+ *   spanOf(baggage: Uint8Array): string,
+ *   extract(headers: string[][]): string,
+ *   startSpan(parent: string, kind: number, name: string, peer: string, layer: string, component: number): string,
+ *   tagSpan(span: string, key: string, value: string): void,
+ *   logSpan(span: string, fields: string[][]): void,
+ *   failSpan(span: string, kind: string, message: string): void,
+ *   endSpan(span: string): void,
+ *   traceId(span: string): string,
+ *   inject(span: string): [string, string][],
+ *   correlation(span: string): [string, string][],
+ *   correlate(span: string, key: string, value: string): string,
  *   encodeThriftHeaders(headers: string[][]): Buffer,
  *   decodeThriftHeaders(bytes: Buffer): [string, string][],
  *   encodeBusinessError(error: Business): Buffer,
@@ -94,7 +112,7 @@ const RELEASED_FROM = 16 * 1024;
  * @param {number} length
  */
 function take(engine, length) {
-  const buffer = Buffer.allocUnsafe(length);
+  const buffer = allocate(length);
   engine.take(buffer);
   return buffer;
 }
@@ -106,6 +124,20 @@ function take(engine, length) {
 function release(buffer) {
   if (buffer.length >= RELEASED_FROM && buffer.length === buffer.buffer.byteLength)
     addon.detach(buffer.buffer);
+}
+
+const SLAB = 64 * 1024;
+let [slab, used] = [Buffer.alloc(0), 0];
+
+/**
+ * Node's own pool ends at 4 KiB, which is less than a turn's calls, and memory of its own costs a
+ * buffer more than they do.
+ * @param {number} length
+ */
+function allocate(length) {
+  if (length > SLAB / 4) return Buffer.allocUnsafeSlow(length);
+  if (used + length > slab.length) [slab, used] = [Buffer.allocUnsafeSlow(SLAB), 0];
+  return slab.subarray(used, (used += length));
 }
 
 module.exports = { addon, release, take };

@@ -6,6 +6,7 @@ const { fromAddon, requireString } = require("./error.js");
 const { current } = require("./handling.js");
 const { Outbound } = require("./outbound.js");
 const { discard, isStream } = require("./stream.js");
+const { ownSpan } = require("./tracing.js");
 
 const ROUTE_FIELDS = 5;
 const SEND = Symbol("send");
@@ -60,8 +61,13 @@ class Scheme {
       const known = parent?.driver === driver && parent.running;
       const inherited = known ? undefined : parent?.inherited();
       let [fields, count] = [this.#encodeRoute(options), ROUTE_FIELDS];
-      if (inherited || transport) {
-        const more = [inherited, ...(transport ?? [])];
+      const span = options.inherit === false ? undefined : ownSpan(parent);
+      if (inherited || transport || span !== undefined) {
+        const more = [
+          inherited,
+          span === undefined ? span : Buffer.from(span, "latin1"),
+          ...(transport ?? []),
+        ];
         [fields, count] = [Buffer.concat([fields, encodeFields(more)]), count + more.length];
       }
 

@@ -6,6 +6,7 @@
 use std::time::Instant;
 
 use bytes::{Buf, Bytes};
+use tchannel_core::trace::SpanContext;
 use tchannel_core::{
     Args, Baggage, Call, CallId, Channel, Error, Name, Parent, RequestId, Response, Scheme,
     Tracing, TransportHeaders,
@@ -100,7 +101,7 @@ fn read_call(
 ) -> Result<Call, Error> {
     let [scheme, service, endpoint] = [(); 3].map(|()| fields.name().unwrap_or_default());
     let (peer, caller, inherited) = (fields.name(), fields.name(), fields.bytes());
-    let transport = fields.rest_as_headers();
+    let (span, transport) = (fields.bytes().map(SpanContext), fields.rest_as_headers());
     let parent = match inherited {
         Some(inherited) => Some(read_inherited(now, inherited)?),
         None => (parent.0 != 0).then(|| channel.parent(parent)),
@@ -114,6 +115,7 @@ fn read_call(
         caller,
         transport,
         parent,
+        span,
         timeout,
         ..Call::default()
     })

@@ -9,6 +9,7 @@ pub mod headers;
 mod records;
 mod tape;
 pub mod thrift;
+pub mod tracing;
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -104,6 +105,7 @@ impl Engine {
             .try_for_each(|(name, value)| config.set_number(name, *value, MILLISECOND))
             .map_err(thrown)?;
         texts.iter().try_for_each(|(name, value)| config.set_text(name, value)).map_err(thrown)?;
+        config.tracer = tchannel_reporter::tracer_for(&name);
         let channel = Channel::new(config).map_err(thrown)?;
         Ok(Self { channel, records: Records::default(), staged: Payload::default(), armed: None })
     }
@@ -237,7 +239,7 @@ impl Engine {
     #[napi]
     pub fn fail(&mut self, request: i64, code: String, message: String) {
         let code = ErrorCode::from_name(&code).unwrap_or(ErrorCode::Unexpected);
-        self.channel.fail(RequestId(request as u64), code.with(message));
+        self.channel.fail(Instant::now(), RequestId(request as u64), code.with(message));
     }
 
     /// Returns the line to log, to which the caller adds the stack.
@@ -250,7 +252,7 @@ impl Engine {
         cause: String,
     ) -> String {
         let error = Error::handler_failed(&service, &endpoint, cause);
-        self.channel.fail(RequestId(request as u64), error.clone());
+        self.channel.fail(Instant::now(), RequestId(request as u64), error.clone());
         error.to_string()
     }
 

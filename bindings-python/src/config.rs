@@ -36,6 +36,8 @@ impl Config {
             set.map_err(value_error)?;
         }
         config.validate().map_err(value_error)?;
+        // The first channel names the service, however late it starts to run.
+        tchannel_reporter::tracer_for(name);
         Ok(Self(config))
     }
 

@@ -39,7 +39,7 @@ impl Engine {
     #[new]
     fn new(config: &Config, seed: u64) -> PyResult<Self> {
         let mut config = config.0.clone();
-        config.seed = seed;
+        (config.seed, config.tracer) = (seed, tchannel_reporter::tracer_for(&config.name));
         Ok(Self { channel: Channel::new(config).map_err(value_error)?, armed: None })
     }
 
@@ -108,6 +108,7 @@ impl Engine {
         parent: Option<&Bound<'_, Inbound>>,
         streamed: bool,
         oneway: bool,
+        span: Option<&crate::tracing::Span>,
     ) -> PyResult<u64> {
         let call = Call {
             scheme: Scheme(name(scheme)),
@@ -121,6 +122,7 @@ impl Engine {
             sample,
             streamed,
             oneway,
+            span: span.map(|span| span.0.clone()),
             parent: parent.map(|parent| parent.get().as_parent(self.channel.config().seed)),
         };
         self.channel
@@ -185,7 +187,7 @@ impl Engine {
         let code =
             code.extract().ok().and_then(ErrorCode::from_number).unwrap_or(ErrorCode::Unexpected);
         inbound.mark_answered();
-        self.channel.fail(inbound.request.id, code.with(message.to_string_lossy()));
+        self.channel.fail(Instant::now(), inbound.request.id, code.with(message.to_string_lossy()));
     }
 
     /// Returns the line to log, to which the caller adds the traceback.
@@ -197,7 +199,7 @@ impl Engine {
             cause.to_string_lossy(),
         );
         inbound.mark_answered();
-        self.channel.fail(request.id, error.clone());
+        self.channel.fail(Instant::now(), request.id, error.clone());
         error.to_string()
     }
 

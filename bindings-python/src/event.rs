@@ -52,6 +52,11 @@ impl Inbound {
     }
 
     #[getter]
+    fn span(&self) -> crate::tracing::Span {
+        crate::tracing::Span(self.request.baggage.span())
+    }
+
+    #[getter]
     fn running(&self) -> bool {
         self.state.load(Ordering::Relaxed) == RUNNING
     }

@@ -10,6 +10,7 @@ mod event;
 mod http;
 mod thrift;
 mod thrift_values;
+mod tracing;
 
 use std::ffi::OsString;
 
@@ -26,6 +27,8 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<config::Config>()?;
     module.add_class::<engine::Engine>()?;
     module.add_class::<event::Inbound>()?;
+    module.add_class::<tracing::Span>()?;
+    module.add_class::<tracing::Tracing>()?;
     module.add_class::<thrift::Idl>()?;
     module.add_class::<thrift::Types>()?;
     module.add_function(wrap_pyfunction!(thrift::encode_headers, module)?)?;

@@ -14,13 +14,14 @@ mod ping;
 mod report;
 mod request;
 mod time;
+mod trace;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-/// Calls, serves and inspects TChannel services.
+/// Calls, serves and inspects TChannel and TTHeader services.
 #[derive(Parser)]
 #[command(name = "tchannel", version)]
 struct Cli {
@@ -36,6 +37,7 @@ enum Command {
     Echo(echo::Options),
     Bench(bench::Options),
     Decode(decode::Options),
+    Trace(trace::Options),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(tchannel completions bash)")]
     Completions {
@@ -61,6 +63,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             Command::Health(options) => health::run(options).await,
             Command::Bench(options) => bench::run(options).await,
             Command::Decode(options) => decode::run(&options),
+            Command::Trace(options) => trace::run(&options),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "tchannel", &mut script);
@@ -70,6 +73,9 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
             Command::Ping(options) => ping::run(options).await,
         }
     });
+    if tchannel_reporter::is_reporting() {
+        tchannel_reporter::flush(None);
+    }
     // A name that is still being resolved must not hold up the exit.
     runtime.shutdown_background();
     // Only a Rust program's own exit would do this.

@@ -1,40 +1,68 @@
-//! What a request hands on to the calls that are made for it, besides its deadline and its trace.
+//! What a request hands on to the calls that are made for it, besides its deadline and
+//! TChannel's tracing field.
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 
 use crate::scheme::json;
-use crate::scheme::thrift::{Header, decode_headers, encode_headers};
+use crate::scheme::thrift::{decode_headers, encode_headers};
+use crate::trace::SpanContext;
 use crate::ttheader::{LOG_ID, PERSISTENT};
 use crate::{Args, Error, Scheme, TransportHeaders};
 
-/// A request's persistent headers and its log id. The bytes mean something only to the engine.
+/// A request's span, its persistent headers and its log id. The bytes mean something only to the engine.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Baggage(pub Bytes);
 
 /// The longest log id that is handed on: a TChannel transport header holds no more.
 const MAX_LOG_ID: usize = 255;
 
+/// The baggage of several requests lies in one buffer of this size.
+const SHARED_LEN: usize = 4096;
+
 impl Baggage {
-    /// The baggage of a request whose headers have been checked.
+    /// The baggage of a request whose headers have been checked: `span pairs span's length:2`. It is
+    /// taken from `span`, which holds the first of those.
     #[inline]
-    pub(crate) fn of(scheme: &Scheme, transport: &TransportHeaders, args: &Args) -> Self {
-        // No scheme has room for a header in two bytes.
-        if transport.0.is_empty() && args.headers.len() <= 2 {
+    pub(crate) fn of(
+        span: &mut BytesMut,
+        scheme: &Scheme,
+        transport: &TransportHeaders,
+        args: &Args,
+    ) -> Self {
+        let log_id = transport.get(LOG_ID).filter(|id| id.len() <= MAX_LOG_ID);
+        let pairs = scheme.with_headers(args, |headers| {
+            let persistent =
+                headers.iter().copied().filter(|(key, _)| key.starts_with(PERSISTENT.as_bytes()));
+            let mut all =
+                persistent.chain(log_id.map(|id| (LOG_ID.as_bytes(), id.as_bytes()))).peekable();
+            all.peek().is_some().then(|| encode_headers(all).ok()).flatten().unwrap_or_default()
+        });
+        if span.is_empty() && pairs.is_empty() {
             return Self::default();
         }
-        let headers = args.headers.clone().into_bytes();
-        let strings =
-            if *scheme == Scheme::JSON { json::header_map(&headers) } else { Default::default() };
-        let mut pairs: Vec<Header<'_>> = match scheme.has_thrift_headers() {
-            true => decode_headers(&headers).unwrap_or_default(),
-            false => {
-                strings.iter().map(|(key, value)| (key.as_bytes(), value.as_bytes())).collect()
-            }
-        };
-        pairs.retain(|(key, _)| key.starts_with(PERSISTENT.as_bytes()));
-        let log_id = transport.get(LOG_ID).filter(|id| id.len() <= MAX_LOG_ID);
-        let all = pairs.into_iter().chain(log_id.map(|id| (LOG_ID.as_bytes(), id.as_bytes())));
-        Self(encode_headers(all).ok().filter(|bytes| bytes.len() > 2).unwrap_or_default())
+        let len = span.len() as u16;
+        span.extend_from_slice(&pairs);
+        span.extend_from_slice(&len.to_be_bytes());
+        let baggage = span.split().freeze();
+        if span.capacity() < SHARED_LEN / 16 {
+            span.reserve(SHARED_LEN);
+        }
+        Self(baggage)
+    }
+
+    /// The request's span.
+    #[inline]
+    pub fn span(&self) -> SpanContext {
+        SpanContext(self.0.slice_ref(self.split().0))
+    }
+
+    #[inline]
+    fn split(&self) -> (&[u8], &[u8]) {
+        let parts = self
+            .0
+            .split_last_chunk()
+            .and_then(|(rest, len)| rest.split_at_checked(u16::from_be_bytes(*len).into()));
+        parts.unwrap_or_default()
     }
 
     /// Adds to a call, whose headers have been checked, what it does not have itself.
@@ -45,10 +73,11 @@ impl Baggage {
         transport: &mut TransportHeaders,
         args: &mut Args,
     ) -> Result<(), Error> {
-        if self.0.is_empty() {
+        let (_, pairs) = self.split();
+        if pairs.is_empty() {
             return Ok(());
         }
-        let mut pairs = decode_headers(&self.0)?;
+        let mut pairs = decode_headers(pairs)?;
         if let Some((_, id)) = pairs.pop_if(|(key, _)| *key == LOG_ID.as_bytes())
             && transport.get(LOG_ID).is_none()
         {

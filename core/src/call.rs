@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+use crate::trace::SpanContext;
 use crate::{Baggage, Error, ErrorCode, Payload, Scheme, Tracing};
 
 /// A short text that is cheap to clone.
@@ -98,6 +99,8 @@ pub struct Call {
     pub transport: TransportHeaders,
     /// The request on whose behalf the call is made.
     pub parent: Option<Parent>,
+    /// The span to make the call under, if not the parent's.
+    pub span: Option<SpanContext>,
     /// Marks the trace as sampled, if this call starts one.
     pub sample: bool,
     /// The body goes on through [`Channel::write`](crate::Channel::write), and the response comes in

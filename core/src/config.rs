@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::trace::SharedTracer;
 use crate::{Checksum, Error, ErrorCode, Name, Peer};
 
 /// The longest time that a ttl field holds, about 49 days. Longer times are cut to it.
@@ -21,6 +22,8 @@ pub struct Config {
     pub language_version: String,
     /// Makes span ids and hash keys unpredictable. Drivers pass a random number.
     pub seed: u64,
+    /// Records spans. Drivers pass their process's.
+    pub tracer: SharedTracer,
     /// Where calls that name no peer go.
     pub peers: Vec<Name>,
     /// Tells TTHeader peers which cluster calls come from.
@@ -71,6 +74,7 @@ impl Config {
             language: "rust".into(),
             language_version: env!("CARGO_PKG_RUST_VERSION").into(),
             seed: 0,
+            tracer: SharedTracer::default(),
             peers: Vec::new(),
             cluster: "default".into(),
             idc: Name::default(),

@@ -22,7 +22,7 @@ mod sniff;
 pub mod tchannel;
 pub mod text;
 pub mod thrift;
-mod trace;
+pub mod trace;
 pub mod ttheader;
 
 pub use address::{Address, Peer, socket_address};

@@ -112,6 +112,12 @@ impl<B, H> Call<'_, B, H> {
         self
     }
 
+    /// Makes the call under this span, and not its parent's.
+    pub fn span(mut self, span: &crate::tracing::Span) -> Self {
+        self.call.span = Some(span.context.clone());
+        self
+    }
+
     /// Says that the Thrift method is `oneway`. A call to a Thrift peer then ends once it is written.
     pub fn oneway(mut self, oneway: bool) -> Self {
         self.call.oneway = oneway;

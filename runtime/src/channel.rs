@@ -46,6 +46,7 @@ impl Channel {
 
     pub(crate) fn start(mut config: Config, logger: Logger) -> Result<Self, Error> {
         config.seed = internal::random_seed();
+        config.tracer = tchannel_reporter::tracer_for(&config.name);
         let name = config.name.clone();
         let commands = driver::spawn(tchannel_core::Channel::new(config)?, logger)?;
         Ok(Self(Arc::new(Inner { name, commands, host_port: OnceLock::new() })))
@@ -129,9 +130,14 @@ impl Channel {
         self.closed().await;
     }
 
-    /// Completes once the channel has closed.
+    /// Completes once the channel has closed, and its spans are reported or `flush_timeout` is over.
     pub async fn closed(&self) {
         self.0.commands.closed().await;
+        if tchannel_reporter::is_reporting()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            _ = runtime.spawn_blocking(crate::tracing::flush).await;
+        }
     }
 
     pub(crate) fn commands(&self) -> &Commands {

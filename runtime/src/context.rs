@@ -7,6 +7,7 @@ use tchannel_core::{Baggage, Name, Parent, RequestHead, RequestId};
 use tokio::sync::SetOnce;
 
 use crate::driver::Commands;
+use crate::tracing::Span;
 
 /// The circumstances of an inbound call. Cheap to clone.
 #[derive(Clone, Debug)]
@@ -84,6 +85,11 @@ impl Context {
     /// When the caller stops waiting: for the response, or if it streams, for that to begin.
     pub fn deadline(&self) -> Instant {
         self.0.deadline
+    }
+
+    /// The request's entry span, which ends with it.
+    pub fn span(&self) -> Span {
+        Span::borrowed(self.0.baggage.span())
     }
 
     /// Whether the call was cancelled, timed out or lost its connection.

@@ -35,6 +35,7 @@ mod json;
 mod message;
 mod raw;
 pub mod thrift;
+pub mod tracing;
 
 pub use self::http::{Http, HttpCall};
 pub use body::Body;

@@ -1,6 +1,6 @@
 """TChannel for asyncio. Start with `TChannel`, or `tchannel.sync.TChannel` in threaded code."""
 
-from . import errors, http, retry, schemes, status, thrift
+from . import errors, http, retry, schemes, status, thrift, tracing
 from ._channel import TChannel
 from ._native import VERSION as _VERSION
 from ._stream import Stream
@@ -18,5 +18,6 @@ __all__ = [
     "schemes",
     "status",
     "thrift",
+    "tracing",
 ]
 __version__: str = _VERSION

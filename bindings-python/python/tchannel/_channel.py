@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import enum
 import functools
 import os
@@ -18,8 +19,8 @@ from ._asgi import Application
 from ._codecs import CODECS, Codec
 from ._connection import join
 from ._driver import BACKLOG, Answer, Driver, Route
-from ._handling import CURRENT, Handler
-from ._native import Config, check_route, listen_address
+from ._handling import CURRENT, SPAN, Handler
+from ._native import Config, Tracing, check_route, listen_address
 from ._stream import CallFlow, Stream, is_stream
 from .request import Request
 from .response import Response, TransportHeaders
@@ -236,6 +237,10 @@ class TChannel:
             await driver.closed.wait()
             for application in self._applications:
                 await application.stop(limit)
+            if Tracing.is_reporting():
+                # An executor takes no more work once the interpreter is ending.
+                with contextlib.suppress(RuntimeError):
+                    await asyncio.to_thread(Tracing.flush)
 
     async def __aenter__(self) -> Self:
         self._attach()
@@ -327,10 +332,11 @@ class TChannel:
             named = {"re": retry_on, "rd": routing_delegate, "sk": shard_key}
             pairs = [*((k, v) for k, v in named.items() if v), *(transport_headers or {}).items()]
         sample = self._trace if trace is None else bool(trace)
-        inbound = parent.inbound if parent else None
+        inbound, own = parent.inbound if parent else None, SPAN.get() if inherit else None
         id = driver.engine.call(
             scheme, service, endpoint, headers, body, timeout, hostport, caller_name, pairs,
             sample, inbound, streamed, codec is not None and codec.oneway,
+            own[0] if own and own[1] is parent else None,
         )  # fmt: skip
         flow, unfollow = CallFlow(driver, id, codec, upload) if streamed else None, None
         if parent and parent.driver is not driver:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import errors
 from ._codecs import Codec
-from ._native import Idl, Inbound, printable
+from ._native import Idl, Inbound, Span, printable
 from .request import Request
 from .response import Response
 
@@ -145,6 +145,9 @@ class Handling:
 
 
 CURRENT: ContextVar[Handling | None] = ContextVar("tchannel.request", default=None)
+#: The program's own span, and the request that was being handled when it began. A handler's
+#: context is a copy of whichever opened its connection, and a span from there must not count.
+SPAN: ContextVar[tuple[Span, Handling | None] | None] = ContextVar("tchannel.span", default=None)
 
 
 def _same(value: Any) -> Any:

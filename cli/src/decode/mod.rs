@@ -8,6 +8,7 @@ use std::io::{self, BufWriter, StdoutLock, Write};
 use std::path::PathBuf;
 
 use tchannel_core::text::printable;
+use tchannel_core::trace::header::{Layout, SW6, SW8};
 use tchannel_core::ttheader::deframer::recognizes;
 use tchannel_rs::{BoxError, Error, ErrorKind};
 
@@ -29,9 +30,20 @@ pub struct Options {
     /// Show arguments in full
     #[arg(long)]
     full: bool,
+    /// Explain this SkyWalking header instead
+    #[arg(long, value_name = "VALUE", conflicts_with_all = ["file", "sw6"])]
+    sw8: Option<String>,
+    /// The same, for SkyWalking 6 and 7
+    #[arg(long, value_name = "VALUE", conflicts_with = "file")]
+    sw6: Option<String>,
 }
 
 pub fn run(options: &Options) -> Result<(), BoxError> {
+    match (&options.sw8, &options.sw6) {
+        (Some(value), _) => return explain(SW8, value),
+        (_, Some(value)) => return explain(SW6, value),
+        _ => {}
+    }
     let bytes = from_hex(crate::input::bytes(&options.file)?)?;
     let mut listing = Listing {
         out: BufWriter::new(io::stdout().lock()),
@@ -47,6 +59,18 @@ pub fn run(options: &Options) -> Result<(), BoxError> {
     listing.first_fault.map_or(Ok(()), |(offset, why)| {
         Err(Error::new(ErrorKind::Protocol, format_args!("at offset {offset}: {why}")).into())
     })
+}
+
+/// The header's name may stand before its value.
+fn explain<const N: usize>(layout: Layout<N>, value: &str) -> Result<(), BoxError> {
+    let value = value.split_once(':').map_or(value, |(_, value)| value);
+    let fields = layout.parse(value).map_err(|why| Error::new(ErrorKind::Protocol, why))?;
+    let mut out = io::stdout().lock();
+    Ok(layout
+        .names()
+        .iter()
+        .zip(fields)
+        .try_for_each(|(name, text)| writeln!(out, "{name:<19} {}", printable(&text)))?)
 }
 
 /// Text is hex. A frame's header has zeroes in it, so no capture is text.

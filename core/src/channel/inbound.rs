@@ -10,6 +10,8 @@ use super::inflow::Inflow;
 use super::{Channel, ConnectionId, Event, Timer, meta};
 use crate::scheme::Role;
 use crate::tchannel::lossy;
+use crate::trace::Handle;
+use crate::trace::carrier::Message;
 use crate::{
     Args, Baggage, CallId, Error, ErrorCode, Name, Parent, Part, Payload, Request, RequestHead,
     RequestId, Scheme, Tracing,
@@ -27,6 +29,7 @@ pub(super) struct Inbound {
     pub scheme: Scheme,
     tracing: Tracing,
     baggage: Baggage,
+    pub span: Handle,
     /// The service and the endpoint, once a handler has the request.
     pub dispatched: Option<(Name, Name)>,
     unfinished: Option<Box<Assembly<RequestHead>>>,
@@ -84,6 +87,7 @@ impl Channel {
             oneway: head.oneway,
             tracing: head.tracing,
             baggage: Baggage::default(),
+            span: Handle::default(),
             dispatched: None,
             unfinished: None,
             gathering: false,
@@ -159,7 +163,7 @@ impl Channel {
                 }
                 // A stream's caller may wait for the answer before it sends any more.
                 Err(refusal) if meta::Method::of(&head.scheme, endpoint.as_bytes()).is_none() => {
-                    return self.fail(id, refusal);
+                    return self.fail(now, id, refusal);
                 }
                 _ => request.gathering = true,
             }
@@ -189,7 +193,7 @@ impl Channel {
         &mut self,
         now: Instant,
         id: RequestId,
-        head: RequestHead,
+        mut head: RequestHead,
         endpoint: Name,
         mut args: Args,
         last: bool,
@@ -206,7 +210,7 @@ impl Channel {
         }
         let handler = match self.handlers.find(&head.service, &endpoint, &head.scheme) {
             Ok(handler) => handler,
-            Err(refusal) => return self.fail(id, refusal),
+            Err(refusal) => return self.fail(now, id, refusal),
         };
         let streamed = self.handlers.takes_streams(handler);
         let chunk = streamed.then(|| mem::take(&mut args.body));
@@ -216,13 +220,21 @@ impl Channel {
             })
         });
         if let Err(refusal) = checked {
-            return self.fail(id, refusal);
+            return self.fail(now, id, refusal);
         }
+        let (scheme, transport) = (&head.scheme, &mut head.transport);
+        let message = Message { scheme, endpoint: &endpoint, transport, args: &mut args };
+        let mut context = mem::take(&mut self.baggage);
+        let span = self.start_span(|tracer| match tracer {
+            None if message.is_bare() => Handle::default(),
+            _ => message.enter(tracer, now, &mut context),
+        });
         let Some(request) = self.requests.get_mut(&id) else { return };
         let Some(link) = self.links.get(&request.link) else { return };
         request.dispatched = Some((head.service.clone(), endpoint.clone()));
-        let baggage = Baggage::of(&head.scheme, &head.transport, &args);
-        (request.streamed, request.baggage) = (streamed, baggage.clone());
+        let baggage = Baggage::of(&mut context, &head.scheme, &head.transport, &args);
+        self.baggage = context;
+        (request.streamed, request.baggage, request.span) = (streamed, baggage.clone(), span);
         request.inflow = streamed.then(|| Inflow::new(now, head.scheme.has_items()));
         let (peer, deadline) = (link.peer.clone(), request.deadline.unwrap_or(now));
         let request =
@@ -248,7 +260,7 @@ impl Channel {
         error: Error,
         answer: bool,
     ) {
-        let Some(request) = self.take_request(id) else { return };
+        let Some(request) = self.take_request(now, id, Some(&error)) else { return };
         if request.dispatched.is_some() {
             self.events.push_back(Event::Cancelled(id, error.clone()));
         }
@@ -266,8 +278,14 @@ impl Channel {
     }
 
     #[inline]
-    pub(super) fn take_request(&mut self, id: RequestId) -> Option<Inbound> {
+    pub(super) fn take_request(
+        &mut self,
+        now: Instant,
+        id: RequestId,
+        error: Option<&Error>,
+    ) -> Option<Inbound> {
         let mut request = self.requests.remove(&id)?;
+        self.end_span(now, request.span, error);
         request.deadline.inspect(|due| self.timers.clear(*due, Timer::Request(id)));
         if request.unfinished.is_some() || request.streamed || request.responding {
             let mut link = self.links.get_mut(&request.link).map(Box::as_mut);

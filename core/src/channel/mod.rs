@@ -15,6 +15,7 @@ mod pool;
 mod replies;
 mod responses;
 mod sockets;
+mod spans;
 mod streams;
 mod timers;
 mod wire;
@@ -71,6 +72,8 @@ pub struct Channel {
     events: VecDeque<Event>,
     writable: VecDeque<ConnectionId>,
     scratch: BytesMut,
+    /// Where the baggage of requests is written. Empty between them.
+    baggage: BytesMut,
     /// Bytes of unfinished inbound messages, and of chunks that the program has not taken.
     buffered: usize,
     /// Connections, calls and requests draw their ids from one sequence.
@@ -101,6 +104,7 @@ impl Channel {
             events: VecDeque::new(),
             writable: VecDeque::new(),
             scratch: BytesMut::new(),
+            baggage: BytesMut::new(),
             buffered: 0,
             last_id: 0,
             turn: seed as usize,

@@ -17,6 +17,8 @@ use crate::call::check_name;
 use crate::config::MAX_DURATION;
 use crate::scheme::Role;
 use crate::tchannel::check_headers;
+use crate::trace::Handle;
+use crate::trace::carrier::Message;
 use crate::{
     Args, Call, CallId, Error, ErrorCode, Name, Parent, Payload, Peer, RequestHead, RequestId,
     Response, ResponseHead, Scheme,
@@ -37,6 +39,7 @@ pub(super) struct Outbound {
     timeout: Duration,
     pub purpose: Purpose,
     parent: Option<RequestId>,
+    pub span: Handle,
     /// It counts among its connection's awaited calls.
     awaited: bool,
     /// The request, while it waits for a connection or for the handshake.
@@ -74,6 +77,7 @@ impl Outbound {
             timeout,
             purpose,
             parent: None,
+            span: Handle::default(),
             awaited: false,
             waiting: None,
             unfinished: None,
@@ -102,6 +106,7 @@ impl Channel {
             caller,
             mut transport,
             parent,
+            span,
             sample,
             streamed,
             oneway,
@@ -133,11 +138,22 @@ impl Channel {
             (false, true) => Lane::Oneways,
             (false, false) => Lane::Calls,
         };
-        let route = self.route(now, peer, lane)?;
+        let route = self.route(now, peer.clone(), lane)?;
+        let under = span.unwrap_or_else(|| parent.baggage.span());
+        let message = Message {
+            scheme: &scheme,
+            endpoint: &endpoint,
+            transport: &mut transport,
+            args: &mut args,
+        };
+        let span = self.start_span(|tracer| match tracer {
+            None if under.0.is_empty() => Handle::default(),
+            _ => message.exit(tracer, now, &under, &peer),
+        });
         let id = CallId(self.next_id());
         let tracing = parent.tracing.child(self.span_id(now, id), sample);
         let purpose = Purpose::Call { service: service.clone(), endpoint, scheme: scheme.clone() };
-        let mut outbound = Outbound { upload, ..Outbound::new(now, route, ttl, purpose) };
+        let mut outbound = Outbound { upload, span, ..Outbound::new(now, route, ttl, purpose) };
         if let Some(request) = parent.request.and_then(|request| self.requests.get_mut(&request)) {
             request.children.insert(id);
             outbound.parent = parent.request;
@@ -362,6 +378,7 @@ impl Channel {
         if let Some(request) = call.parent.and_then(|request| self.requests.get_mut(&request)) {
             request.children.remove(&id);
         }
+        self.end_span(now, call.span, outcome.as_ref().err());
         if !call.is_keepalive() {
             self.events.push_back(Event::Response(id, outcome));
         }

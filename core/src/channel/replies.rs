@@ -31,7 +31,7 @@ impl Channel {
             request.deadline.filter(|_| !request.flagged).unwrap_or_else(|| now + MAX_DURATION);
         let scheme = request.scheme.clone();
         match self.wire(link) {
-            Some(Wire::TChannel(_)) if responding => return self.fail_late(id, &response),
+            Some(Wire::TChannel(_)) if responding => return self.fail_late(now, id, &response),
             Some(wire) => {
                 if let Err(refusal) = wire.send_response(stream, scheme, response, deadline, false)
                 {
@@ -44,7 +44,7 @@ impl Channel {
             }
             None => {}
         }
-        self.take_request(id);
+        self.take_request(now, id, None);
         self.touch(link);
     }
 
@@ -91,12 +91,12 @@ impl Channel {
     }
 
     /// A TChannel response says in its first frame whether it is an application error.
-    fn fail_late(&mut self, id: RequestId, failure: &Response) {
+    fn fail_late(&mut self, now: Instant, id: RequestId, failure: &Response) {
         let headers = failure.args.headers.clone().into_bytes();
         let business =
             decode_headers(&headers).ok().and_then(|headers| BusinessError::of(&headers));
         let what = business.map_or("an application error".into(), |business| business.to_string());
-        self.handler_failed(id, format_args!("after the response had begun: {what}"));
+        self.handler_failed(now, id, format_args!("after the response had begun: {what}"));
     }
 
     /// Returns the connection that has the chunk.
@@ -118,7 +118,7 @@ impl Channel {
     pub(super) fn finish_response(&mut self, now: Instant, id: RequestId) {
         self.start_response(now, id, Response::default());
         if self.requests.get(&id).is_some_and(|request| request.responding)
-            && let Some(Inbound { link, stream, .. }) = self.take_request(id)
+            && let Some(Inbound { link, stream, .. }) = self.take_request(now, id, None)
         {
             self.wire(link).into_iter().for_each(|wire| wire.write_response(stream, None));
             self.touch(link);
@@ -138,6 +138,7 @@ impl Channel {
         let role = Role::of_response(response.failed);
         (request.scheme.write(&mut response.args, role))
             .map_err(|why| ErrorCode::BadRequest.with(why))?;
+        self.judge_span(now, request.span, &request.scheme, response);
         check_size(&self.config, 0, response.args.len())
     }
 
@@ -150,7 +151,7 @@ impl Channel {
         };
         match self.requests.get(&id).is_some_and(|request| request.streamed || request.responding) {
             true => self.abort_request(now, id, error, true),
-            false => self.fail(id, error),
+            false => self.fail(now, id, error),
         }
     }
 
@@ -158,13 +159,13 @@ impl Channel {
     pub fn answer(&mut self, now: Instant, id: RequestId, answer: Result<Response, Error>) {
         match answer {
             Ok(response) => self.respond(now, id, response),
-            Err(error) => self.fail(id, error),
+            Err(error) => self.fail(now, id, error),
         }
     }
 
     /// Answers a request with an error, which follows whatever was written of its response.
-    pub fn fail(&mut self, id: RequestId, error: Error) {
-        if let Some(request) = self.take_request(id) {
+    pub fn fail(&mut self, now: Instant, id: RequestId, error: Error) {
+        if let Some(request) = self.take_request(now, id, Some(&error)) {
             // An unexpected error has been logged.
             if request.oneway && error.code() != ErrorCode::Unexpected {
                 self.log_dropped(&error);
@@ -174,9 +175,9 @@ impl Channel {
     }
 
     /// Logs that a request's handler broke down, and answers with an unexpected error.
-    pub fn handler_failed(&mut self, id: RequestId, cause: impl Display) {
+    pub fn handler_failed(&mut self, now: Instant, id: RequestId, cause: impl Display) {
         let error = self.log_failure(id, cause);
-        self.fail(id, error);
+        self.fail(now, id, error);
     }
 
     pub(super) fn log_dropped(&mut self, error: &Error) {

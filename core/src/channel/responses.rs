@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::assembly::{Assembly, Budget, check_size};
 use super::inflow::Inflow;
-use super::outbound::Purpose;
+use super::outbound::{Outbound, Purpose};
 use super::{Channel, Event, Timer};
 use crate::scheme::Role;
 use crate::{Args, CallId, Error, ErrorCode, Part, Payload, Response, ResponseHead};
@@ -61,6 +61,7 @@ impl Channel {
         }
         call.inflow = Some(Inflow::new(now, scheme.has_items()));
         let response = Response { failed: false, args, transport: head.transport };
+        self.judge_response(now, id, &response);
         self.events.push_back(Event::Head(id, response));
     }
 
@@ -82,11 +83,18 @@ impl Channel {
         {
             return self.refuse_response(now, id, why);
         }
-        self.end_call(
-            now,
-            id,
-            Ok(Response { failed: head.failed, args, transport: head.transport }),
-        );
+        let traced = !call.span.is_none();
+        let response = Response { failed: head.failed, args, transport: head.transport };
+        traced.then(|| self.judge_response(now, id, &response));
+        self.end_call(now, id, Ok(response));
+    }
+
+    fn judge_response(&self, now: Instant, id: CallId, response: &Response) {
+        if let Some(Outbound { span, purpose: Purpose::Call { scheme, .. }, .. }) =
+            self.calls.get(&id)
+        {
+            self.judge_span(now, *span, scheme, response);
+        }
     }
 
     /// The handler has run by now, so whatever is wrong with its response is an unexpected error.

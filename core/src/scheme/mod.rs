@@ -46,6 +46,34 @@ impl Scheme {
         matches!(self.0.as_str(), "thrift" | "sthrift" | "protobuf")
     }
 
+    /// Runs `then` on a request's application headers, if this scheme gives them names.
+    #[inline]
+    pub(crate) fn with_headers<T>(
+        &self,
+        args: &Args,
+        then: impl FnOnce(&[thrift::Header<'_>]) -> T,
+    ) -> T {
+        // No scheme has room for a header in two bytes.
+        if args.headers.len() <= 2 || *self == Self::RAW {
+            return then(&[]);
+        }
+        let bytes = args.headers.clone().into_bytes();
+        match self.0.as_str() {
+            "json" => then(&Vec::from_iter(
+                json::header_map(&bytes)
+                    .iter()
+                    .map(|(key, value)| (key.as_bytes(), value.as_bytes())),
+            )),
+            "http" => then(
+                &http::RequestHead::decode(&bytes).map(|head| head.headers).unwrap_or_default(),
+            ),
+            _ if self.has_thrift_headers() => {
+                then(&thrift::decode_headers(&bytes).unwrap_or_default())
+            }
+            _ => then(&[]),
+        }
+    }
+
     pub(crate) fn has_items(&self) -> bool {
         *self == Self::STHRIFT
     }

@@ -8,7 +8,8 @@ use super::header::{Header, Info, Writer};
 use crate::config::MAX_DURATION;
 use crate::scheme::thrift::{self, BUSINESS_KEYS, BUSINESS_STATUS, encode_headers};
 use crate::tchannel::lossy;
-use crate::{ErrorCode, Name, RequestHead, TransportHeaders};
+use crate::trace::carrier::key_of_metainfo;
+use crate::{ErrorCode, Name, RequestHead, Tracing, TransportHeaders};
 
 const TRANSPORT_TYPE: u16 = 1;
 const FROM_SERVICE: u16 = 3;
@@ -43,6 +44,9 @@ pub(super) const RESET: &[u8] = b"crrst";
 pub(super) const ERROR_CODE: &[u8] = b"tchannel-error";
 /// Ours: the result struct with a stream's declared exception.
 pub(super) const THROWN: &[u8] = b"tchannel-thrown";
+
+/// Ours: TChannel's tracing field, in hex.
+const TRACING: &[u8] = b"tchannel-tracing";
 
 const TRANSIENT: &str = "RPC_TRANSIT_";
 const UPSTREAM: &str = "RPC_TRANSIT_UPSTREAM_";
@@ -79,6 +83,7 @@ pub(super) struct Keys<'a> {
     pub crc32c: Option<&'a [u8]>,
     pub reset: bool,
     pub volo: bool,
+    pub tracing: Tracing,
     pub error_code: Option<ErrorCode>,
     pub thrown: Option<&'a [u8]>,
     pub business_error: bool,
@@ -93,7 +98,10 @@ impl<'a> Keys<'a> {
             let transient =
                 [UPSTREAM, TRANSIENT].iter().find_map(|prefix| key.strip_prefix(prefix.as_bytes()));
             match transient.or(key.starts_with(PERSISTENT.as_bytes()).then_some(key)) {
-                Some(key) => keys.application.push((key, value)),
+                Some(key) => match key_of_metainfo(key) {
+                    Some(key) => keys.transport.0.push((Name::new_static(key), lossy(value))),
+                    None => keys.application.push((key, value)),
+                },
                 None => keys.transport.0.push((lossy(key), lossy(value))),
             }
         })
@@ -142,6 +150,7 @@ impl<'a> Keys<'a> {
             }
             Info::Text(SERVICE_NAME, value) => keys.idl_service = value,
             Info::Text(CRC32C, value) => keys.crc32c = Some(value),
+            Info::Text(TRACING, value) => keys.tracing = read_tracing(value).unwrap_or_default(),
             Info::Text(RESET, _) => keys.reset = true,
             Info::Text(ERROR_CODE, name) => {
                 keys.error_code = str::from_utf8(name).ok().and_then(ErrorCode::from_name)
@@ -216,10 +225,9 @@ impl RequestKeys<'_> {
         if !self.idl_service.is_empty() {
             writer.text("", SERVICE_NAME, self.idl_service.as_bytes());
         }
-        let unnamed = |key: &str| key != ACL_TOKEN && NAMED.iter().all(|(_, name)| *name != key);
-        for (key, value) in transport.iter().filter(|(key, _)| unnamed(key)) {
-            writer.text("", key.as_bytes(), value.as_bytes());
-        }
+        let Tracing { span_id, parent_id, flags, .. } = head.tracing;
+        let tracing = [hex(span_id), hex(parent_id), trace_id, hex(u64::from(flags) << 56)];
+        writer.text("", TRACING, &tracing.as_flattened()[..50]);
         for (key, value) in self.headers {
             writer.text(
                 if key.starts_with(PERSISTENT.as_bytes()) { "" } else { TRANSIENT },
@@ -227,7 +235,18 @@ impl RequestKeys<'_> {
                 value,
             );
         }
+        // The last of a key counts, and a trace's headers are among these.
+        let unnamed = |key: &str| key != ACL_TOKEN && NAMED.iter().all(|(_, name)| *name != key);
+        for (key, value) in transport.iter().filter(|(key, _)| unnamed(key)) {
+            writer.text("", key.as_bytes(), value.as_bytes());
+        }
     }
+}
+
+fn read_tracing(text: &[u8]) -> Option<Tracing> {
+    let number = |range| u64::from_str_radix(str::from_utf8(text.get(range)?).ok()?, 16).ok();
+    let (span_id, parent_id, trace_id) = (number(0..16)?, number(16..32)?, number(32..48)?);
+    Some(Tracing { span_id, parent_id, trace_id, flags: number(48..50)? as u8 })
 }
 
 fn hex(value: u64) -> [u8; 16] {
@@ -244,7 +263,7 @@ pub(super) fn write_reply(
 ) {
     for (key, value) in headers {
         let business = BUSINESS_KEYS.contains(key);
-        let reserved = [SERVICE_NAME, CRC32C, RESET, ERROR_CODE, THROWN].contains(key)
+        let reserved = [SERVICE_NAME, CRC32C, RESET, ERROR_CODE, THROWN, TRACING].contains(key)
             || (business && !failure);
         if !reserved {
             writer.text("", key, value);

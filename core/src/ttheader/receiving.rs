@@ -200,7 +200,14 @@ pub(super) fn request(keys: Keys<'_>, scheme: Scheme, endpoint: &Name) -> (Reque
     let args = Args { headers: keys.headers().into(), ..Args::default() };
     let (service, caller, transport) = (lossy(keys.service), lossy(keys.caller), keys.transport);
     let endpoint = Bytes::copy_from_slice(endpoint.as_bytes()).into();
-    let head = RequestHead { service, scheme, caller, transport, ..RequestHead::default() };
+    let head = RequestHead {
+        service,
+        scheme,
+        caller,
+        transport,
+        tracing: keys.tracing,
+        ..RequestHead::default()
+    };
     (head, Part { endpoint, args, in_body: true, last: false })
 }
 

@@ -54,7 +54,7 @@ fn every_code_reaches_the_caller() {
     let mut net = Net::new();
     for code in ErrorCode::ALL {
         let (id, request) = net.hold(echo_call(SERVER, ""));
-        net.nodes[SERVER].channel.fail(request.id, code.with("why"));
+        net.nodes[SERVER].channel.fail(net.now, request.id, code.with("why"));
         net.settle();
         let arrives_as = match code {
             Protocol => Unexpected,

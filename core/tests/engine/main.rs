@@ -12,5 +12,6 @@ mod script;
 mod simulation;
 mod streams;
 mod thrift;
+mod tracing;
 mod ttheader;
 mod ttheader_wire;

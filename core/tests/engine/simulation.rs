@@ -162,7 +162,7 @@ fn run(actions: Vec<(usize, Action)>) -> [usize; 2] {
                 }
             }
             Action::Fail(at) if held > 0 => {
-                node.channel.fail(at.get(&node.requests).id, ErrorCode::Busy.with("no"))
+                node.channel.fail(net.now, at.get(&node.requests).id, ErrorCode::Busy.with("no"))
             }
             Action::Cancel(_) | Action::Echo(_) | Action::Fail(_) => {}
             Action::Transfer { reads, size } => (0..reads).for_each(|_| _ = net.step(size)),

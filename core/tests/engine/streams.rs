@@ -161,7 +161,7 @@ fn a_failure_follows_what_was_written() {
     let mut net = Net::new();
     let [call, request] = open(&mut net, Scheme::RAW);
     write(&mut net, SERVER, request, pattern(MIB / 2));
-    net.nodes[SERVER].channel.handler_failed(RequestId(request.0), "disk full");
+    net.nodes[SERVER].channel.handler_failed(net.now, RequestId(request.0), "disk full");
     assert_eq!(take(&mut net, CLIENT, call).concat().len(), MIB / 2);
     assert_error(outcome(&mut net, call), Unexpected, "disk full");
     assert_all_gone(&mut net);

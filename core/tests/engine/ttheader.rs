@@ -109,7 +109,7 @@ fn error_codes_survive_between_two_of_us() {
     let mut net = Net::new();
     for code in [Timeout, Busy, Declined, Unexpected, BadRequest] {
         let (id, request) = net.hold(plain());
-        net.nodes[SERVER].channel.fail(request.id, code.with("why"));
+        net.nodes[SERVER].channel.fail(net.now, request.id, code.with("why"));
         net.settle();
         assert_error(net.nodes[CLIENT].outcome(id), code, "why");
     }

@@ -223,7 +223,8 @@ fn a_call_has_the_required_keys() {
     }
     assert!(
         has(&sent, b"\0\x02\0\x10")
-            && has(&sent, &chunks(&[b"isn", b"Echo", b"RPC_TRANSIT_k", b"v"]))
+            && has(&sent, &chunks(&[b"isn", b"Echo"]))
+            && has(&sent, &chunks(&[b"RPC_TRANSIT_k", b"v"]))
     );
 }
 

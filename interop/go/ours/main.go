@@ -140,6 +140,7 @@ func sendItems(ctx context.Context, channel *tchannel.Channel, peer string, coun
 
 func main() {
 	channel := commands.Must(tchannel.NewChannel("peer", nil))
+	defer tchannel.FlushTraces()
 	serveStreams(channel)
 	fleet{channel}.serve()
 	for _, endpoint := range []string{"echo", "fail", "busy", "throw", "hang"} {

@@ -164,7 +164,7 @@ impl Driver {
             Command::HandlerFailed(id, cause) => {
                 self.requests.remove(&id);
                 self.streams.remove(&id.into());
-                self.engine.handler_failed(id, cause);
+                self.engine.handler_failed(now, id, cause);
             }
             Command::Register(Route { service, endpoint, streamed }, handler) => {
                 let route = endpoint.as_ref().map(|(scheme, name)| (scheme.clone(), name.as_str()));

@@ -1,0 +1,143 @@
+//! The process's tracer. `lib/tracing.js` is its public face. A span is its bytes as a Latin-1 string,
+//! which leaves the collector nothing to finalize.
+
+use napi::bindgen_prelude::{AsyncTask, Utf16String};
+use napi::{Env, Task};
+use napi_derive::napi;
+use tchannel_core::Baggage;
+use tchannel_core::trace::{Kind, Opening, SpanContext, header};
+use tchannel_reporter::{Options, spans};
+
+use crate::{MILLISECOND, Result, thrown};
+
+type Pairs = Vec<(String, String)>;
+
+fn context(span: &[u16]) -> SpanContext {
+    SpanContext(span.iter().map(|unit| *unit as u8).collect())
+}
+
+fn text(span: SpanContext) -> Utf16String {
+    Vec::from_iter(span.0.into_iter().map(u16::from)).into()
+}
+
+#[napi]
+pub fn configure_tracing(options: Pairs) -> Result<()> {
+    Options::with(options, MILLISECOND).and_then(tchannel_reporter::configure).map_err(thrown)
+}
+
+#[napi]
+pub fn is_reporting() -> bool {
+    tchannel_reporter::is_reporting()
+}
+
+#[napi]
+pub fn flush_now() -> bool {
+    tchannel_reporter::flush(None)
+}
+
+pub struct Flush;
+
+impl Task for Flush {
+    type Output = bool;
+    type JsValue = bool;
+
+    fn compute(&mut self) -> napi::Result<bool> {
+        Ok(flush_now())
+    }
+
+    fn resolve(&mut self, _: Env, flushed: bool) -> napi::Result<bool> {
+        Ok(flushed)
+    }
+}
+
+#[napi]
+pub fn flush() -> AsyncTask<Flush> {
+    AsyncTask::new(Flush)
+}
+
+#[napi]
+pub fn dropped_segments() -> f64 {
+    tchannel_reporter::dropped_segments() as f64
+}
+
+#[napi]
+pub fn parse_header(name: String, value: String) -> Result<Vec<String>> {
+    header::parse(&name, &value).map_err(thrown)
+}
+
+#[napi]
+pub fn format_header(name: String, fields: Vec<String>) -> Result<String> {
+    header::format(&name, &Vec::from_iter(fields.iter().map(String::as_str))).map_err(thrown)
+}
+
+#[napi]
+pub fn span_of(baggage: &[u8]) -> Utf16String {
+    text(Baggage(baggage.to_vec().into()).span())
+}
+
+#[napi]
+pub fn extract(headers: Pairs) -> Utf16String {
+    text(SpanContext::extract(
+        headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())),
+    ))
+}
+
+#[napi]
+pub fn start_span(
+    parent: Utf16String,
+    kind: i32,
+    name: String,
+    peer: String,
+    layer: String,
+    component: i32,
+) -> Result<Utf16String> {
+    let (kind, layer) =
+        (Kind::from_number(kind).unwrap_or_default(), layer.parse().map_err(thrown)?);
+    Ok(text(spans::start(
+        &context(&parent),
+        Opening { kind, name: &name, peer: &peer, layer, component },
+    )))
+}
+
+#[napi]
+pub fn tag_span(span: Utf16String, key: String, value: String) {
+    spans::tag(&context(&span), &key, &value);
+}
+
+#[napi]
+pub fn log_span(span: Utf16String, fields: Pairs) {
+    spans::log(&context(&span), fields.iter().map(|(key, value)| (&**key, &**value)));
+}
+
+#[napi]
+pub fn fail_span(span: Utf16String, kind: String, message: String) {
+    spans::fail(&context(&span), &kind, &message);
+}
+
+#[napi]
+pub fn end_span(span: Utf16String) {
+    spans::end(&context(&span));
+}
+
+#[napi]
+pub fn trace_id(span: Utf16String) -> String {
+    context(&span).trace_id().into()
+}
+
+#[napi]
+pub fn inject(span: Utf16String) -> Vec<Vec<String>> {
+    spans::inject(&context(&span))
+        .into_iter()
+        .map(|(name, value)| vec![name.into(), value])
+        .collect()
+}
+
+#[napi]
+pub fn correlation(span: Utf16String) -> Vec<Vec<String>> {
+    context(&span).correlation().into_iter().map(|(key, value)| vec![key, value]).collect()
+}
+
+#[napi]
+pub fn correlate(span: Utf16String, key: String, value: String) -> Result<Utf16String> {
+    context(&span).correlate(&key, &value).map(text).map_err(thrown)
+}

@@ -1,0 +1,37 @@
+//! Traces: TChannel's own [`Tracing`] field, and SkyWalking's spans.
+//!
+//! A span is named by a [`SpanContext`], which is plain bytes. So it crosses into any language or
+//! thread with nothing to free, and outlives its span harmlessly. The spans themselves lie in the
+//! [`Tracer`], in segments that a reporter takes once their last span has ended.
+
+pub(crate) mod carrier;
+mod context;
+mod field;
+pub mod header;
+mod segment;
+mod span;
+mod tracer;
+
+pub use context::SpanContext;
+pub use field::Tracing;
+pub use span::{Id, Kind, Layer, Opening};
+pub use tracer::{Handle, Settings, SharedTracer, Tracer};
+
+/// `text` up to `len` bytes, cut between characters.
+#[inline]
+fn cut(text: &str, len: usize) -> &str {
+    if text.len() <= len {
+        return text;
+    }
+    let end = (0..=len).rev().find(|at| text.is_char_boundary(*at));
+    &text[..end.unwrap_or(0)]
+}
+
+/// The first `count` characters of `text`.
+#[inline]
+fn first(text: &str, count: usize) -> &str {
+    match text.len() > count {
+        true => text.char_indices().nth(count).map_or(text, |(at, _)| &text[..at]),
+        false => text,
+    }
+}

@@ -1,0 +1,3 @@
+service Warehouse {
+  string find(1: string item)
+}

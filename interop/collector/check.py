@@ -1,0 +1,116 @@
+"""The demo's trace, read back from real collectors. `make test-collector` runs this."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from oap import Collector
+
+from tchannel import tracing
+
+DEMO = Path(__file__).parent.parent.parent / "examples/demo/run.py"
+HOPS = [
+    ("customer", "Local", "go shopping"),
+    ("customer", "Exit", "buy"),
+    ("shop", "Entry", "buy"),
+    ("shop", "Exit", "place"),
+    ("orders", "Entry", "place"),
+    ("orders", "Exit", "reserve"),
+    ("stock", "Entry", "reserve"),
+    ("stock", "Exit", "Warehouse::find"),
+    ("warehouse", "Entry", "Warehouse::find"),
+    ("warehouse", "Local", "search shelves"),
+]
+
+
+def eventually(collector, read, enough):
+    limit = time.monotonic() + 30
+    while not enough(found := read()):
+        assert time.monotonic() < limit, f"{found}\n{collector.log()[-3000:]}"
+        time.sleep(0.2)
+    return found
+
+
+def check_the_demo(collector, address, pause, **variables):
+    env = {**os.environ, "SW_AGENT_COLLECTOR_BACKEND_SERVICES": address, **variables}
+    trace_id = subprocess.check_output([sys.executable, DEMO, pause], env=env, text=True).split()[
+        -1
+    ]
+    spans = eventually(
+        collector, lambda: collector.trace(trace_id), lambda found: len(found) == len(HOPS)
+    )
+    assert [(span["serviceCode"], span["type"], span["endpointName"]) for span in spans] == HOPS
+    for parent, span in zip(spans, spans[1:]):
+        linked = [(each["parentSegmentId"], each["parentSpanId"]) for each in span["refs"]]
+        own = [(span["segmentId"], span["parentSpanId"])]
+        assert (linked if span["type"] == "Entry" else own) == [
+            (parent["segmentId"], parent["spanId"])
+        ]
+        assert span["peer"].startswith("127.0.0.1:") if span["type"] == "Exit" else not span["peer"]
+    assert spans[-1]["tags"] == [{"key": "result", "value": '{"success": "A6"}'}]
+    eventually(collector, collector.services, lambda found: {hop[0] for hop in HOPS} <= {*found})
+
+
+@pytest.fixture(scope="module")
+def current():
+    with Collector("10", token="secret") as collector:
+        yield collector
+
+
+@pytest.fixture(scope="module")
+def legacy():
+    with Collector("6") as collector:
+        yield collector
+
+
+@pytest.mark.parametrize("transport", ["grpc", "http"])
+def test_v3(current, transport):
+    address = getattr(current, transport)
+    check_the_demo(
+        current, address, "0", SW_AGENT_PROTOCOL=transport, SW_AGENT_AUTHENTICATION="secret"
+    )
+
+
+def test_a_wrong_token_is_named(current, capfd):
+    tracing.configure(current.grpc, service="intruder", authentication="wrong", flush_timeout=30)
+    assert not tracing.flush()
+    tracing.configure()
+    assert "check the option authentication" in capfd.readouterr().err
+
+
+LEGACY = pytest.mark.parametrize(
+    ("protocol", "transport"), [("v1", "grpc"), ("v1", "http"), ("v2", "grpc")]
+)
+
+
+@LEGACY
+def test_v1_and_v2(legacy, protocol, transport):
+    address = getattr(legacy, transport)
+    check_the_demo(
+        legacy, address, "3", SW_AGENT_PROTOCOL=transport, TCHANNEL_TRACE_PROTOCOL=protocol
+    )
+
+
+@LEGACY
+def test_names_read_the_same_once_they_are_numbers(legacy, protocol, transport):
+    name = f"{protocol}-{transport}"
+    tracing.configure(
+        f"{transport}://{getattr(legacy, transport)}",
+        protocol=protocol,
+        service=name,
+        flush_timeout=30,
+    )
+    for _ in range(4):
+        with (
+            tracing.entry_span(f"in-{name}") as entry,
+            tracing.exit_span(f"out-{name}", f"{name}:1") as leaving,
+        ):
+            leaving.fail("boom")
+        assert tracing.flush()
+        spans = eventually(legacy, lambda entry=entry: legacy.trace(entry.trace_id), bool)
+        seen = [(span["endpointName"], span["peer"], span["isError"]) for span in spans]
+        assert seen == [(f"in-{name}", "", False), (f"out-{name}", f"{name}:1", True)]
+    tracing.configure()

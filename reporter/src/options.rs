@@ -1,0 +1,182 @@
+//! Where and how to report, under the names that every language shares.
+
+use std::fmt::{self, Display};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tchannel_core::{Error, ErrorCode, duration_from};
+
+/// Each option, and the variable that SkyWalking's agents read it from.
+const NAMES: [(&str, &str); 11] = [
+    ("collector", "SW_AGENT_COLLECTOR_BACKEND_SERVICES"),
+    ("service", "SW_AGENT_NAME"),
+    ("instance", "SW_AGENT_INSTANCE_NAME"),
+    ("authentication", "SW_AGENT_AUTHENTICATION"),
+    ("protocol", ""),
+    ("ca_file", ""),
+    ("file", ""),
+    ("sample_rate", ""),
+    ("max_spans", ""),
+    ("max_queued_segments", ""),
+    ("flush_timeout", ""),
+];
+
+/// The version of SkyWalking's protocol.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// SkyWalking 5 and 6.
+    V1,
+    /// SkyWalking 6 and 7, over gRPC only.
+    V2,
+    /// SkyWalking 8 and later.
+    #[default]
+    V3,
+}
+
+/// The options of tracing. `docs/tracing.md` explains each.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// Addresses, joined by commas: `host:port` for gRPC, or with `grpcs://`, `http://` or `https://`.
+    pub collector: String,
+    /// By default the name of the first channel.
+    pub service: String,
+    /// By default a random number and the host's name.
+    pub instance: String,
+    /// The collector's token.
+    pub authentication: String,
+    /// The version of the protocol.
+    pub protocol: Protocol,
+    /// PEM certificates to trust in place of the system's.
+    pub ca_file: PathBuf,
+    /// Where to append segments if there is no collector.
+    pub file: PathBuf,
+    /// The share of the traces that start here to record, from 0 to 1.
+    pub sample_rate: f64,
+    /// Spans in one segment.
+    pub max_spans: usize,
+    /// Segments that wait to be sent.
+    pub max_queued_segments: usize,
+    /// How long closing and flushing wait.
+    pub flush_timeout: Duration,
+    /// The scheme of an address that has none.
+    pub(crate) scheme: &'static str,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let (collector, service, instance, authentication, protocol, ca_file, file) =
+            Default::default();
+        let (sample_rate, max_spans, max_queued_segments) = (1.0, 300, 10_000);
+        let (flush_timeout, scheme) = (Duration::from_secs(2), "grpc");
+        Self {
+            collector,
+            service,
+            instance,
+            authentication,
+            protocol,
+            ca_file,
+            file,
+            sample_rate,
+            max_spans,
+            max_queued_segments,
+            flush_timeout,
+            scheme,
+        }
+    }
+}
+
+/// It leaves out the token.
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options").field("collector", &self.collector).finish_non_exhaustive()
+    }
+}
+
+impl Options {
+    /// The defaults, with what the environment's variables say.
+    #[doc(hidden)]
+    pub fn read_environment() -> Result<Self, Error> {
+        let mut options = Self::default();
+        let read = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
+        for (name, theirs) in NAMES {
+            for variable in [theirs, &format!("TCHANNEL_TRACE_{}", name.to_uppercase())] {
+                let set =
+                    read(variable).map(|value| options.set(name, &value, Duration::from_secs(1)));
+                set.transpose().map_err(|why| invalid(format_args!("{variable}: {why}")))?;
+            }
+        }
+        let says =
+            |name, value: &str| read(name).is_some_and(|said| said.eq_ignore_ascii_case(value));
+        options.scheme =
+            match (says("SW_AGENT_PROTOCOL", "http"), says("SW_AGENT_FORCE_TLS", "true")) {
+                (false, false) => "grpc",
+                (false, true) => "grpcs",
+                (true, false) => "http",
+                (true, true) => "https",
+            };
+        Ok(options)
+    }
+
+    /// The same with these options, named in snake or camel case. A time is counted in `unit`s.
+    #[doc(hidden)]
+    pub fn with(
+        given: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
+        unit: Duration,
+    ) -> Result<Self, Error> {
+        let mut options = Self::read_environment()?;
+        given
+            .into_iter()
+            .try_for_each(|(name, value)| options.set(name.as_ref(), value.as_ref(), unit))?;
+        Ok(options)
+    }
+
+    fn set(&mut self, name: &str, value: &str, unit: Duration) -> Result<(), Error> {
+        let wrong =
+            |expected: &str| invalid(format_args!("{name} must be {expected}, not {value:?}"));
+        let number = || value.trim().parse::<f64>().map_err(|_| wrong("a number"));
+        let count = || value.trim().parse().map_err(|_| wrong("a whole number"));
+        match &*name.replace('_', "").to_lowercase() {
+            "collector" => self.collector = value.into(),
+            "service" => self.service = value.into(),
+            "instance" => self.instance = value.into(),
+            "authentication" => self.authentication = value.into(),
+            "cafile" => self.ca_file = value.into(),
+            "file" => self.file = value.into(),
+            "samplerate" => self.sample_rate = number()?,
+            "maxspans" => self.max_spans = count()?,
+            "maxqueuedsegments" => self.max_queued_segments = count()?,
+            "flushtimeout" => self.flush_timeout = duration_from(name, number()?, unit)?,
+            "protocol" => {
+                self.protocol = match value {
+                    "v1" => Protocol::V1,
+                    "v2" => Protocol::V2,
+                    "v3" => Protocol::V3,
+                    _ => return Err(wrong("v1, v2 or v3")),
+                }
+            }
+            _ => {
+                let known = NAMES.map(|(name, _)| name).join(", ");
+                return Err(invalid(format_args!(
+                    "unknown option {name:?}; those of tracing are {known}"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), Error> {
+        if !(0.0..=1.0).contains(&self.sample_rate) {
+            Err(invalid(format_args!("sample_rate must be from 0 to 1, not {}", self.sample_rate)))
+        } else if self.max_spans == 0 || self.max_queued_segments == 0 {
+            Err(invalid("max_spans and max_queued_segments must be above 0"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+pub(crate) fn invalid(why: impl Display) -> Error {
+    ErrorCode::BadRequest.with(why)
+}

@@ -1,0 +1,49 @@
+//! The spans that a program makes itself, in this process's tracer.
+
+use std::time::Instant;
+
+use tchannel_core::trace::{Opening, SpanContext, Tracer};
+
+use crate::process::process;
+
+fn with_tracer(action: impl FnOnce(&Tracer)) {
+    if let Some(tracer) = &*process().tracer.load() {
+        action(tracer);
+    }
+}
+
+/// Starts a span under `parent`, or a trace if that is empty.
+pub fn start(parent: &SpanContext, opening: Opening<'_>) -> SpanContext {
+    let tracer = process().tracer.load();
+    if let Some(tracer) = tracer.as_ref().filter(|tracer| tracer.service().is_none()) {
+        let program = std::env::current_exe().unwrap_or_else(|_| "unknown".into());
+        tracer.offer_service(&program.file_name().unwrap_or_default().to_string_lossy());
+    }
+    Tracer::start(tracer.as_deref(), Instant::now(), parent, opening)
+}
+
+/// Adds a tag.
+pub fn tag(span: &SpanContext, key: &str, value: &str) {
+    with_tracer(|tracer| tracer.tag(span.handle(), key, value));
+}
+
+/// Adds a log entry.
+pub fn log<'a>(span: &SpanContext, fields: impl IntoIterator<Item = (&'a str, &'a str)>) {
+    let fields = Vec::from_iter(fields);
+    with_tracer(|tracer| tracer.log(Instant::now(), span.handle(), &fields));
+}
+
+/// Marks a span as failed, and logs why.
+pub fn fail(span: &SpanContext, kind: &str, message: &str) {
+    with_tracer(|tracer| tracer.fail(Instant::now(), span.handle(), kind, message));
+}
+
+/// Ends a span.
+pub fn end(span: &SpanContext) {
+    with_tracer(|tracer| tracer.end(Instant::now(), span.handle()));
+}
+
+/// The headers of a request that is made under `span`.
+pub fn inject(span: &SpanContext) -> Vec<(&'static str, String)> {
+    span.inject(process().tracer.load().as_deref())
+}

@@ -1,0 +1,197 @@
+//! The reporter's thread: when it sends, when it waits, and what it says about that.
+
+use std::io::Write;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, Bytes};
+use tchannel_core::text::printable;
+use tchannel_core::trace::Tracer;
+use tchannel_core::{Error, ErrorCode};
+use tokio::sync::Notify;
+
+use crate::Fault;
+use crate::client::frames;
+use crate::sink::{Sent, Sink};
+
+const TICK: Duration = Duration::from_secs(1);
+/// A collector of SkyWalking 6 gives an id a moment after it was first asked.
+const REGISTERING: Duration = Duration::from_millis(200);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// Of one request, unless a segment has more.
+const BATCH_BYTES: usize = 1 << 20;
+/// How long a line waits for a channel to log it, before it goes to standard error.
+const NOTE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// How other threads reach the reporter.
+#[derive(Default)]
+pub struct Control {
+    wake: Notify,
+    flushes: Mutex<Flushes>,
+    flushed: Condvar,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Flushes {
+    asked: u64,
+    tried: u64,
+    succeeded: u64,
+    stop: bool,
+}
+
+impl Control {
+    pub fn waker(self: &Arc<Self>) -> Box<dyn Fn() + Send + Sync> {
+        let control = self.clone();
+        Box::new(move || control.wake.notify_one())
+    }
+
+    pub fn flush(&self, timeout: Duration) -> bool {
+        let mut flushes = self.lock();
+        flushes.asked += 1;
+        let number = flushes.asked;
+        self.wake.notify_one();
+        let waited =
+            self.flushed.wait_timeout_while(flushes, timeout, |flushes| flushes.tried < number);
+        waited.is_ok_and(|(flushes, _)| flushes.succeeded >= number)
+    }
+
+    pub fn stop(&self) {
+        self.lock().stop = true;
+        self.wake.notify_one();
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Flushes> {
+        self.flushes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub fn print(line: &str) {
+    _ = writeln!(std::io::stderr(), "tchannel: {}", printable(line));
+}
+
+pub fn spawn(tracer: Arc<Tracer>, sink: Sink, control: Arc<Control>) -> Result<(), Error> {
+    let (waiting, last_len, pause, told_of_drops, noted) = Default::default();
+    let worker = Worker { tracer, sink, control, waiting, last_len, pause, told_of_drops, noted };
+    let thread = std::thread::Builder::new().name("tchannel-report".into());
+    let spawned =
+        thread.spawn(|| match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+            Ok(runtime) => runtime.block_on(worker.run()),
+            Err(why) => print(&format!("cannot report traces: {why}")),
+        });
+    spawned
+        .map(drop)
+        .map_err(|why| ErrorCode::Unexpected.with(format_args!("cannot start the reporter: {why}")))
+}
+
+struct Worker {
+    tracer: Arc<Tracer>,
+    sink: Sink,
+    control: Arc<Control>,
+    /// Taken from the tracer. No more are taken until these are sent.
+    waiting: Bytes,
+    /// Room for about as much as the tracer had last.
+    last_len: usize,
+    /// Not zero while the sink fails.
+    pause: Duration,
+    told_of_drops: bool,
+    noted: Option<Instant>,
+}
+
+impl Worker {
+    async fn run(mut self) {
+        let (mut resume, mut expired) = (Instant::now(), Instant::now());
+        loop {
+            let (flushes, now) = (*self.control.lock(), Instant::now());
+            let (flushing, mut wait) = (flushes.asked > flushes.tried, TICK);
+            if flushes.stop {
+                return;
+            } else if now > expired + LONGEST_PAUSE {
+                expired = now;
+                self.tracer.expire(now);
+            }
+            self.tracer.set_clock(now, crate::clock::micros());
+            let mut sent = None;
+            if flushing || now >= resume {
+                match self.send_all().await {
+                    Ok(Sent::NotYet) => wait = REGISTERING,
+                    Ok(_) => sent = Some(self.on_success()),
+                    Err(fault) => {
+                        (sent, resume) = (Some(false), Instant::now() + self.on_failure(&fault))
+                    }
+                }
+            }
+            self.tell_of_drops();
+            if self.noted.take_if(|noted| flushing || noted.elapsed() > NOTE_PATIENCE).is_some() {
+                self.tracer.take_notes().iter().for_each(|line| print(line));
+            }
+            if let Some(sent) = sent.filter(|_| flushing) {
+                let mut shared = self.control.lock();
+                shared.tried = flushes.asked;
+                shared.succeeded = if sent { flushes.asked } else { shared.succeeded };
+                self.control.flushed.notify_all();
+            }
+            _ = tokio::time::timeout(wait, self.control.wake.notified()).await;
+        }
+    }
+
+    /// Sends what was left over, and then what the tracer has now.
+    async fn send_all(&mut self) -> Result<Sent, Fault> {
+        let Some(service) = self.tracer.service() else { return Ok(Sent::All) };
+        let mut taken = false;
+        loop {
+            if self.waiting.is_empty() && !std::mem::replace(&mut taken, true) {
+                let spare = Vec::with_capacity(self.last_len.min(BATCH_BYTES));
+                self.waiting = self.tracer.take(spare).into();
+                self.last_len = self.waiting.len() * 5 / 4;
+            }
+            let (mut len, mut count) = (0, 0);
+            for frame in frames(&self.waiting) {
+                if count > 0 && len + frame.len() > BATCH_BYTES {
+                    break;
+                }
+                (len, count) = (len + frame.len(), count + 1);
+            }
+            let batch = &self.waiting.slice(..len);
+            match self.sink.send(&self.tracer, service, batch).await? {
+                Sent::NotYet => return Ok(Sent::NotYet),
+                Sent::Refused => _ = self.tracer.count_dropped(count),
+                Sent::All => {}
+            }
+            self.waiting.advance(len);
+            if taken && self.waiting.is_empty() {
+                return Ok(Sent::All);
+            }
+        }
+    }
+
+    fn on_success(&mut self) -> bool {
+        if !std::mem::take(&mut self.pause).is_zero() {
+            let dropped = self.tracer.count_dropped(0);
+            self.note(format!(
+                "traces are reported again; {dropped} segments have been dropped in all"
+            ));
+        }
+        true
+    }
+
+    /// Returns how long to wait. Processes that lost their collector together come back apart.
+    fn on_failure(&mut self, fault: &Fault) -> Duration {
+        if self.pause.is_zero() {
+            self.note(format!("cannot report traces, and will keep trying: {fault}"));
+        }
+        self.pause = (2 * self.pause).clamp(TICK, LONGEST_PAUSE);
+        self.pause.mul_f64(0.5 + f64::from(std::process::id() % 16) / 32.0)
+    }
+
+    fn tell_of_drops(&mut self) {
+        let dropped = self.tracer.count_dropped(0);
+        if dropped > 0 && !std::mem::replace(&mut self.told_of_drops, true) {
+            self.note(format!("{dropped} trace segments were dropped, beyond max_queued_segments or refused; later ones are only counted"));
+        }
+    }
+
+    fn note(&mut self, line: String) {
+        self.tracer.note(line);
+        self.noted.get_or_insert_with(Instant::now);
+    }
+}
