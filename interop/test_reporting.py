@@ -191,12 +191,14 @@ def test_another_address_is_tried_and_a_restarted_collector_is_greeted_again(dea
     assert f"{100 - kept} segments" in lines[2]
 
 
-def test_a_batch_that_is_always_refused_is_dropped():
+def test_batches_that_are_always_refused_are_dropped_and_logged_once(capfd):
     with web(lambda path, body: None if path == "/v3/segments" else {}) as (address, _):
         configure(f"http://{address}")
-        work()
-        assert [tracing.flush() for _ in range(5)][-1]
-        assert tracing.dropped_segments() == 1
+        for count in (1, 2):
+            work()
+            assert [tracing.flush() for _ in range(5)][-1]
+            assert tracing.dropped_segments() == count
+    assert len(capfd.readouterr().err.splitlines()) == 2
 
 
 @pytest.mark.parametrize("name", ["python", "node", "go", "rust"])

@@ -114,7 +114,7 @@ impl Worker {
             if flushing || now >= resume {
                 match self.send_all().await {
                     Ok(Sent::NotYet) => wait = REGISTERING,
-                    Ok(_) => sent = Some(self.on_success()),
+                    Ok(_) => sent = Some(true),
                     Err(fault) => {
                         (sent, resume) = (Some(false), Instant::now() + self.on_failure(&fault))
                     }
@@ -136,7 +136,8 @@ impl Worker {
 
     /// Sends what was left over, and then what the tracer has now.
     async fn send_all(&mut self) -> Result<Sent, Fault> {
-        let Some(service) = self.tracer.service() else { return Ok(Sent::All) };
+        let tracer = self.tracer.clone();
+        let Some(service) = tracer.service() else { return Ok(Sent::All) };
         let mut taken = false;
         loop {
             if self.waiting.is_empty() && !std::mem::replace(&mut taken, true) {
@@ -152,9 +153,11 @@ impl Worker {
                 (len, count) = (len + frame.len(), count + 1);
             }
             let batch = &self.waiting.slice(..len);
-            match self.sink.send(&self.tracer, service, batch).await? {
+            match self.sink.send(&tracer, service, batch).await? {
                 Sent::NotYet => return Ok(Sent::NotYet),
                 Sent::Refused => _ = self.tracer.count_dropped(count),
+                // A collector may answer heartbeats and still refuse every segment.
+                Sent::All if count > 0 => self.on_delivery(),
                 Sent::All => {}
             }
             self.waiting.advance(len);
@@ -164,14 +167,13 @@ impl Worker {
         }
     }
 
-    fn on_success(&mut self) -> bool {
+    fn on_delivery(&mut self) {
         if !std::mem::take(&mut self.pause).is_zero() {
             let dropped = self.tracer.count_dropped(0);
             self.note(format!(
                 "traces are reported again; {dropped} segments have been dropped in all"
             ));
         }
-        true
     }
 
     /// Returns how long to wait. Processes that lost their collector together come back apart.
