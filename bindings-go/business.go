@@ -1,10 +1,9 @@
 package tchannel
 
-import (
-	"encoding/json"
-	"fmt"
-	"strconv"
-)
+// #include <tchannel.h>
+import "C"
+
+import "fmt"
 
 // BusinessError is Kitex's and Volo's business status error. A Thrift handler may return one, and
 // its caller gets it.
@@ -21,15 +20,11 @@ func (e *BusinessError) Error() string {
 
 // response returns the application error that stands for e, or else why there is none.
 func (e *BusinessError) response() (*Response, string) {
-	if e.Code == 0 {
-		return nil, "a business error's code cannot be 0"
-	}
-	headers := map[string]string{"biz-status": fmt.Sprint(e.Code), "biz-message": e.Message}
-	if len(e.Extra) > 0 {
-		extra, _ := json.Marshal(e.Extra) // A map of strings always encodes.
-		headers["biz-extra"] = string(extra)
-	}
-	encoded, err := encodeThriftHeaders(headers)
+	encoded, err := made(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
+		return withPairs(e.Extra, func(extra *C.tchannel_header_t, count C.size_t) C.tchannel_status_t {
+			return C.tchannel_business_error_encode(C.int32_t(e.Code), cText(e.Message), extra, count, buffer)
+		})
+	})
 	if err != nil {
 		return nil, err.Error()
 	}
@@ -42,12 +37,12 @@ func orBusinessError(err error) error {
 	if !ok {
 		return err
 	}
-	headers := decodeThriftHeaders(application.Headers)
-	code, _ := strconv.ParseInt(headers["biz-status"], 10, 32)
+	var code C.int32_t
+	texts, _ := listed(func(made **C.tchannel_texts_t) C.tchannel_status_t {
+		return C.tchannel_business_error_decode(pointer(application.Headers), C.size_t(len(application.Headers)), &code, made)
+	})
 	if code == 0 {
 		return err
 	}
-	business := &BusinessError{Code: int32(code), Message: headers["biz-message"]}
-	_ = json.Unmarshal([]byte(headers["biz-extra"]), &business.Extra) // The engine has checked any.
-	return business
+	return &BusinessError{Code: int32(code), Message: texts[0], Extra: asMap(texts[1:])}
 }

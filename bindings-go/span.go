@@ -169,6 +169,11 @@ func (s *Span) End() {
 func (s *Span) pairs(list func(*C.tchannel_span_t, **C.tchannel_texts_t) C.tchannel_status_t) map[string]string {
 	defer runtime.KeepAlive(s)
 	flat, _ := listed(func(made **C.tchannel_texts_t) C.tchannel_status_t { return list(s.c, made) })
+	return asMap(flat)
+}
+
+// asMap reads a key, its value, the next key and so on.
+func asMap(flat []string) map[string]string {
 	pairs := map[string]string{}
 	for ; len(flat) > 1; flat = flat[2:] {
 		pairs[flat[0]] = flat[1]

@@ -911,6 +911,21 @@ tchannel_status_t tchannel_span_correlate(const tchannel_span_t *span,
 // Makes the call under `span`, and not its parent's. `span` need not outlive the call.
 tchannel_status_t tchannel_call_set_span(tchannel_call_t *call, const tchannel_span_t *span);
 
+// Makes the application headers of a business error, whose `code` is not 0. A Thrift handler answers
+// with them, an empty struct as the body, and `tchannel_response_set_failed`.
+tchannel_status_t tchannel_business_error_encode(int32_t code,
+                                                 const char *message,
+                                                 const tchannel_header_t *extra,
+                                                 size_t count,
+                                                 tchannel_buffer_t **headers);
+
+// Reads the headers of an application error. If it is a business error, `texts` has its message and
+// then each extra's key and value; otherwise `code` is 0 and `texts` is empty.
+tchannel_status_t tchannel_business_error_decode(const void *headers,
+                                                 size_t len,
+                                                 int32_t *code,
+                                                 tchannel_texts_t **texts);
+
 #ifdef __cplusplus
 }  // extern "C"
 #endif  // __cplusplus

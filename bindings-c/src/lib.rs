@@ -32,3 +32,5 @@ mod thrift;
 mod http;
 
 mod tracing;
+
+mod business;

@@ -18,7 +18,7 @@ use crate::thrift::tchannel_buffer_t;
 pub struct tchannel_span_t(SpanContext);
 
 /// A list of texts that the library has made.
-pub struct tchannel_texts_t(Vec<String>);
+pub struct tchannel_texts_t(pub(crate) Vec<String>);
 
 /// What a span stands for.
 pub type tchannel_span_kind_t = i32;
@@ -35,7 +35,7 @@ const _: () = assert!(
         && TCHANNEL_SPAN_LOCAL == Kind::Local as i32
 );
 
-unsafe fn make<T>(
+pub(crate) unsafe fn make<T>(
     into: *mut *mut T,
     name: &str,
     value: impl FnOnce() -> Result<T, Failure>,
@@ -51,7 +51,7 @@ unsafe fn context<'a>(span: *const tchannel_span_t) -> Result<&'a SpanContext, F
     Ok(&shared(span, "span")?.0)
 }
 
-unsafe fn text_pairs<'a>(
+pub(crate) unsafe fn text_pairs<'a>(
     pairs: *const tchannel_header_t,
     count: usize,
 ) -> Result<Vec<(&'a str, &'a str)>, Failure> {
