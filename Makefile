@@ -29,7 +29,7 @@ help:
 	@echo 'make test     every test, with the real peers'
 	@echo 'make test-collector  traces the demo into real SkyWalking collectors'
 	@echo 'make lint     formatters, linters and type checkers (make format applies the first)'
-	@echo 'make bench    echo throughput and Thrift speed beside the peers'
+	@echo 'make bench    echo, router and Thrift speed beside the peers'
 	@echo 'make build    the command, libtchannel, and the Python and Node modules'
 	@echo 'make install  libtchannel, its header and its pkg-config file, under PREFIX'
 	@echo 'make header   regenerates tchannel.h'
@@ -38,6 +38,9 @@ build: libtchannel python node
 
 # Built apart from the library, the test programs would have every shared crate compiled once more.
 programs lint: PACKAGES = -p tchannel-cli -p tchannel-c $(TEST_PACKAGES)
+# Link-time optimization takes about a minute for each program, so only the benchmark's have it.
+programs lint demo: export CARGO_PROFILE_RELEASE_LTO ?= false
+bench: export CARGO_PROFILE_RELEASE_LTO = thin
 
 rust:
 	cargo build --release --locked $(PACKAGES)
@@ -99,11 +102,18 @@ $(BUILD)/.kitex-generated: interop/simple.thrift cli/src/echo.thrift interop/kit
 rust-programs:
 	cargo build --release --locked -p tchannel-cli -p tchannel-c $(TEST_PACKAGES)
 	install -d $(BIN)
-	install -C $(addprefix $(RELEASE)/,tchannel example-greeter interop-peer bench-echo) $(BIN)/
+	install -C $(addprefix $(RELEASE)/,tchannel example-greeter interop-peer interop-member bench-echo) $(BIN)/
 
 # Go fetches tchannel-go and Kitex as it builds.
-peers: $(BUILD)/peer-python/.installed interop/npm/node_modules/.installed interop/skywalking/node_modules/.installed
+peers: $(BUILD)/etcd/.installed $(BUILD)/peer-python/.installed interop/npm/node_modules/.installed interop/skywalking/node_modules/.installed
 	cargo build $(VOLO)
+
+# Unless etcd is installed, Debian's package is unpacked here, which starts no service and needs no root.
+$(BUILD)/etcd/.installed: APT = -qq -o Dir::State::Lists=$(@D)/lists -o Dir::Cache=$(@D)/cache
+$(BUILD)/etcd/.installed:
+	mkdir -p $(@D)/lists/partial $(@D)/cache
+	command -v etcd || (cd $(@D) && apt-get $(APT) update && apt-get $(APT) download etcd-server && dpkg -x *.deb .)
+	touch $@
 
 $(BUILD)/peer-python/.installed: interop/pypi/requirements.txt
 	$(PEER_PYTHON) -m venv $(@D)
@@ -138,6 +148,7 @@ test-collector: programs
 bench: programs
 	cargo build $(VOLO) --release --bin volo-echo
 	$(VENV)/bin/python bench/run.py $(ARGS)
+	$(VENV)/bin/python bench/router.py
 	$(VENV)/bin/python bench/thrift/run.py
 
 lint: libtchannel python node_modules/.installed $(BUILD)/.kitex-generated

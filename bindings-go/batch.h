@@ -46,10 +46,11 @@ static const char *go_next(const char **texts) {
 }
 
 // texts holds the service, endpoint, scheme, peer and caller, of which the last three may be empty,
-// and then `pairs` transport headers. A negative timeout is none; tracing is optional.
+// and then `pairs` transport headers. A negative timeout or retry limit is none; tracing is optional.
 static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, size_t pairs,
                                  const void *headers, size_t headers_len, const void *body,
-                                 size_t body_len, int64_t timeout, const uint8_t *tracing,
+                                 size_t body_len, int64_t timeout, int64_t retry_limit,
+                                 const uint8_t *tracing,
                                  const void *baggage, size_t baggage_len, bool oneway,
                                  const tchannel_span_t *span,
                                  uint64_t parent, bool streamed, uint64_t *id) {
@@ -67,6 +68,7 @@ static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, s
   if (!status) status = tchannel_call_set_headers(call, headers, headers_len);
   if (!status) status = tchannel_call_set_body(call, body, body_len);
   if (!status && timeout >= 0) status = tchannel_call_set_timeout(call, (uint32_t)timeout);
+  if (!status && retry_limit >= 0) status = tchannel_call_set_retry_limit(call, (uint32_t)retry_limit);
   if (!status && tracing) status = tchannel_call_set_parent_tracing(call, tracing);
   if (!status && baggage_len) status = tchannel_call_set_parent_baggage(call, baggage, baggage_len);
   if (!status && span) status = tchannel_call_set_span(call, span);

@@ -19,7 +19,9 @@ type Call struct {
 	Scheme string
 	// Caller is by default the channel's name.
 	Caller string
-	// TransportHeaders are for routers, such as the shard key "sk" or TTHeader's "log-id".
+	// Routing says when it may be repeated, and which peers it goes to if it names none.
+	Routing Routing
+	// TransportHeaders are for routers and transports, such as TTHeader's "log-id".
 	TransportHeaders map[string]string
 
 	oneway bool
@@ -46,7 +48,9 @@ var outcomes = sync.Pool{New: func() any { return make(chan outcome, 1) }}
 //
 // The peer is told the deadline of ctx, or else CallTimeout, and cancelling ctx cancels its handler.
 // If ctx comes from a handler, the call joins that request's trace.
-func (c *Channel) Call(ctx context.Context, call Call) (*Response, error) {
+func (c *Channel) Call(ctx context.Context, call Call) (*Response, error) { return c.caller(ctx, call) }
+
+func (c *Channel) send(ctx context.Context, call Call) (*Response, error) {
 	parent := parentOf(ctx)
 	call.span, _ = ctx.Value(spanKey{}).(*Span)
 	return c.await(ctx, func(e *engine, timeout int64) (uint64, error) {

@@ -2,9 +2,11 @@ package tchannel
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"log/slog"
 	"net"
+	"slices"
 	"sync"
 	"time"
 )
@@ -15,25 +17,31 @@ const acceptBackoff = 200 * time.Millisecond
 // Channel is a client and a server for one service. It is safe for concurrent use, and holds
 // resources until it is closed.
 type Channel struct {
-	name   string
-	logger *slog.Logger
-	done   chan struct{}
+	name                 string
+	logger               *slog.Logger
+	done                 chan struct{}
+	clientTLS, serverTLS *tls.Config
+	inbound              []func(Handler) Handler
+	outbound             []func(Caller) Caller
+	// caller is send, inside the outbound middleware.
+	caller Caller
 
 	// mu guards the rest, and is never held while waiting or while user code runs.
-	mu          sync.Mutex
-	engine      *engine // nil once closed
-	handlers    map[uint32]registration
-	calls       map[uint64]chan outcome
-	requests    map[uint64]context.CancelFunc
-	streams     map[uint64]*Stream
-	flows       map[uint64]*flow // of streamed calls and requests
-	connections map[uint64]*connection
-	listener    net.Listener
-	timer       *time.Timer
-	timerDue    time.Time
-	logs        []logLine
-	closing     bool
-	drained     bool
+	mu           sync.Mutex
+	engine       *engine // nil once closed
+	handlers     map[uint32]registration
+	calls        map[uint64]chan outcome
+	requests     map[uint64]context.CancelFunc
+	streams      map[uint64]*Stream
+	flows        map[uint64]*flow // of streamed calls and requests
+	connections  map[uint64]*connection
+	listener     net.Listener
+	timer        *time.Timer
+	timerDue     time.Time
+	logs         []logLine
+	lastCounters counters // once closed
+	closing      bool
+	drained      bool
 }
 
 type logLine struct {
@@ -54,6 +62,10 @@ func NewChannel(name string, options *Options) (*Channel, error) {
 		name:        name,
 		logger:      options.Logger,
 		done:        make(chan struct{}),
+		clientTLS:   options.ClientTLS.Clone(),
+		serverTLS:   options.ServerTLS,
+		inbound:     slices.Clone(options.InboundMiddleware),
+		outbound:    slices.Clone(options.OutboundMiddleware),
 		engine:      e,
 		handlers:    map[uint32]registration{},
 		calls:       map[uint64]chan outcome{},
@@ -64,6 +76,7 @@ func NewChannel(name string, options *Options) (*Channel, error) {
 	}
 	c.timer = time.AfterFunc(time.Hour, func() { c.with(func(*engine) { c.timerDue = time.Time{} }) })
 	c.timer.Stop()
+	c.caller = wrap(Caller(c.send), c.outbound)
 	return c, nil
 }
 
@@ -121,6 +134,9 @@ func (c *Channel) accept(listener net.Listener) {
 			c.log(logLine{slog.LevelWarn, "cannot accept: " + err.Error()})
 			time.Sleep(acceptBackoff)
 			continue
+		}
+		if c.serverTLS != nil {
+			socket = tls.Server(socket, c.serverTLS) // The engine's HandshakeTimeout covers this too.
 		}
 		var id uint64
 		c.with(func(e *engine) {
@@ -180,6 +196,7 @@ func (c *Channel) with(action func(*engine)) bool {
 	wait := e.poll(c)
 	if c.drained {
 		c.timer.Stop()
+		c.lastCounters = e.counters()
 		e.free()
 		c.engine = nil
 		close(c.done)

@@ -1,7 +1,9 @@
 package tchannel
 
 import (
+	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -46,8 +48,14 @@ func (c *connection) start(socket net.Conn) {
 	go c.write(socket)
 }
 
-func (c *connection) dial(address string) {
-	socket, err := new(net.Dialer).DialContext(c.ctx, "tcp", address)
+func (c *connection) dial(address, serverName string) {
+	dial := new(net.Dialer).DialContext
+	if serverName != "" {
+		config := cmp.Or(c.channel.clientTLS.Clone(), &tls.Config{})
+		config.ServerName = cmp.Or(config.ServerName, serverName)
+		dial = (&tls.Dialer{Config: config}).DialContext
+	}
+	socket, err := dial(c.ctx, "tcp", address)
 	if err != nil {
 		c.closed(err)
 		return
@@ -120,7 +128,7 @@ func (c *connection) write(socket net.Conn) {
 
 func (c *connection) closed(cause error) {
 	var operation *net.OpError
-	if cause == io.EOF {
+	if cause == io.EOF || cause == io.ErrUnexpectedEOF {
 		cause = nil
 	} else if errors.As(cause, &operation) {
 		cause = operation.Err // The engine names the peer itself.
@@ -128,8 +136,8 @@ func (c *connection) closed(cause error) {
 	c.channel.with(func(e *engine) { e.closed(c.id, cause) })
 }
 
-func (c *Channel) onConnect(id uint64, host string, port uint16) {
-	go c.newConnection(id).dial(net.JoinHostPort(host, strconv.Itoa(int(port))))
+func (c *Channel) onConnect(id uint64, host string, port uint16, serverName string) {
+	go c.newConnection(id).dial(net.JoinHostPort(host, strconv.Itoa(int(port))), serverName)
 }
 
 func (c *Channel) onWrite(id uint64) {
@@ -154,8 +162,8 @@ func (c *Channel) onReading(id uint64, wanted bool) {
 
 func (c *Channel) onShutdown(id uint64) {
 	if conn := c.connections[id]; conn != nil {
-		if socket, ok := conn.socket.(*net.TCPConn); ok {
-			socket.CloseWrite()
+		if socket, ok := conn.socket.(interface{ CloseWrite() error }); ok {
+			go socket.CloseWrite() // TLS writes, and so may wait.
 		}
 	}
 }
@@ -164,7 +172,9 @@ func (c *Channel) onClose(id uint64) {
 	if conn := c.connections[id]; conn != nil {
 		delete(c.connections, id)
 		conn.cancel()
-		if conn.socket != nil {
+		if secured, ok := conn.socket.(*tls.Conn); ok {
+			secured.NetConn().Close() // Its own Close writes, and so may wait.
+		} else if conn.socket != nil {
 			conn.socket.Close()
 		}
 	}

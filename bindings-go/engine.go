@@ -42,7 +42,8 @@ func scratch[T any](words *[]uint64, count int) []T {
 
 // listener takes an engine's events. It must not use the engine meanwhile.
 type listener interface {
-	onConnect(connection uint64, host string, port uint16)
+	onConnect(connection uint64, host string, port uint16, serverName string)
+	onLookup(id uint64, isFile bool, name string)
 	onWrite(connection uint64)
 	onReading(connection uint64, wanted bool)
 	onShutdown(connection uint64)
@@ -129,10 +130,14 @@ func newEngine(name string, options *Options) (*engine, error) {
 				return C.tchannel_config_set_number(config, cText(option), C.int64_t(value))
 			})
 		}
-		for option, value := range map[string]string{"process_name": options.ProcessName, "cluster": options.Cluster, "idc": options.IDC, "checksum": string(options.Checksum)} {
+		for option, value := range map[string]string{"process_name": options.ProcessName, "cluster": options.Cluster, "idc": options.IDC, "checksum": string(options.Checksum),
+			"claim_at": string(options.ClaimAt), "claim_peers": strings.Join(options.ClaimPeers, ",")} {
 			if value != "" {
 				then(func() C.tchannel_status_t { return C.tchannel_config_set_text(config, cText(option), cText(value)) })
 			}
+		}
+		if options.ClientTLS != nil {
+			then(func() C.tchannel_status_t { return C.tchannel_config_set_client_tls(config, nil, nil, nil) })
 		}
 		for _, peer := range options.Peers {
 			then(func() C.tchannel_status_t { return C.tchannel_config_add_peer(config, cText(peer)) })
@@ -218,7 +223,11 @@ func (e *engine) pack(headers map[string]string, names ...string) (*C.char, erro
 }
 
 func (e *engine) call(call *Call, timeout int64, inherited *inheritance, parent uint64, streamed bool) (uint64, error) {
-	texts, err := e.pack(call.TransportHeaders, call.Service, call.Endpoint, call.Scheme, call.Peer, call.Caller)
+	transport, retryLimit := call.Routing.addTo(call.TransportHeaders), -1
+	if limit := call.Routing.RetryLimit; limit != 0 {
+		retryLimit = min(max(limit, 0), math.MaxInt32)
+	}
+	texts, err := e.pack(transport, call.Service, call.Endpoint, call.Scheme, call.Peer, call.Caller)
 	if err != nil {
 		return 0, err
 	}
@@ -231,9 +240,9 @@ func (e *engine) call(call *Call, timeout int64, inherited *inheritance, parent 
 		field, baggage = &copied, inherited.baggage
 	}
 	err = check(func() C.tchannel_status_t {
-		return C.go_call(e.c, texts, C.size_t(len(call.TransportHeaders)),
+		return C.go_call(e.c, texts, C.size_t(len(transport)),
 			pointer(call.Headers), C.size_t(len(call.Headers)), pointer(call.Body), C.size_t(len(call.Body)),
-			C.int64_t(min(timeout, math.MaxUint32)), (*C.uint8_t)(unsafe.Pointer(field)),
+			C.int64_t(min(timeout, math.MaxUint32)), C.int64_t(retryLimit), (*C.uint8_t)(unsafe.Pointer(field)),
 			pointer(baggage), C.size_t(len(baggage)), C.bool(call.oneway), call.span.pointer(), C.uint64_t(parent), C.bool(streamed), &id)
 	})
 	runtime.KeepAlive(call.span)
@@ -313,7 +322,9 @@ func deliver(l listener, event *C.tchannel_event_t, m *C.go_message_t) {
 	connection, id, text := uint64(event.connection), uint64(event.id), string(view(event.text))
 	switch event.kind {
 	case C.TCHANNEL_EVENT_CONNECT:
-		l.onConnect(connection, text, uint16(event.port))
+		l.onConnect(connection, text, uint16(event.port), string(view(event.server_name)))
+	case C.TCHANNEL_EVENT_READ_FILE, C.TCHANNEL_EVENT_RESOLVE:
+		l.onLookup(id, event.kind == C.TCHANNEL_EVENT_READ_FILE, text)
 	case C.TCHANNEL_EVENT_WRITE:
 		l.onWrite(connection)
 	case C.TCHANNEL_EVENT_PAUSE_READING, C.TCHANNEL_EVENT_RESUME_READING:

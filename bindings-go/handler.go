@@ -79,7 +79,7 @@ func (c *Channel) register(r route, handler Handler, options []RegisterOption) e
 	for _, option := range options {
 		option(&r)
 	}
-	err := c.closedError()
+	handler, err := wrap(handler, c.inbound), c.closedError()
 	c.with(func(e *engine) {
 		var id uint32
 		if id, err = e.register(r); err == nil {

@@ -15,6 +15,7 @@ type JSONCall struct {
 	Headers          map[string]string
 	Body             any
 	Caller           string
+	Routing          Routing
 	TransportHeaders map[string]string
 }
 
@@ -40,7 +41,7 @@ func CallJSON[Body any](ctx context.Context, c *Channel, call JSONCall) (*JSONRe
 	}
 	raw, err := c.Call(ctx, Call{
 		Service: call.Service, Endpoint: call.Endpoint, Peer: call.Peer, Headers: headers, Body: body,
-		Scheme: "json", Caller: call.Caller, TransportHeaders: call.TransportHeaders,
+		Scheme: "json", Caller: call.Caller, Routing: call.Routing, TransportHeaders: call.TransportHeaders,
 	})
 	if err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package tchannel
 
 import (
+	"crypto/tls"
 	"log/slog"
 	"time"
 )
@@ -16,10 +17,33 @@ const (
 	ChecksumFarmhash Checksum = "farmhash"
 )
 
+// ClaimAt says when the servers of a backup request claim it from each other.
+type ClaimAt string
+
+// The moments of a claim.
+const (
+	// ClaimAtStart has the request mostly run once.
+	ClaimAtStart ClaimAt = "start"
+	// ClaimAtFinish has the faster server win.
+	ClaimAtFinish ClaimAt = "finish"
+)
+
 // Options are the settings of a [Channel]. A zero field has its default.
 type Options struct {
-	// Peers are where calls without a Peer go. Each goes to the one with the fewest calls in flight.
+	// Peers are where calls without a Peer go: see [Channel.SetPeers].
 	Peers []string
+	// ClientTLS has every peer dialed with TLS, unless it says "?plain".
+	ClientTLS *tls.Config
+	// ServerTLS has the listener take only TLS connections.
+	ServerTLS *tls.Config
+	// InboundMiddleware runs around every handler, the first outermost.
+	InboundMiddleware []func(next Handler) Handler
+	// OutboundMiddleware runs around every call, with all of its attempts.
+	OutboundMiddleware []func(next Caller) Caller
+	// ClaimPeers are the networks, IP addresses and "host:port" that callers may have claims sent to.
+	ClaimPeers []string
+	// ClaimAt is by default [ClaimAtFinish].
+	ClaimAt ClaimAt
 	// Logger is by default [slog.Default].
 	Logger *slog.Logger
 	// ProcessName tells peers which process this is.
@@ -45,6 +69,15 @@ type Options struct {
 	MaxUnreadBytes int
 	// MaxPoolConnections limits the connections to one peer that carry a call each. Default: 256.
 	MaxPoolConnections int
+	// MaxMetricSeries limits the services and endpoints that are counted apart. Default: 1,000.
+	MaxMetricSeries int
+	// RetryLimit limits the attempts after a call's first. A negative one allows none. Default: 4.
+	RetryLimit int
+	// RetryBudgetPercent limits retries and backup requests for a hundred calls to a service. A negative
+	// one is 0. Default: 20.
+	RetryBudgetPercent int
+	// CircuitMinCalls are made in a failure domain before its circuit may open. Default: 20.
+	CircuitMinCalls int
 
 	// CallTimeout is for a call whose context has no deadline. Default: 30 s.
 	CallTimeout time.Duration
@@ -62,6 +95,19 @@ type Options struct {
 	StallTimeout time.Duration
 	// PoolIdleTimeout is how long a pooled connection is kept without a call. Default: 60 s.
 	PoolIdleTimeout time.Duration
+	// AttemptTimeout is for an attempt of a call that may be repeated after a timeout. Default: half of
+	// the call's time.
+	AttemptTimeout time.Duration
+	// BackupDelay is how long a backup request is held back. A negative one is none. Default: 10 ms.
+	BackupDelay time.Duration
+	// CircuitCooldown is how long an open circuit lets no call through. Default: 5 s.
+	CircuitCooldown time.Duration
+	// PeerFileInterval is how often a peer file is read. Default: 1 s.
+	PeerFileInterval time.Duration
+	// DNSInterval is how often a "dns+" name is resolved. Default: 10 s.
+	DNSInterval time.Duration
+	// AdvertiseInterval is how often an advertisement is renewed. Default: 60 s.
+	AdvertiseInterval time.Duration
 }
 
 // numbers returns the numeric options that are set, by the engine's names.
@@ -81,14 +127,26 @@ func (o *Options) numbers() map[string]int64 {
 		"keepalive_interval":          millis(o.KeepaliveInterval),
 		"keepalive_timeout":           millis(o.KeepaliveTimeout),
 		"drain_timeout":               millis(o.DrainTimeout),
+		"max_metric_series":           int64(o.MaxMetricSeries),
+		"retry_limit":                 int64(o.RetryLimit),
+		"retry_budget_percent":        int64(o.RetryBudgetPercent),
+		"circuit_min_calls":           int64(o.CircuitMinCalls),
+		"attempt_timeout":             millis(o.AttemptTimeout),
+		"backup_delay":                millis(o.BackupDelay),
+		"circuit_cooldown":            millis(o.CircuitCooldown),
+		"peer_file_interval":          millis(o.PeerFileInterval),
+		"dns_interval":                millis(o.DNSInterval),
+		"advertise_interval":          millis(o.AdvertiseInterval),
 	}
 	for name, value := range numbers {
 		if value == 0 {
 			delete(numbers, name)
 		}
 	}
-	if o.KeepaliveInterval < 0 {
-		numbers["keepalive_interval"] = 0
+	for _, name := range []string{"keepalive_interval", "retry_limit", "retry_budget_percent", "backup_delay"} {
+		if numbers[name] < 0 {
+			numbers[name] = 0
+		}
 	}
 	return numbers
 }

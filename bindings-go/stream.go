@@ -136,21 +136,32 @@ type Stream struct {
 // ctx governs the whole stream. If it has no deadline, the response must begin within CallTimeout,
 // and may then take any time.
 func (c *Channel) Stream(ctx context.Context, call Call) (*Stream, error) {
-	s, parent := &Stream{ctx: ctx}, parentOf(ctx)
-	call.span, _ = ctx.Value(spanKey{}).(*Span)
-	err := c.begin(ctx, func(e *engine, timeout int64) error {
-		id, err := c.startCall(parent, e, &call, timeout, true)
-		if err == nil {
-			s.flow = c.newFlow(id, call.Scheme)
-			s.stop = context.AfterFunc(ctx, func() { c.with(func(e *engine) { e.cancel(id) }) })
-			c.streams[id] = s
-		}
-		return err
-	})
-	if err != nil {
-		return nil, err
+	s := &Stream{ctx: ctx}
+	_, err := wrap(Caller(func(inner context.Context, call Call) (*Response, error) {
+		call.span, _ = inner.Value(spanKey{}).(*Span)
+		parent := parentOf(inner)
+		return &Response{}, c.begin(inner, func(e *engine, timeout int64) error {
+			if s.flow != nil {
+				return errorf(ErrBadRequest, "middleware cannot start a stream twice")
+			}
+			id, err := c.startCall(parent, e, &call, timeout, true)
+			if err == nil {
+				s.flow = c.newFlow(id, call.Scheme)
+				s.stop = context.AfterFunc(ctx, func() { c.with(func(e *engine) { e.cancel(id) }) })
+				c.streams[id] = s
+			}
+			return err
+		})
+	}), c.outbound)(ctx, call)
+	switch {
+	case err == nil && s.flow != nil:
+		return s, nil
+	case err == nil:
+		err = ofCall(errorf(ErrUnexpected, "middleware neither started the stream nor gave an error"))
+	case s.flow != nil:
+		s.Close()
 	}
-	return s, nil
+	return nil, err
 }
 
 // CloseWrite ends the request's body.
@@ -222,7 +233,7 @@ func (c *Channel) RegisterStream(endpoint string, handler StreamHandler, options
 		return c.Register(endpoint, nil)
 	}
 	serve := func(ctx context.Context, request *Request) (*Response, error) {
-		return nil, handler(ctx, request, &ServerStream{ctx.(*handling).flow})
+		return nil, handler(ctx, request, &ServerStream{parentOf(ctx).flow})
 	}
 	return c.register(route{service: c.name, scheme: "raw", endpoint: endpoint, streamed: true}, serve, options)
 }

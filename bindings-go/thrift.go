@@ -17,6 +17,7 @@ type ThriftCall struct {
 	// Body is the method's arguments struct, in the binary protocol.
 	Body             []byte
 	Caller           string
+	Routing          Routing
 	TransportHeaders map[string]string
 	// Oneway says that the method is. A call to a Thrift peer then ends once it is written.
 	Oneway bool
@@ -60,7 +61,7 @@ func (call *ThriftCall) raw(scheme string) (Call, error) {
 	}
 	return Call{
 		Service: call.Service, Endpoint: call.ThriftService + "::" + call.Method, Peer: call.Peer, Headers: headers,
-		Body: call.Body, Scheme: scheme, Caller: call.Caller, TransportHeaders: call.TransportHeaders, oneway: call.Oneway,
+		Body: call.Body, Scheme: scheme, Caller: call.Caller, Routing: call.Routing, TransportHeaders: call.TransportHeaders, oneway: call.Oneway,
 	}, ofCall(err)
 }
 

@@ -44,8 +44,16 @@ export interface Logger {
 export interface ChannelOptions {
   /** The service that the channel serves, and its name as a caller. */
   name: string;
-  /** Where calls without a `peer` go. Each goes to the one with the fewest calls in flight. */
+  /** Where calls without a `peer` go: see `setPeers`. */
   peers?: readonly string[];
+  /** Dials every peer with TLS, unless it says `?plain`. True trusts Node's authorities. */
+  clientTls?: boolean | import("node:tls").ConnectionOptions;
+  /** Takes only TLS connections. With a `ca`, each client needs a certificate from it. */
+  serverTls?: import("node:tls").TlsOptions;
+  /** Runs around every handler, the first outermost. */
+  inboundMiddleware?: readonly InboundMiddleware[];
+  /** Runs around every call, with all of its attempts. */
+  outboundMiddleware?: readonly OutboundMiddleware[];
   /** By default warnings and errors go to the console. */
   logger?: Logger;
   /** Tells peers which process this is. */
@@ -86,11 +94,80 @@ export interface ChannelOptions {
   stallTimeout?: number;
   /** How long a pooled connection is kept without a call. Default: 60 s. */
   poolIdleTimeout?: number;
+  /** Attempts after a call's first. Default: 4. */
+  retryLimit?: number;
+  /** Retries and backup requests for a hundred calls to a service. Default: 20. */
+  retryBudgetPercent?: number;
+  /** For an attempt of a call that may be repeated after a timeout. Default: half of its time. */
+  attemptTimeout?: number;
+  /** How long a backup request is held back. Default: 10 ms. */
+  backupDelay?: number;
+  /** When the servers of a backup request claim it from each other. Default: `"finish"`. */
+  claimAt?: "start" | "finish";
+  /** The networks, IP addresses and `host:port` that callers may have claims sent to. */
+  claimPeers?: readonly string[];
+  /** Calls in a failure domain before its circuit may open. Default: 20. */
+  circuitMinCalls?: number;
+  /** How long an open circuit lets no call through. Default: 5 s. */
+  circuitCooldown?: number;
+  /** How often a peer file is read. Default: 1 s. */
+  peerFileInterval?: number;
+  /** How often a `dns+` name is resolved. Default: 10 s. */
+  dnsInterval?: number;
+  /** How often an advertisement is renewed. Default: 60 s. */
+  advertiseInterval?: number;
+  /** Services and endpoints that are counted apart. Default: 1,000. */
+  maxMetricSeries?: number;
 }
 
-export interface PingOptions {
-  /** `host:port` or `ttheader://host:port`; by default one of the channel's `peers`. */
+/** Returns what a handler may. `next` runs the rest, and gives the handler's reply. */
+export type InboundMiddleware = (
+  request: Request<any, any>,
+  next: () => Promise<Reply<any, any>>,
+) => unknown;
+
+/** A call's options, in a copy that middleware may change. */
+export interface OutboundCall extends CallOptions<any, any> {
+  readonly scheme: string;
+}
+
+/** `next` runs the rest, with this call or with another. */
+export type OutboundMiddleware = (
+  call: OutboundCall,
+  next: (call?: OutboundCall) => Promise<Response<any, any>>,
+) => Response<any, any> | PromiseLike<Response<any, any>>;
+
+/** What the calls to one endpoint have come to. Times are milliseconds. */
+export interface EndpointStats {
+  direction: "inbound" | "outbound";
+  /** This and the endpoint are `(other)` for names that are not counted apart. */
+  service: string;
+  endpoint: string;
+  /** Calls that have ended, however many attempts each took. */
+  calls: number;
+  errors: Partial<Record<ErrorCode | "application", number>>;
+  retries: number;
+  backups: number;
+  mean: number;
+  /** This and `p99` are rounded up by a quarter at most. */
+  p50: number;
+  p99: number;
+  max: number;
+}
+
+export interface AdvertiseOptions extends WaitOptions {
+  /** By default the channel's own. */
+  service?: string;
+  /** They become the channel's peers if it has none. Without any, its peers are the routers. */
+  routers?: readonly string[];
+}
+
+export interface PingOptions extends WaitOptions {
+  /** `host:port` or `ttheader://host:port`; by default one of the channel's peers. */
   peer?: string;
+}
+
+export interface WaitOptions {
   /** Milliseconds to wait. */
   timeout?: number;
   /** Cancels it: the promise rejects with the code `"cancelled"` and the reason as `cause`. */
@@ -108,7 +185,19 @@ export interface CallOptions<B, H> extends PingOptions {
   caller?: string;
   /** False makes a call inside a handler independent of that request. */
   inherit?: boolean;
-  /** Such as the shard key `sk`, or TTHeader's `log-id`, `cluster`, `idc` and `acl-token`. */
+  /** When it is made again, on another peer. By default only if it surely did not run. */
+  retryOn?: "never" | "connection-error" | "timeout" | "connection-error-and-timeout";
+  /** In place of the channel's. */
+  retryLimit?: number;
+  /** Calls with the same key go to the same peer. */
+  shardKey?: string;
+  /** Another service, to whose peers it goes. */
+  routingDelegate?: string;
+  /** It is refused while most others to its service with this domain fail. */
+  failureDomain?: string;
+  /** Sends it to a second peer too, if the first has not answered after `backupDelay`. */
+  backup?: boolean;
+  /** Such as TTHeader's `log-id`, `cluster`, `idc` and `acl-token`. */
   transportHeaders?: Headers;
 }
 
@@ -364,6 +453,24 @@ export class Channel {
   listen(address?: string): Promise<string>;
   /** Checks that a peer answers, and gives the milliseconds that took. */
   ping(options?: PingOptions): Promise<number>;
+  /**
+   * Replaces the peers of `service`; with none, those of every service that has none of its own. An
+   * entry is a peer, `file://PATH` or `dns+PEER`.
+   */
+  setPeers(service: string | undefined, peers: readonly string[]): void;
+  /**
+   * Has routers send this listener the calls to a service, until it closes. It waits for the first
+   * answer, and goes on trying after an error.
+   */
+  advertise(options?: AdvertiseOptions): Promise<void>;
+  /** Undoes that, as closing does too. */
+  unadvertise(options?: Omit<AdvertiseOptions, "routers">): Promise<void>;
+  /** Asks a router for the `host:port` of each TChannel peer of `service`. */
+  discover(service: string, options?: WaitOptions): Promise<string[]>;
+  /** Counters and latency for each service and endpoint that has had a call. */
+  stats(): EndpointStats[];
+  /** The same in Prometheus's text format. */
+  metrics(): string;
   /**
    * Stops listening, declines new calls, and waits for running ones. What still runs after
    * `timeout`, by default `drainTimeout`, is cancelled. In one of the channel's own handlers it

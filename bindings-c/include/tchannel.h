@@ -119,13 +119,13 @@ typedef struct {
   tchannel_status_t status;
   // A connection's id, which is never 0 and never reused.
   uint64_t connection;
-  // A call's or a request's id, likewise.
+  // A call's, a request's or a lookup's id, likewise.
   uint64_t id;
   // What `tchannel_engine_register` gave for the request's endpoint.
   uint32_t handler;
   // How much a log line matters.
   tchannel_log_level_t level;
-  // A host, a message or a log line. A NUL follows it.
+  // A host, a path, a message or a log line. A NUL follows it.
   tchannel_bytes_t text;
   // The port to dial.
   uint16_t port;
@@ -135,6 +135,8 @@ typedef struct {
   const tchannel_response_t *response;
   // More of a streamed body.
   tchannel_bytes_t chunk;
+  // The name that the peer's certificate must have. A NUL follows it.
+  tchannel_bytes_t server_name;
 } tchannel_event_t;
 
 // A way of writing Thrift values as bytes.
@@ -142,6 +144,22 @@ typedef int32_t tchannel_thrift_protocol_t;
 
 // What a span stands for.
 typedef int32_t tchannel_span_kind_t;
+
+// Runs before a handler, and must not block. `request` lasts until it returns. Any status but
+// `TCHANNEL_OK` refuses the request with that code. What it puts in `state` goes to its
+// `tchannel_after_fn`.
+typedef tchannel_status_t (*tchannel_inbound_fn)(const tchannel_request_t *request,
+                                                 void **state,
+                                                 void *user_data);
+
+// Runs once for each request or call that was let through, when that has ended with `status`; for a
+// stream, when its response begins. It must not block.
+typedef void (*tchannel_after_fn)(tchannel_status_t status, void *state, void *user_data);
+
+// The same before a call, which it may change.
+typedef tchannel_status_t (*tchannel_outbound_fn)(tchannel_call_t *call,
+                                                  void **state,
+                                                  void *user_data);
 
 // Success.
 #define TCHANNEL_OK 0
@@ -198,7 +216,7 @@ typedef int32_t tchannel_span_kind_t;
 #define TCHANNEL_LOG_ERROR 4
 
 // Dial the host in `text` at `port` for `connection`, without blocking; then call
-// `tchannel_engine_connected` or `tchannel_engine_closed`.
+// `tchannel_engine_connected` or `tchannel_engine_closed`. With a `server_name`, speak TLS.
 #define TCHANNEL_EVENT_CONNECT 1
 
 // `connection` has something to write: see `tchannel_engine_output`.
@@ -243,6 +261,12 @@ typedef int32_t tchannel_span_kind_t;
 // The stream `id`, which had to wait, may be written again.
 #define TCHANNEL_EVENT_WRITABLE 15
 
+// Read the file at the path in `text`, without blocking; then give `tchannel_engine_found` its content.
+#define TCHANNEL_EVENT_READ_FILE 16
+
+// Resolve the name in `text`, likewise; then give it the IP addresses as text, a line each.
+#define TCHANNEL_EVENT_RESOLVE 17
+
 // `TBinaryProtocol`, which TChannel uses.
 #define TCHANNEL_THRIFT_BINARY 0
 
@@ -285,18 +309,36 @@ void tchannel_config_free(tchannel_config_t *config);
 // Sets a limit or a time: "max_message_bytes", "max_connection_buffer_bytes",
 // "max_channel_buffer_bytes", "max_inbound_calls", "max_unsent_bytes", "max_unread_bytes",
 // "max_pool_connections", "call_timeout", "handshake_timeout", "keepalive_interval",
-// "keepalive_timeout", "drain_timeout", "stall_timeout" or "pool_idle_timeout".
+// "keepalive_timeout", "drain_timeout", "stall_timeout", "pool_idle_timeout", "retry_limit",
+// "retry_budget_percent", "attempt_timeout", "backup_delay", "circuit_min_calls", "circuit_cooldown",
+// "peer_file_interval", "dns_interval", "advertise_interval" or "max_metric_series".
 tchannel_status_t tchannel_config_set_number(tchannel_config_t *config,
                                              const char *option,
                                              int64_t value);
 
-// Sets "process_name", "cluster", "idc", or "checksum" to "none", "crc32", "crc32c" or "farmhash".
+// Sets "process_name", "cluster" or "idc"; "checksum" to "none", "crc32", "crc32c" or "farmhash";
+// "claim_at" to "start" or "finish"; or "claim_peers" to networks and addresses with commas between.
 tchannel_status_t tchannel_config_set_text(tchannel_config_t *config,
                                            const char *option,
                                            const char *value);
 
-// Adds a "host:port" or "ttheader://host:port" for calls that name no peer.
+// Adds a peer for calls that name none: see `tchannel_channel_set_peers`.
 tchannel_status_t tchannel_config_add_peer(tchannel_config_t *config, const char *peer);
+
+// Dials every peer with TLS, unless it says "?plain". The PEM files are optional, and are read when a
+// channel is made: the authorities to trust in place of the system's, and a certificate chain with its
+// key. An engine reads none, and only names the server in `TCHANNEL_EVENT_CONNECT`.
+tchannel_status_t tchannel_config_set_client_tls(tchannel_config_t *config,
+                                                 const char *ca_file,
+                                                 const char *cert_file,
+                                                 const char *key_file);
+
+// Has a channel take only TLS connections. With the optional `ca_file`, each client needs a certificate
+// from those authorities.
+tchannel_status_t tchannel_config_set_server_tls(tchannel_config_t *config,
+                                                 const char *ca_file,
+                                                 const char *cert_file,
+                                                 const char *key_file);
 
 // For a binding: the language and its version that peers are told, in place of "c".
 tchannel_status_t tchannel_config_set_language(tchannel_config_t *config,
@@ -331,6 +373,12 @@ tchannel_status_t tchannel_call_set_scheme(tchannel_call_t *call, const char *sc
 // Sets the application headers (arg2).
 tchannel_status_t tchannel_call_set_headers(tchannel_call_t *call, const void *headers, size_t len);
 
+// Sets one of the application headers. The call's scheme must give them names, as "raw" does not.
+tchannel_status_t tchannel_call_set_header(tchannel_call_t *call,
+                                           const char *key,
+                                           const void *value,
+                                           size_t len);
+
 // Sets the body (arg3).
 tchannel_status_t tchannel_call_set_body(tchannel_call_t *call, const void *body, size_t len);
 
@@ -343,7 +391,11 @@ tchannel_status_t tchannel_call_set_oneway(tchannel_call_t *call, bool oneway);
 // Calls under this name, not the channel's.
 tchannel_status_t tchannel_call_set_caller(tchannel_call_t *call, const char *caller);
 
-// Sets a transport header, such as the shard key "sk" or TTHeader's "log-id".
+// Allows this many attempts after the first, in place of the "retry_limit" option.
+tchannel_status_t tchannel_call_set_retry_limit(tchannel_call_t *call, uint32_t limit);
+
+// Sets a transport header: the retry flags "re" ("c", "t", "ct" or "n"), the shard key "sk", the routing
+// delegate "rd", the failure domain "fd", "se" to "2" for a backup request, or another such as "log-id".
 tchannel_status_t tchannel_call_set_transport_header(tchannel_call_t *call,
                                                      const char *key,
                                                      const char *value);
@@ -361,6 +413,18 @@ tchannel_status_t tchannel_call_set_parent_tracing(tchannel_call_t *call, const 
 tchannel_status_t tchannel_call_set_parent_baggage(tchannel_call_t *call,
                                                    const void *baggage,
                                                    size_t len);
+
+// The service that `call` is to. Like the next three, it lasts until `call` is changed.
+tchannel_bytes_t tchannel_call_service(const tchannel_call_t *call);
+
+// Its endpoint.
+tchannel_bytes_t tchannel_call_endpoint(const tchannel_call_t *call);
+
+// Its arg scheme.
+tchannel_bytes_t tchannel_call_scheme(const tchannel_call_t *call);
+
+// Its application headers.
+tchannel_bytes_t tchannel_call_headers(const tchannel_call_t *call);
 
 // The application headers (arg2). In the "json" scheme, the text of an object of strings.
 tchannel_bytes_t tchannel_request_headers(const tchannel_request_t *request);
@@ -557,7 +621,7 @@ tchannel_status_t tchannel_request_write(const tchannel_request_t *request,
                                          const void *chunk,
                                          size_t len);
 
-// Makes an engine. The logger and the handler threads of `config` play no part.
+// Makes an engine. The logger, the handler threads and the middleware of `config` play no part.
 tchannel_status_t tchannel_engine_new(const tchannel_config_t *config, tchannel_engine_t **engine);
 
 // Frees `engine` with its events. Calls that still run get no event.
@@ -925,6 +989,104 @@ tchannel_status_t tchannel_business_error_decode(const void *headers,
                                                  size_t len,
                                                  int32_t *code,
                                                  tchannel_texts_t **texts);
+
+// Replaces the peers of the optional `service`; without one, those of every service that has none of
+// its own. Each of the `count` is a peer, "file://PATH" or "dns+PEER".
+tchannel_status_t tchannel_channel_set_peers(const tchannel_channel_t *channel,
+                                             const char *service,
+                                             const char *const *peers,
+                                             size_t count);
+
+// Has routers send this listener the calls to the optional `service`, by default the channel's own,
+// until it closes. It waits for the first answer, and goes on trying after an error. The `count`
+// `routers` become the channel's peers if it has none; without any, its peers are the routers. Not
+// from a channel's thread.
+tchannel_status_t tchannel_channel_advertise(const tchannel_channel_t *channel,
+                                             const char *service,
+                                             const char *const *routers,
+                                             size_t count);
+
+// Undoes that, as closing does too. Not from a channel's thread.
+tchannel_status_t tchannel_channel_unadvertise(const tchannel_channel_t *channel,
+                                               const char *service);
+
+// Asks a router for the TChannel peers of `service`, and sets `peers` to a JSON array of "host:port",
+// which the caller frees. Not from a channel's thread.
+tchannel_status_t tchannel_channel_discover(const tchannel_channel_t *channel,
+                                            const char *service,
+                                            tchannel_buffer_t **peers);
+
+// Sets `text` to a JSON array with the counters and the latency of each service and endpoint, which the
+// caller frees. Not from a channel's thread.
+tchannel_status_t tchannel_channel_stats(const tchannel_channel_t *channel,
+                                         tchannel_buffer_t **text);
+
+// The same in Prometheus's text format.
+tchannel_status_t tchannel_channel_metrics(const tchannel_channel_t *channel,
+                                           tchannel_buffer_t **text);
+
+// As `tchannel_channel_set_peers`.
+tchannel_status_t tchannel_engine_set_peers(tchannel_engine_t *engine,
+                                            const char *service,
+                                            const char *const *peers,
+                                            size_t count);
+
+// Answers the event `id`, a `TCHANNEL_EVENT_READ_FILE` or a `TCHANNEL_EVENT_RESOLVE`: with `len` bytes,
+// or else with the optional `error`.
+tchannel_status_t tchannel_engine_found(tchannel_engine_t *engine,
+                                        uint64_t id,
+                                        const void *answer,
+                                        size_t len,
+                                        const char *error);
+
+// As `tchannel_channel_advertise`, but sets `id` to the call that ends with the first answer. A negative
+// `timeout` is the "call_timeout" option.
+tchannel_status_t tchannel_engine_advertise(tchannel_engine_t *engine,
+                                            const char *service,
+                                            const char *const *routers,
+                                            size_t count,
+                                            int32_t timeout,
+                                            uint64_t *id);
+
+// Undoes that, in the same way.
+tchannel_status_t tchannel_engine_unadvertise(tchannel_engine_t *engine,
+                                              const char *service,
+                                              int32_t timeout,
+                                              uint64_t *id);
+
+// As `tchannel_channel_discover`, in the same way. The array is the body of the call's response.
+tchannel_status_t tchannel_engine_discover(tchannel_engine_t *engine,
+                                           const char *service,
+                                           int32_t timeout,
+                                           uint64_t *id);
+
+// As `tchannel_channel_stats`.
+tchannel_status_t tchannel_engine_stats(tchannel_engine_t *engine, tchannel_buffer_t **text);
+
+// As `tchannel_channel_metrics`.
+tchannel_status_t tchannel_engine_metrics(tchannel_engine_t *engine, tchannel_buffer_t **text);
+
+// Runs `before` and the optional `after` around each handler of a channel, inside any that were added
+// earlier, on the channel's thread. The optional `user_data` must last until the channel is freed.
+tchannel_status_t tchannel_config_add_inbound_middleware(tchannel_config_t *config,
+                                                         tchannel_inbound_fn before,
+                                                         tchannel_after_fn after,
+                                                         void *user_data);
+
+// The same around each call, with all of its attempts, on the thread that waits for the call or else on
+// the channel's.
+tchannel_status_t tchannel_config_add_outbound_middleware(tchannel_config_t *config,
+                                                          tchannel_outbound_fn before,
+                                                          tchannel_after_fn after,
+                                                          void *user_data);
+
+// Finds `key` among a request's `len` bytes of application `headers` in `scheme`. Sets `value` to a buffer
+// that the caller frees, or to NULL if there is no such header.
+tchannel_status_t tchannel_header_find(const char *scheme,
+                                       const void *headers,
+                                       size_t len,
+                                       const char *key,
+                                       tchannel_buffer_t **value);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -6,9 +6,11 @@ use std::time::Duration;
 use tchannel_core::{Baggage, Call, Parent, Tracing};
 use tchannel_rs::{Context, internal};
 
-use crate::pointers::{copied, free, handle, output, set_header, shared, text, unique};
+use crate::pointers::{
+    copied, free, handle, output, set_header, shared, tchannel_bytes_t, text, unique,
+};
 use crate::request::{Origin, tchannel_request_t};
-use crate::status::{Failure, guard, tchannel_status_t};
+use crate::status::{Failure, getter, guard, tchannel_status_t};
 
 /// The size of TChannel's tracing field: span id, parent id and trace id, big-endian, then flags.
 pub const TCHANNEL_TRACING_LEN: usize = 25;
@@ -94,6 +96,20 @@ pub unsafe extern "C" fn tchannel_call_set_headers(
     edit(call, |call| copied(headers, len, "headers").map(|bytes| call.args.headers = bytes.into()))
 }
 
+/// Sets one of the application headers. The call's scheme must give them names, as "raw" does not.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_header(
+    call: *mut tchannel_call_t,
+    key: *const c_char,
+    value: *const c_void,
+    len: usize,
+) -> tchannel_status_t {
+    edit(call, |call| {
+        let (key, value) = (text(key, "key")?, copied(value, len, "value")?);
+        call.scheme.set_header(&mut call.args.headers, key, &value).map_err(Failure::invalid)
+    })
+}
+
 /// Sets the body (arg3).
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_set_body(
@@ -134,7 +150,17 @@ pub unsafe extern "C" fn tchannel_call_set_caller(
     edit(call, |call| text(caller, "caller").map(|caller| call.caller = Some(caller.into())))
 }
 
-/// Sets a transport header, such as the shard key "sk" or TTHeader's "log-id".
+/// Allows this many attempts after the first, in place of the "retry_limit" option.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_set_retry_limit(
+    call: *mut tchannel_call_t,
+    limit: u32,
+) -> tchannel_status_t {
+    guard(|| unique(call, "call").map(|call| call.core.retry_limit = Some(limit as usize)))
+}
+
+/// Sets a transport header: the retry flags "re" ("c", "t", "ct" or "n"), the shard key "sk", the routing
+/// delegate "rd", the failure domain "fd", "se" to "2" for a backup request, or another such as "log-id".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_set_transport_header(
     call: *mut tchannel_call_t,
@@ -191,4 +217,32 @@ pub unsafe extern "C" fn tchannel_call_set_parent_baggage(
         call.parent.get_or_insert_default().baggage = Baggage(copied(baggage, len, "baggage")?);
         Ok(())
     })
+}
+
+unsafe fn read(call: *const tchannel_call_t, field: fn(&Call) -> &[u8]) -> tchannel_bytes_t {
+    getter(|| Ok(tchannel_bytes_t::of(field(&shared(call, "call")?.core))))
+}
+
+/// The service that `call` is to. Like the next three, it lasts until `call` is changed.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_service(call: *const tchannel_call_t) -> tchannel_bytes_t {
+    read(call, |call| call.service.as_bytes())
+}
+
+/// Its endpoint.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_endpoint(call: *const tchannel_call_t) -> tchannel_bytes_t {
+    read(call, |call| call.endpoint.as_bytes())
+}
+
+/// Its arg scheme.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_scheme(call: *const tchannel_call_t) -> tchannel_bytes_t {
+    read(call, |call| call.scheme.0.as_bytes())
+}
+
+/// Its application headers.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_call_headers(call: *const tchannel_call_t) -> tchannel_bytes_t {
+    read(call, |call| call.args.headers.as_contiguous().unwrap_or_default())
 }

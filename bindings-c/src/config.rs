@@ -4,10 +4,11 @@ use std::ffi::{c_char, c_void};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tchannel_core::{Config, Level, Peer};
+use tchannel_core::{Config, Level, check_peers};
 use tchannel_rs::internal::{self, Logger};
+use tchannel_rs::{Builder, Channel, Tls};
 
-use crate::pointers::{UserData, free, handle, output, required, text, unique};
+use crate::pointers::{UserData, free, handle, optional_text, output, required, text, unique};
 use crate::status::{Failure, c_line, guard, tchannel_status_t};
 
 /// How much a log line matters.
@@ -35,6 +36,8 @@ pub type tchannel_log_fn = Option<
 /// The options of a channel or an engine.
 pub struct tchannel_config_t {
     core: Config,
+    /// What only a managed channel has.
+    builder: Builder,
     pub(crate) logger: Logger,
     pub(crate) handler_threads: usize,
 }
@@ -46,6 +49,16 @@ impl tchannel_config_t {
         config.validate().map_err(Failure::invalid)?;
         config.tracer = tchannel_reporter::tracer_for(&config.name);
         Ok(config)
+    }
+
+    pub(crate) fn build(&mut self, change: impl FnOnce(Builder) -> Builder) {
+        self.builder = change(self.builder.clone());
+    }
+
+    pub(crate) fn builder(&self) -> Result<Builder, Failure> {
+        let mut builder = self.builder.clone();
+        *internal::config_of(&mut builder) = self.validated()?;
+        Ok(builder)
     }
 }
 
@@ -64,7 +77,12 @@ pub unsafe extern "C" fn tchannel_config_new(
                 eprintln!("tchannel: {line}");
             }
         });
-        *config = handle(tchannel_config_t { core, logger, handler_threads: 0 });
+        *config = handle(tchannel_config_t {
+            core,
+            builder: Channel::builder(""),
+            logger,
+            handler_threads: 0,
+        });
         Ok(())
     })
 }
@@ -78,7 +96,9 @@ pub unsafe extern "C" fn tchannel_config_free(config: *mut tchannel_config_t) {
 /// Sets a limit or a time: "max_message_bytes", "max_connection_buffer_bytes",
 /// "max_channel_buffer_bytes", "max_inbound_calls", "max_unsent_bytes", "max_unread_bytes",
 /// "max_pool_connections", "call_timeout", "handshake_timeout", "keepalive_interval",
-/// "keepalive_timeout", "drain_timeout", "stall_timeout" or "pool_idle_timeout".
+/// "keepalive_timeout", "drain_timeout", "stall_timeout", "pool_idle_timeout", "retry_limit",
+/// "retry_budget_percent", "attempt_timeout", "backup_delay", "circuit_min_calls", "circuit_cooldown",
+/// "peer_file_interval", "dns_interval", "advertise_interval" or "max_metric_series".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_set_number(
     config: *mut tchannel_config_t,
@@ -91,7 +111,8 @@ pub unsafe extern "C" fn tchannel_config_set_number(
     })
 }
 
-/// Sets "process_name", "cluster", "idc", or "checksum" to "none", "crc32", "crc32c" or "farmhash".
+/// Sets "process_name", "cluster" or "idc"; "checksum" to "none", "crc32", "crc32c" or "farmhash";
+/// "claim_at" to "start" or "finish"; or "claim_peers" to networks and addresses with commas between.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_set_text(
     config: *mut tchannel_config_t,
@@ -104,16 +125,62 @@ pub unsafe extern "C" fn tchannel_config_set_text(
     })
 }
 
-/// Adds a "host:port" or "ttheader://host:port" for calls that name no peer.
+/// Adds a peer for calls that name none: see `tchannel_channel_set_peers`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_add_peer(
     config: *mut tchannel_config_t,
     peer: *const c_char,
 ) -> tchannel_status_t {
     guard(|| {
-        let peer = Peer::parse(text(peer, "peer")?).map_err(Failure::invalid)?;
-        unique(config, "config")?.core.peers.push(peer.to_string().into());
+        let peer = [text(peer, "peer")?.into()];
+        check_peers(&peer).map_err(Failure::invalid)?;
+        unique(config, "config")?.core.peers.extend(peer);
         Ok(())
+    })
+}
+
+unsafe fn tls(
+    ca_file: *const c_char,
+    cert_file: *const c_char,
+    key_file: *const c_char,
+) -> Result<Tls, Failure> {
+    let tls = optional_text(ca_file, "ca_file")?.into_iter().fold(Tls::new(), Tls::ca_file);
+    if cert_file.is_null() && key_file.is_null() {
+        return Ok(tls);
+    }
+    Ok(tls.identity(text(cert_file, "cert_file")?, text(key_file, "key_file")?))
+}
+
+/// Dials every peer with TLS, unless it says "?plain". The PEM files are optional, and are read when a
+/// channel is made: the authorities to trust in place of the system's, and a certificate chain with its
+/// key. An engine reads none, and only names the server in `TCHANNEL_EVENT_CONNECT`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_config_set_client_tls(
+    config: *mut tchannel_config_t,
+    ca_file: *const c_char,
+    cert_file: *const c_char,
+    key_file: *const c_char,
+) -> tchannel_status_t {
+    guard(|| {
+        let (config, tls) = (unique(config, "config")?, tls(ca_file, cert_file, key_file)?);
+        config.core.tls = true;
+        config.build(|builder| builder.client_tls(tls));
+        Ok(())
+    })
+}
+
+/// Has a channel take only TLS connections. With the optional `ca_file`, each client needs a certificate
+/// from those authorities.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_config_set_server_tls(
+    config: *mut tchannel_config_t,
+    ca_file: *const c_char,
+    cert_file: *const c_char,
+    key_file: *const c_char,
+) -> tchannel_status_t {
+    guard(|| {
+        let tls = text(cert_file, "cert_file").and_then(|_| tls(ca_file, cert_file, key_file))?;
+        unique(config, "config").map(|config| config.build(|builder| builder.server_tls(tls)))
     })
 }
 

@@ -38,7 +38,7 @@ unsafe fn socket(address: *const c_char, name: &str) -> Result<SocketAddr, Failu
     socket_address(text(address, name)?).map_err(Failure::invalid)
 }
 
-/// Makes an engine. The logger and the handler threads of `config` play no part.
+/// Makes an engine. The logger, the handler threads and the middleware of `config` play no part.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_new(
     config: *const tchannel_config_t,

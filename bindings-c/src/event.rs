@@ -3,7 +3,7 @@
 use std::{mem, ptr};
 
 use bytes::Bytes;
-use tchannel_core::{ConnectionId, Error, Event};
+use tchannel_core::{ConnectionId, Error, Event, Lookup};
 
 use crate::config::{log_level, tchannel_log_level_t};
 use crate::pointers::tchannel_bytes_t;
@@ -14,7 +14,7 @@ use crate::status::tchannel_status_t;
 /// What an event is about. Ignore a kind that you do not know.
 pub type tchannel_event_kind_t = i32;
 /// Dial the host in `text` at `port` for `connection`, without blocking; then call
-/// `tchannel_engine_connected` or `tchannel_engine_closed`.
+/// `tchannel_engine_connected` or `tchannel_engine_closed`. With a `server_name`, speak TLS.
 pub const TCHANNEL_EVENT_CONNECT: tchannel_event_kind_t = 1;
 /// `connection` has something to write: see `tchannel_engine_output`.
 pub const TCHANNEL_EVENT_WRITE: tchannel_event_kind_t = 2;
@@ -44,6 +44,10 @@ pub const TCHANNEL_EVENT_CHUNK: tchannel_event_kind_t = 13;
 pub const TCHANNEL_EVENT_END: tchannel_event_kind_t = 14;
 /// The stream `id`, which had to wait, may be written again.
 pub const TCHANNEL_EVENT_WRITABLE: tchannel_event_kind_t = 15;
+/// Read the file at the path in `text`, without blocking; then give `tchannel_engine_found` its content.
+pub const TCHANNEL_EVENT_READ_FILE: tchannel_event_kind_t = 16;
+/// Resolve the name in `text`, likewise; then give it the IP addresses as text, a line each.
+pub const TCHANNEL_EVENT_RESOLVE: tchannel_event_kind_t = 17;
 
 /// One event. Fields that its kind does not name are zero. Only the library makes these, so later
 /// versions may add fields at the end.
@@ -56,13 +60,13 @@ pub struct tchannel_event_t {
     pub status: tchannel_status_t,
     /// A connection's id, which is never 0 and never reused.
     pub connection: u64,
-    /// A call's or a request's id, likewise.
+    /// A call's, a request's or a lookup's id, likewise.
     pub id: u64,
     /// What `tchannel_engine_register` gave for the request's endpoint.
     pub handler: u32,
     /// How much a log line matters.
     pub level: tchannel_log_level_t,
-    /// A host, a message or a log line. A NUL follows it.
+    /// A host, a path, a message or a log line. A NUL follows it.
     pub text: tchannel_bytes_t,
     /// The port to dial.
     pub port: u16,
@@ -72,6 +76,8 @@ pub struct tchannel_event_t {
     pub response: *const tchannel_response_t,
     /// More of a streamed body.
     pub chunk: tchannel_bytes_t,
+    /// The name that the peer's certificate must have. A NUL follows it.
+    pub server_name: tchannel_bytes_t,
 }
 
 /// An event, and what it points to.
@@ -79,6 +85,7 @@ pub struct tchannel_event_t {
 pub(crate) struct OwnedEvent {
     view: tchannel_event_t,
     text: Option<String>,
+    server_name: Option<String>,
     chunk: Option<Bytes>,
     request: Option<tchannel_request_t>,
     response: Option<tchannel_response_t>,
@@ -92,9 +99,14 @@ impl OwnedEvent {
 
     /// The view that C reads. It holds until this event moves or is dropped.
     pub fn publish(&mut self) -> *const tchannel_event_t {
-        if let Some(text) = &mut self.text {
-            text.push('\0');
-            self.view.text = tchannel_bytes_t { data: text.as_ptr(), len: text.len() - 1 };
+        for (text, view) in [
+            (&mut self.text, &mut self.view.text),
+            (&mut self.server_name, &mut self.view.server_name),
+        ] {
+            if let Some(text) = text {
+                text.push('\0');
+                *view = tchannel_bytes_t { data: text.as_ptr(), len: text.len() - 1 };
+            }
         }
         self.view.chunk = self.chunk.as_ref().map(tchannel_bytes_t::of).unwrap_or_default();
         self.view.request = self.request.as_ref().map_or(ptr::null(), ptr::from_ref);
@@ -116,10 +128,16 @@ impl From<Event> for OwnedEvent {
             Event::ResumeReading(id) => return Self::about(TCHANNEL_EVENT_RESUME_READING, id),
             Event::Shutdown(id) => return Self::about(TCHANNEL_EVENT_SHUTDOWN, id),
             Event::Close(id) => return Self::about(TCHANNEL_EVENT_CLOSE, id),
-            Event::Connect(id, address) => {
+            Event::Connect(id, address, server_name) => {
                 (view.kind, view.connection, view.port) =
                     (TCHANNEL_EVENT_CONNECT, id.0, address.port);
-                owned.text = Some(address.host);
+                (owned.text, owned.server_name) = (Some(address.host), server_name);
+            }
+            Event::Lookup(id, Lookup::File(path)) => {
+                (view.kind, view.id, owned.text) = (TCHANNEL_EVENT_READ_FILE, id.0, Some(path));
+            }
+            Event::Lookup(id, Lookup::Host(host)) => {
+                (view.kind, view.id, owned.text) = (TCHANNEL_EVENT_RESOLVE, id.0, Some(host));
             }
             Event::Request(mut request) => {
                 (view.kind, view.id, view.handler) =

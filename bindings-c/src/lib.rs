@@ -34,3 +34,7 @@ mod http;
 mod tracing;
 
 mod business;
+
+mod fleet;
+
+mod middleware;

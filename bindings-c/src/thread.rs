@@ -67,7 +67,7 @@ impl ChannelThread {
         let failed = |error: io::Error| {
             Failure::new(TCHANNEL_INTERNAL, format_args!("cannot start: {error}"))
         };
-        let core = config.validated()?;
+        let builder = config.builder()?;
         let runtime = Builder::new_current_thread()
             .enable_all()
             .max_blocking_threads(config.handler_threads + RESOLVER_THREADS)
@@ -76,7 +76,7 @@ impl ChannelThread {
             .build()
             .map_err(failed)?;
         let entered = runtime.enter();
-        let channel = internal::start(core, config.logger.clone())?;
+        let channel = internal::start(builder, config.logger.clone()).map_err(Failure::invalid)?;
         drop(entered);
 
         let (stop, stopped) = oneshot::channel();

@@ -2,14 +2,15 @@
 
 const { lookup } = require("node:dns/promises");
 const { once } = require("node:events");
-const net = require("node:net");
 const { basename } = require("node:path");
 const { BYTES, JSON_CODEC } = require("./codecs.js");
 const { Driver } = require("./driver.js");
 const { TChannelError, native, requireString } = require("./error.js");
 const { current } = require("./handling.js");
 const { HttpScheme } = require("./http.js");
+const { checkStack } = require("./middleware.js");
 const { addon } = require("./native.js");
+const { Network } = require("./network.js");
 const { Outbound } = require("./outbound.js");
 const { RawScheme, Scheme, checkSignal, register } = require("./scheme.js");
 const { PROTOBUF, ThriftScheme } = require("./thrift.js");
@@ -26,7 +27,7 @@ const CONSOLE = {
 /** `index.d.ts` describes it. */
 class Channel {
   #driver;
-  /** @type {net.Server | undefined} */
+  /** @type {import("node:net").Server | undefined} */
   #server;
   /** @type {string | undefined} */
   #hostPort;
@@ -34,21 +35,32 @@ class Channel {
   /** @param {import("../index.js").ChannelOptions} options */
   constructor(options) {
     this.name = requireString(options?.name, "the option name");
-    const { name, peers = [], logger = CONSOLE, ...shared } = options;
-    if (!Array.isArray(peers)) throw new TypeError("peers must be an array of host:port");
+    const { name, peers = [], logger = CONSOLE, clientTls, serverTls, ...rest } = options;
+    const { inboundMiddleware, outboundMiddleware, claimPeers = [], ...shared } = rest;
+    checkList(peers, "peers");
     /** @type {Record<string, number>} */
     const numbers = {};
     /** @type {Record<string, string>} */
-    const texts = { processName: `${basename(process.argv[1] ?? "node")}[${process.pid}]` };
+    const texts = {
+      processName: `${basename(process.argv[1] ?? "node")}[${process.pid}]`,
+      claimPeers: checkList(claimPeers, "claimPeers").join(),
+    };
     for (const [key, value] of Object.entries(shared)) {
       if (typeof value === "number") numbers[key] = value;
       else if (value !== undefined)
         texts[key] = requireString(value, `the option ${key}, if not a number,`);
     }
     const engine = native(
-      () => new addon.Engine(name, process.versions.node, peers, numbers, texts),
+      () =>
+        new addon.Engine(name, process.versions.node, peers, Boolean(clientTls), numbers, texts),
     );
-    this.#driver = new Driver(engine, logger);
+    this.#driver = new Driver(
+      engine,
+      logger,
+      new Network({ clientTls, serverTls }),
+      checkStack(inboundMiddleware, "inboundMiddleware"),
+      checkStack(outboundMiddleware, "outboundMiddleware"),
+    );
     this.raw = new RawScheme(this.#driver, "raw", BYTES);
     this.json = new Scheme(this.#driver, "json", JSON_CODEC);
     this.thrift = new ThriftScheme(this.#driver);
@@ -77,7 +89,11 @@ class Channel {
     requireString(address, "the address, such as 127.0.0.1:4040,");
     const { host, port } = native(() => addon.listenAddress(address));
     if (this.#server) throw new TChannelError("bad-request", "the channel listens already");
-    const server = net.createServer({ noDelay: true }, (socket) => this.#driver.accept(socket));
+    const server = this.#driver.network.createServer(
+      this.#driver.engine.handshakeTimeout(),
+      (socket) => this.#driver.accept(socket),
+      (line) => this.#driver.log("warn", addon.printable(line)),
+    );
     this.#server = server;
     try {
       // IPv4 goes first: npm and PyPI tchannel dial nothing else.
@@ -91,22 +107,70 @@ class Channel {
       throw error;
     }
     server.on("error", (error) => this.#driver.log("warn", `cannot accept: ${error.message}`));
-    const bound = /** @type {net.AddressInfo} */ (server.address());
+    const bound = /** @type {import("node:net").AddressInfo} */ (server.address());
     return (this.#hostPort = this.#driver.engine.listening(`${bound.address}:${bound.port}`));
   }
 
   /** @param {import("../index.js").PingOptions} [options] */
   async ping({ peer, timeout, signal } = {}) {
     const start = performance.now();
-    checkSignal(signal);
-    const id = native(() => this.#driver.engine.ping(peer, timeout));
-    await new Promise((resolve, reject) => {
-      const ping = new Outbound(this.#driver, BYTES, resolve, reject);
-      ping.start(id);
-      if (signal) ping.follow(signal);
-      if (signal?.aborted) ping.cancel(signal.reason);
-    });
+    await this.#ask(signal, (engine) => engine.ping(peer, timeout));
     return performance.now() - start;
+  }
+
+  /**
+   * @param {string | undefined} service
+   * @param {readonly string[]} peers
+   */
+  setPeers(service, peers) {
+    native(() => this.#driver.commands.submit().setPeers(service, checkList(peers, "peers")));
+    this.#driver.schedule();
+  }
+
+  /** @param {import("../index.js").AdvertiseOptions} [options] */
+  async advertise({ service, routers = [], timeout, signal } = {}) {
+    checkList(routers, "routers");
+    await this.#ask(signal, (engine) => engine.advertise(service, routers, timeout));
+  }
+
+  /** @param {import("../index.js").AdvertiseOptions} [options] */
+  async unadvertise({ service, timeout, signal } = {}) {
+    await this.#ask(signal, (engine) => engine.unadvertise(service, timeout));
+  }
+
+  /**
+   * @param {string} service
+   * @param {import("../index.js").WaitOptions} [options]
+   */
+  async discover(service, { timeout, signal } = {}) {
+    requireString(service, "service");
+    const { body } = await this.#ask(signal, (engine) => engine.discover(service, timeout));
+    return JSON.parse(body.toString());
+  }
+
+  stats() {
+    return JSON.parse(this.#driver.commands.submit().stats());
+  }
+
+  metrics() {
+    return this.#driver.commands.submit().metrics();
+  }
+
+  /**
+   * Waits for a call that the engine makes itself.
+   * @param {AbortSignal | undefined} signal
+   * @param {(engine: import("./native.js").Engine) => number} start
+   * @returns {Promise<import("../index.js").Response<Buffer, Buffer>>}
+   */
+  #ask(signal, start) {
+    checkSignal(signal);
+    const id = native(() => start(this.#driver.engine));
+    return new Promise((resolve, reject) => {
+      const call = new Outbound(this.#driver, BYTES, resolve, reject);
+      call.start(id);
+      if (signal) call.follow(signal);
+      if (signal?.aborted) call.cancel(signal.reason);
+    });
   }
 
   /** @param {{ timeout?: number }} [options] */
@@ -122,6 +186,15 @@ class Channel {
   [Symbol.asyncDispose]() {
     return this.close();
   }
+}
+
+/**
+ * @param {readonly string[]} list
+ * @param {string} name
+ */
+function checkList(list, name) {
+  if (!Array.isArray(list)) throw new TypeError(`${name} must be an array of host:port`);
+  return list;
 }
 
 module.exports = { Channel };

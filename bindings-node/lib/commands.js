@@ -90,7 +90,8 @@ class Commands {
    * @param {number | undefined} timeout
    * @param {Data} headers
    * @param {Data} body
-   * @param {Buffer} fields Scheme, service, endpoint, peer, caller, inherited, span, transport headers.
+   * @param {Buffer} fields Scheme, service, endpoint, peer, caller, inherited, span, retry limit,
+   *   transport headers.
    * @param {number} count
    */
   call(call, parent, timeout, headers, body, fields, count) {

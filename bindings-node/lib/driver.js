@@ -1,13 +1,13 @@
 "use strict";
 
 const { AsyncResource } = require("node:async_hooks");
-const net = require("node:net");
 const { clearTimeout, setImmediate, setInterval, setTimeout } = require("node:timers");
 const { Commands } = require("./commands.js");
 const { Connection } = require("./connection.js");
 const { fromNumber } = require("./error.js");
 const { Handling } = require("./handling.js");
 const { take } = require("./native.js");
+const { lookUp } = require("./network.js");
 const { EventRecord, Field, Kind } = require("./records.js");
 
 /** Handlers and sockets must not get the async context of whoever happened to wake the driver. */
@@ -45,14 +45,20 @@ class Driver {
   /**
    * @param {import("./native.js").Engine} engine
    * @param {import("../index.js").Logger} logger
+   * @param {import("./network.js").Network} network
+   * @param {import("../index.js").InboundMiddleware[]} inbound
+   * @param {import("../index.js").OutboundMiddleware[]} outbound
    */
-  constructor(engine, logger) {
+  constructor(engine, logger, network, inbound, outbound) {
+    this.network = network;
+    this.inbound = inbound;
+    this.outbound = outbound;
     this.engine = engine;
     this.commands = new Commands(engine);
     this.#logger = logger;
   }
 
-  /** @param {net.Socket} socket */
+  /** @param {import("node:net").Socket} socket */
   accept(socket) {
     const { localAddress, localPort, remoteAddress, remotePort } = socket;
     if (!localAddress || !remoteAddress) return void socket.destroy();
@@ -172,7 +178,14 @@ class Driver {
       case Kind.WRITABLE:
         return this.flows.get(id)?.resume();
       case Kind.CONNECT:
-        return this.#dial(id, record.text(0), code);
+        return this.#dial(id, record.text(0), code, record.text(1));
+      case Kind.LOOKUP:
+        return lookUp(code !== 0, record.text(0))
+          .then(
+            (answer) => this.engine.found(id, answer),
+            (error) => this.engine.found(id, undefined, error.message),
+          )
+          .then(() => this.schedule());
       case Kind.READING:
         return this.#connections.get(id)?.socket[code ? "resume" : "pause"]();
       case Kind.SHUTDOWN:
@@ -189,13 +202,13 @@ class Driver {
   }
 
   /**
-   * Node resolves a name on its thread pool, and tries each address.
    * @param {number} id
    * @param {string} host
    * @param {number} port
+   * @param {string} serverName
    */
-  #dial(id, host, port) {
-    const socket = net.connect({ host, port, noDelay: true }, () => {
+  #dial(id, host, port, serverName) {
+    const socket = this.network.dial(host, port, serverName, () => {
       if (!socket.localAddress) return void socket.destroy();
       this.engine.connected(id, `${socket.localAddress}:${socket.localPort}`);
       this.schedule();

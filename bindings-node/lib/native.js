@@ -15,6 +15,14 @@
  *   read(connection: number, data: Uint8Array): void,
  *   submit(batch: Buffer, length: number, headers?: Uint8Array, body?: Uint8Array): string[],
  *   ping(peer?: string, timeout?: number): number,
+ *   handshakeTimeout(): number,
+ *   setPeers(service: string | undefined, peers: readonly string[]): void,
+ *   found(lookup: number, answer?: Uint8Array, error?: string): void,
+ *   advertise(service: string | undefined, routers: readonly string[], timeout?: number): number,
+ *   unadvertise(service?: string, timeout?: number): number,
+ *   discover(service: string, timeout?: number): number,
+ *   stats(): string,
+ *   metrics(): string,
  *   cancel(call: number): void,
  *   write(stream: number, chunk: Uint8Array): boolean,
  *   finish(stream: number): void,
@@ -63,7 +71,7 @@
 /**
  * @type {{
  *   Engine: new (
- *     name: string, nodeVersion: string, peers: readonly string[],
+ *     name: string, nodeVersion: string, peers: readonly string[], tls: boolean,
  *     numbers: Record<string, number>, texts: Record<string, string>,
  *   ) => Engine,
  *   Idl: new (path: string | undefined, includePaths: readonly string[]) => Idl,

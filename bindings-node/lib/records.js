@@ -17,6 +17,7 @@ const Kind = /** @type {const} */ ({
   CHUNK: 12,
   END: 13,
   WRITABLE: 14,
+  LOOKUP: 15,
 });
 
 /** The positions of a message's fields. Transport headers follow the last that it has. */

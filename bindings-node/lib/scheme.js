@@ -4,11 +4,18 @@ const { flatten } = require("./codecs.js");
 const { encodeFields } = require("./commands.js");
 const { fromAddon, requireString } = require("./error.js");
 const { current } = require("./handling.js");
+const { aroundHandler, chain } = require("./middleware.js");
 const { Outbound } = require("./outbound.js");
 const { discard, isStream } = require("./stream.js");
 const { ownSpan } = require("./tracing.js");
 
 const ROUTE_FIELDS = 5;
+const RETRY_FLAGS = {
+  never: "n",
+  "connection-error": "c",
+  timeout: "t",
+  "connection-error-and-timeout": "ct",
+};
 const SEND = Symbol("send");
 const SERVE = Symbol("serve");
 
@@ -45,9 +52,22 @@ class Scheme {
    * @returns {Promise<import("../index.js").Response<any, any>>}
    */
   [SEND](options, streamed) {
+    const { outbound } = this.#driver;
+    if (outbound.length === 0) return this.#send(options, streamed);
+    /** @param {import("../index.js").OutboundCall} call */
+    const send = (call) => this.#send(call, streamed);
+    return chain(outbound, send)({ ...options, scheme: this.#name });
+  }
+
+  /**
+   * @param {import("../index.js").CallOptions<unknown, unknown>} options
+   * @param {boolean} streamed
+   * @returns {Promise<import("../index.js").Response<any, any>>}
+   */
+  #send(options, streamed) {
     return new Promise((resolve, reject) => {
       const driver = this.#driver;
-      const { timeout } = options;
+      const { timeout, retryLimit } = options;
       if (timeout !== undefined && typeof timeout !== "number") {
         throw new TypeError(`timeout must be a number of milliseconds, not ${typeof timeout}`);
       }
@@ -55,17 +75,18 @@ class Scheme {
       const headers = this.#codec.encodeHeaders(options.headers);
       const upload = streamed && isStream(options.body, this.#codec) ? options.body : undefined;
       const body = upload ? undefined : this.#codec.encodeBody(options.body);
-      const transport = flatten(options.transportHeaders);
+      const transport = flatten(transportOf(options));
       const parent = options.inherit === false ? undefined : current.getStore();
       // An engine knows its own running requests, and cancels their calls with them.
       const known = parent?.driver === driver && parent.running;
       const inherited = known ? undefined : parent?.inherited();
       let [fields, count] = [this.#encodeRoute(options), ROUTE_FIELDS];
       const span = options.inherit === false ? undefined : ownSpan(parent);
-      if (inherited || transport || span !== undefined) {
+      if (inherited || transport || span !== undefined || retryLimit !== undefined) {
         const more = [
           inherited,
           span === undefined ? span : Buffer.from(span, "latin1"),
+          retryLimit?.toString(),
           ...(transport ?? []),
         ];
         [fields, count] = [Buffer.concat([fields, encodeFields(more)]), count + more.length];
@@ -139,6 +160,27 @@ class Scheme {
   }
 }
 
+/**
+ * A call's transport headers, with those that its options stand for.
+ * @param {import("../index.js").CallOptions<unknown, unknown>} options
+ */
+function transportOf({
+  retryOn,
+  shardKey,
+  routingDelegate,
+  failureDomain,
+  backup,
+  transportHeaders,
+}) {
+  if (!(retryOn || shardKey || routingDelegate || failureDomain || backup)) return transportHeaders;
+  if (retryOn && !Object.hasOwn(RETRY_FLAGS, retryOn))
+    throw new TypeError(`retryOn is one of ${Object.keys(RETRY_FLAGS).join(", ")}`);
+  const re = retryOn && RETRY_FLAGS[retryOn];
+  const named = { re, sk: shardKey, rd: routingDelegate, fd: failureDomain, se: backup && "2" };
+  const given = Object.fromEntries(Object.entries(named).filter(([, value]) => value));
+  return /** @type {import("../index.js").Headers} */ ({ ...given, ...transportHeaders });
+}
+
 /** A scheme whose bodies may also be streams. */
 class RawScheme extends Scheme {
   /** @param {import("../index.js").CallOptions<unknown, unknown>} options */
@@ -170,7 +212,7 @@ function register(driver, { service, scheme, endpoint, streamed = false }, run, 
     throw new TypeError(`a handler must be a function, not ${typeof run}`);
   try {
     driver.handlers[driver.engine.register(service, scheme, endpoint, streamed)] = {
-      run,
+      run: aroundHandler(driver.inbound, run),
       codec,
       streamed,
     };

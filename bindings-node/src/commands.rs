@@ -9,7 +9,7 @@ use bytes::{Buf, Bytes};
 use tchannel_core::trace::SpanContext;
 use tchannel_core::{
     Args, Baggage, Call, CallId, Channel, Error, Name, Parent, RequestId, Response, Scheme,
-    Tracing, TransportHeaders,
+    Tracing, TransportHeaders, count_from,
 };
 
 use crate::millis;
@@ -101,7 +101,10 @@ fn read_call(
 ) -> Result<Call, Error> {
     let [scheme, service, endpoint] = [(); 3].map(|()| fields.name().unwrap_or_default());
     let (peer, caller, inherited) = (fields.name(), fields.name(), fields.bytes());
-    let (span, transport) = (fields.bytes().map(SpanContext), fields.rest_as_headers());
+    let (span, retry_limit) = (fields.bytes().map(SpanContext), fields.name());
+    let transport = fields.rest_as_headers();
+    let retry_limit =
+        retry_limit.map(|limit| count_from("retryLimit", limit.parse().unwrap_or(f64::NAN), 0));
     let parent = match inherited {
         Some(inherited) => Some(read_inherited(now, inherited)?),
         None => (parent.0 != 0).then(|| channel.parent(parent)),
@@ -117,6 +120,7 @@ fn read_call(
         parent,
         span,
         timeout,
+        retry_limit: retry_limit.transpose()?,
         ..Call::default()
     })
 }

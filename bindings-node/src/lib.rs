@@ -20,8 +20,8 @@ use bytes::{Buf, BufMut, Bytes};
 use napi::bindgen_prelude::{ArrayBuffer, BufferSlice};
 use napi_derive::napi;
 use tchannel_core::{
-    Address, Args, CallId, Channel, Config, ConnectionId, Error, ErrorCode, Payload, RequestId,
-    StreamId, duration_from, socket_address,
+    Address, Args, CallId, Channel, Config, ConnectionId, Error, ErrorCode, LookupId, Name,
+    Payload, RequestId, StreamId, duration_from, socket_address,
 };
 
 use self::records::Records;
@@ -37,6 +37,10 @@ fn thrown(error: Error) -> napi::Error<&'static str> {
 
 fn millis(name: &str, value: f64) -> std::result::Result<Duration, Error> {
     duration_from(name, value, MILLISECOND)
+}
+
+fn names(peers: Vec<String>) -> Vec<Name> {
+    peers.into_iter().map(Into::into).collect()
 }
 
 fn timeout_of(value: Option<f64>) -> Result<Option<Duration>> {
@@ -93,12 +97,13 @@ impl Engine {
         name: String,
         node_version: String,
         peers: Vec<String>,
+        tls: bool,
         numbers: HashMap<String, f64>,
         texts: HashMap<String, String>,
     ) -> Result<Self> {
         let mut config = Config::new(&name);
         (config.language, config.language_version) = ("node".into(), node_version);
-        config.peers = peers.into_iter().map(Into::into).collect();
+        (config.peers, config.tls) = (names(peers), tls);
         config.seed = RandomState::new().hash_one(&name);
         numbers
             .iter()
@@ -212,6 +217,61 @@ impl Engine {
     pub fn ping(&mut self, peer: Option<String>, timeout: Option<f64>) -> Result<f64> {
         let started = self.channel.ping(Instant::now(), peer.map(Into::into), timeout_of(timeout)?);
         Ok(started.map_err(thrown)?.0 as f64)
+    }
+
+    #[napi]
+    pub fn handshake_timeout(&self) -> f64 {
+        self.channel.config().handshake_timeout.div_duration_f64(MILLISECOND)
+    }
+
+    #[napi]
+    pub fn set_peers(&mut self, service: Option<String>, peers: Vec<String>) -> Result<()> {
+        self.channel.set_peers(Instant::now(), service.as_deref(), &names(peers)).map_err(thrown)
+    }
+
+    #[napi(catch_unwind)]
+    pub fn found(&mut self, lookup: i64, answer: Option<&[u8]>, error: Option<String>) {
+        let answer = answer.ok_or(error.as_deref().unwrap_or_default());
+        self.channel.handle_lookup(Instant::now(), LookupId(lookup as u64), answer);
+    }
+
+    #[napi]
+    pub fn advertise(
+        &mut self,
+        service: Option<String>,
+        routers: Vec<String>,
+        timeout: Option<f64>,
+    ) -> Result<f64> {
+        let started = self.channel.advertise(
+            Instant::now(),
+            service.as_deref(),
+            &names(routers),
+            timeout_of(timeout)?,
+        );
+        Ok(started.map_err(thrown)?.0 as f64)
+    }
+
+    #[napi]
+    pub fn unadvertise(&mut self, service: Option<String>, timeout: Option<f64>) -> Result<f64> {
+        let started =
+            self.channel.unadvertise(Instant::now(), service.as_deref(), timeout_of(timeout)?);
+        Ok(started.map_err(thrown)?.0 as f64)
+    }
+
+    #[napi]
+    pub fn discover(&mut self, service: String, timeout: Option<f64>) -> Result<f64> {
+        Ok(self.channel.discover(Instant::now(), &service, timeout_of(timeout)?).map_err(thrown)?.0
+            as f64)
+    }
+
+    #[napi]
+    pub fn stats(&self) -> String {
+        self.channel.stats().to_json(MILLISECOND)
+    }
+
+    #[napi]
+    pub fn metrics(&self) -> String {
+        self.channel.stats().to_prometheus()
     }
 
     #[napi]

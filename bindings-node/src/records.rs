@@ -6,7 +6,7 @@
 use std::time::Instant;
 
 use bytes::{BufMut, BytesMut};
-use tchannel_core::{Args, Channel, Event, Payload, TransportHeaders};
+use tchannel_core::{Args, Channel, Event, Lookup, Payload, TransportHeaders};
 
 const HEADER_LEN: usize = 28;
 /// JavaScript slices bodies out of a batch, and each keeps it alive. So a batch ends at this size,
@@ -30,6 +30,7 @@ enum Kind {
     Chunk,
     End,
     Writable,
+    Lookup,
 }
 
 #[derive(Default)]
@@ -116,9 +117,17 @@ impl Records {
             Event::Cancelled(id, error) => {
                 (header(Kind::Cancelled, id.0, error.code().number()), error.to_string())
             }
-            Event::Connect(id, address) => {
-                (header(Kind::Connect, id.0, address.port), address.host)
+            Event::Connect(id, address, name) => {
+                let fields =
+                    [address.host.as_bytes(), name.as_deref().unwrap_or_default().as_bytes()];
+                return self.put(
+                    header(Kind::Connect, id.0, address.port),
+                    None,
+                    fields.into_iter(),
+                );
             }
+            Event::Lookup(id, Lookup::File(path)) => (header(Kind::Lookup, id.0, 1), path),
+            Event::Lookup(id, Lookup::Host(host)) => (header(Kind::Lookup, id.0, 0), host),
             Event::PauseReading(id) => (header(Kind::Reading, id.0, 0), String::new()),
             Event::ResumeReading(id) => (header(Kind::Reading, id.0, 1), String::new()),
             Event::Shutdown(id) => (header(Kind::Shutdown, id.0, 0), String::new()),

@@ -3,7 +3,7 @@
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use tchannel_core::{Address, Scheme};
+use tchannel_core::{Address, Name, Scheme};
 
 use crate::convert::{SECOND, value_error};
 
@@ -18,17 +18,20 @@ impl Config {
         name: &str,
         language_version: &str,
         peers: Vec<String>,
+        tls: bool,
         options: &Bound<'_, PyDict>,
     ) -> PyResult<Self> {
         let mut config = tchannel_core::Config::new(name);
         (config.language, config.language_version) = ("python".into(), language_version.into());
-        config.peers = peers.into_iter().map(Into::into).collect();
+        (config.peers, config.tls) = (names(peers), tls);
         for (name, value) in options.iter().filter(|(_, value)| !value.is_none()) {
             let name: String = name.extract()?;
             let set = if let Ok(number) = value.extract() {
                 config.set_number(&name, number, SECOND)
             } else if let Ok(text) = value.extract::<String>() {
                 config.set_text(&name, &text)
+            } else if let Ok(texts) = value.extract::<Vec<String>>() {
+                config.set_text(&name, &texts.join(","))
             } else {
                 let kind = value.get_type().name()?;
                 return Err(PyTypeError::new_err(format!("the option {name} cannot be a {kind}")));
@@ -44,6 +47,11 @@ impl Config {
     #[getter]
     fn drain_timeout(&self) -> f64 {
         self.0.drain_timeout.as_secs_f64()
+    }
+
+    #[getter]
+    fn handshake_timeout(&self) -> f64 {
+        self.0.handshake_timeout.as_secs_f64()
     }
 
     #[getter]
@@ -63,6 +71,17 @@ pub fn check_route(service: Option<String>, route: Option<(String, String)>) -> 
     let route = route.map(|(scheme, endpoint)| (Scheme(scheme.into()), endpoint));
     let route = route.as_ref().map(|(scheme, endpoint)| (scheme, endpoint.as_str()));
     tchannel_core::check_route(service.as_deref(), route).map_err(value_error)
+}
+
+/// Raises `ValueError` if `Engine.set_peers` would.
+#[pyfunction]
+pub fn check_peers(service: Option<String>, peers: Vec<String>) -> PyResult<()> {
+    check_route(service, None)?;
+    tchannel_core::check_peers(&names(peers)).map_err(value_error)
+}
+
+pub fn names(peers: Vec<String>) -> Vec<Name> {
+    peers.into_iter().map(Into::into).collect()
 }
 
 /// The host and the port in `hostport`, with the defaults filled in.

@@ -68,6 +68,20 @@ pub fn raise(py: Python<'_>, error: &Error) -> PyErr {
     exception(py, error).map_or_else(|failure| failure, PyErr::from_value)
 }
 
+/// A request's application headers in `scheme`, with one more.
+#[pyfunction]
+pub fn set_header<'py>(
+    scheme: &str,
+    headers: &Bound<'py, PyAny>,
+    key: &str,
+    value: &Bound<'py, PyAny>,
+) -> PyResult<Bound<'py, PyBytes>> {
+    let (mut all, scheme) =
+        (to_bytes(headers, "headers")?.into(), tchannel_core::Scheme::from(scheme));
+    scheme.set_header(&mut all, key, &to_bytes(value, "a header's value")?).map_err(value_error)?;
+    from_payload(headers.py(), all)
+}
+
 /// `text` as one line without control characters.
 #[pyfunction]
 pub fn printable(text: &Bound<'_, PyString>) -> String {

@@ -7,12 +7,14 @@ use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyBytes, PyString, PyTuple};
 use tchannel_core::{
-    Args, Call, CallId, Channel, ConnectionId, Error, ErrorCode, Name, Response, Scheme, StreamId,
-    socket_address,
+    Args, Call, CallId, Channel, ConnectionId, Error, ErrorCode, LookupId, Name, Response, Scheme,
+    StreamId, count_from, socket_address,
 };
 
-use crate::config::Config;
-use crate::convert::{Pairs, from_payload, raise, to_bytes, to_timeout, to_transport, value_error};
+use crate::config::{Config, names};
+use crate::convert::{
+    Pairs, SECOND, from_payload, raise, to_bytes, to_timeout, to_transport, value_error,
+};
 use crate::event::{self, Inbound};
 
 /// One channel's state machine, for one event loop.
@@ -109,6 +111,7 @@ impl Engine {
         streamed: bool,
         oneway: bool,
         span: Option<&crate::tracing::Span>,
+        retry_limit: Option<f64>,
     ) -> PyResult<u64> {
         let call = Call {
             scheme: Scheme(name(scheme)),
@@ -122,6 +125,10 @@ impl Engine {
             sample,
             streamed,
             oneway,
+            retry_limit: retry_limit
+                .map(|limit| count_from("retry_limit", limit, 0))
+                .transpose()
+                .map_err(value_error)?,
             span: span.map(|span| span.0.clone()),
             parent: parent.map(|parent| parent.get().as_parent(self.channel.config().seed)),
         };
@@ -139,6 +146,60 @@ impl Engine {
     ) -> PyResult<u64> {
         let started = self.channel.ping(Instant::now(), hostport.map(name), to_timeout(timeout)?);
         started.map(|id| id.0).map_err(|error| raise(py, &error))
+    }
+
+    fn set_peers(&mut self, service: Option<String>, peers: Vec<String>) -> PyResult<()> {
+        self.channel
+            .set_peers(Instant::now(), service.as_deref(), &names(peers))
+            .map_err(value_error)
+    }
+
+    fn found(&mut self, lookup: u64, answer: &[u8], error: Option<String>) {
+        self.channel.handle_lookup(
+            Instant::now(),
+            LookupId(lookup),
+            error.as_deref().map_or(Ok(answer), Err),
+        );
+    }
+
+    fn advertise(
+        &mut self,
+        py: Python<'_>,
+        service: Option<String>,
+        routers: Vec<String>,
+        timeout: Option<f64>,
+    ) -> PyResult<u64> {
+        let started = self.channel.advertise(
+            Instant::now(),
+            service.as_deref(),
+            &names(routers),
+            to_timeout(timeout)?,
+        );
+        started.map(|id| id.0).map_err(|error| raise(py, &error))
+    }
+
+    fn unadvertise(
+        &mut self,
+        py: Python<'_>,
+        service: Option<String>,
+        timeout: Option<f64>,
+    ) -> PyResult<u64> {
+        let started =
+            self.channel.unadvertise(Instant::now(), service.as_deref(), to_timeout(timeout)?);
+        started.map(|id| id.0).map_err(|error| raise(py, &error))
+    }
+
+    fn discover(&mut self, py: Python<'_>, service: &str, timeout: Option<f64>) -> PyResult<u64> {
+        let started = self.channel.discover(Instant::now(), service, to_timeout(timeout)?);
+        started.map(|id| id.0).map_err(|error| raise(py, &error))
+    }
+
+    fn stats(&self) -> String {
+        self.channel.stats().to_json(SECOND)
+    }
+
+    fn metrics(&self) -> String {
+        self.channel.stats().to_prometheus()
     }
 
     fn cancel(&mut self, call: u64) {

@@ -7,7 +7,7 @@ use std::time::Instant;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{IntoPyObjectExt, intern};
-use tchannel_core::{Event, Level, Parent, Request, Response, TransportHeaders};
+use tchannel_core::{Event, Level, Lookup, Parent, Request, Response, TransportHeaders};
 
 use crate::convert::{exception, from_payload};
 
@@ -123,7 +123,11 @@ pub fn to_python<'py>(
         Event::Writable(id) => event!("writable", id.0),
         Event::Response(id, Err(error)) => event!("failure", id.0, exception(py, &error)?),
         Event::Cancelled(id, error) => event!("cancelled", id.0, exception(py, &error)?),
-        Event::Connect(id, address) => event!("connect", id.0, address.host, address.port),
+        Event::Connect(id, address, name) => {
+            event!("connect", id.0, address.host, address.port, name)
+        }
+        Event::Lookup(id, Lookup::File(path)) => event!("lookup", id.0, true, path),
+        Event::Lookup(id, Lookup::Host(host)) => event!("lookup", id.0, false, host),
         Event::PauseReading(id) => event!("reading", id.0, false),
         Event::ResumeReading(id) => event!("reading", id.0, true),
         Event::Shutdown(id) => event!("shutdown", id.0),

@@ -40,6 +40,8 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(http::decode_http_request, module)?)?;
     module.add_function(wrap_pyfunction!(http::decode_http_response, module)?)?;
     module.add_function(wrap_pyfunction!(config::check_route, module)?)?;
+    module.add_function(wrap_pyfunction!(config::check_peers, module)?)?;
+    module.add_function(wrap_pyfunction!(convert::set_header, module)?)?;
     module.add_function(wrap_pyfunction!(config::listen_address, module)?)?;
     module.add_function(wrap_pyfunction!(run_command, module)?)?;
     module.add_function(wrap_pyfunction!(convert::printable, module)?)

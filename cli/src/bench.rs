@@ -36,7 +36,7 @@ pub struct Options {
     #[arg(short = 'n', long, value_parser = clap::value_parser!(u64).range(1..))]
     requests: Option<u64>,
     /// Stop after this time [default: 10s, unless --requests is given]
-    #[arg(short = 'd', long, visible_alias = "duration", value_parser = crate::time::parse)]
+    #[arg(short = 'd', long, visible_alias = "duration", value_parser = tchannel_core::parse_duration)]
     time: Option<Duration>,
     /// Print the report as JSON
     #[arg(long)]

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use tchannel_core::Peer;
+use tchannel_core::{Peer, check_peers, read_peer_file};
 use tchannel_rs::{BoxError, Bytes, Channel, Error, Response};
 
 use crate::input;
@@ -12,14 +12,14 @@ use crate::input;
 #[command(next_help_heading = "Peers and routing")]
 #[group(id = "routing")]
 pub struct Options {
-    /// A peer to call, perhaps as ttheader://HOST:PORT; give it again for more
-    #[arg(short, long, value_name = "HOST:PORT", value_parser = Peer::parse, required_unless_present = "peerlist")]
-    peer: Vec<Peer>,
+    /// A peer to call, perhaps as ttheader://HOST:PORT or dns+HOST:PORT; give it again for more
+    #[arg(short, long, value_name = "HOST:PORT", value_parser = peer, required_unless_present = "peerlist")]
+    peer: Vec<String>,
     /// A file with a JSON array of HOST:PORT
     #[arg(short = 'P', long, value_name = "FILE", short_alias = 'H', aliases = ["hostlist", "peer-list"])]
     peerlist: Option<PathBuf>,
     /// How long to wait for each call: milliseconds, or a time such as 1.5s
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = crate::time::parse)]
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = tchannel_core::parse_duration)]
     timeout: Duration,
     /// The shard key
     #[arg(long, value_name = "KEY", visible_alias = "shard-key", alias = "shardKey")]
@@ -27,12 +27,27 @@ pub struct Options {
     /// The routing delegate
     #[arg(long, value_name = "SERVICE", visible_alias = "routing-delegate")]
     rd: Option<String>,
+    /// The failure domain
+    #[arg(long, value_name = "DOMAIN", visible_alias = "failure-domain")]
+    fd: Option<String>,
+    /// Also repeat a call after a lost connection (c), a timeout (t) or both, or never (n)
+    #[arg(long, value_name = "FLAGS", value_parser = ["c", "t", "ct", "n"])]
+    retry_on: Option<String>,
+    /// Send a slow call to a second peer too
+    #[arg(long)]
+    backup: bool,
     /// A transport header, such as TTHeader's log-id, cluster, idc or acl-token
     #[arg(short = 'T', long = "transport-header", value_name = "KEY=VALUE", value_parser = pair)]
     transport: Vec<(String, String)>,
     /// The name to call under
     #[arg(long, value_name = "NAME", default_value = "tchannel-cli")]
     caller: String,
+    #[command(flatten)]
+    tls: crate::tls::Options,
+}
+
+pub fn peer(text: &str) -> Result<String, tchannel_core::Error> {
+    check_peers(&[text.into()]).map(|()| text.into())
 }
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {
@@ -58,19 +73,32 @@ pub struct Client {
 
 impl Client {
     pub fn new(options: Options, service: &str) -> Result<Self, BoxError> {
-        let mut peers: Vec<String> = options.peer.iter().map(Peer::to_string).collect();
+        let mut peers = options.peer;
         if let Some(path) = &options.peerlist {
-            let listed: Vec<String> = serde_json::from_str(&input::text(path)?).map_err(|why| {
-                format!("{}: expected a JSON array of \"HOST:PORT\": {why}", path.display())
-            })?;
-            peers.extend(listed.iter().map(|peer| peer.trim().to_owned()));
+            let listed = read_peer_file(input::text(path)?.as_bytes());
+            peers.extend(
+                listed
+                    .map_err(|why| format!("{}: {why}", path.display()))?
+                    .iter()
+                    .map(Peer::to_string),
+            );
         }
         if peers.is_empty() {
             return Err("the peer list is empty".into());
         }
-        let channel =
-            Channel::builder(&options.caller).peers(peers).call_timeout(options.timeout).build();
-        let routing = [("sk", options.sk), ("rd", options.rd)];
+        let channel = options
+            .tls
+            .apply(Channel::builder(&options.caller))
+            .peers(peers)
+            .call_timeout(options.timeout)
+            .build();
+        let routing = [
+            ("sk", options.sk),
+            ("rd", options.rd),
+            ("fd", options.fd),
+            ("re", options.retry_on),
+            ("se", options.backup.then(|| "2".into())),
+        ];
         let routing = routing.into_iter().filter_map(|(key, value)| Some((key.into(), value?)));
         let routing = routing.chain(options.transport).collect();
         Ok(Self {

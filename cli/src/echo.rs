@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use tchannel_core::thrift::Schema;
 use tchannel_rs::thrift::{Idl, Protocol};
-use tchannel_rs::{BoxError, Bytes, Channel, Error, Request, Response, internal};
-use tokio::signal::unix::{SignalKind, signal};
+use tchannel_rs::{BoxError, Builder, Bytes, Channel, Error, Request, Response, internal};
+
+use crate::signals::Stop;
 
 /// Serve echo::echo, raw and JSON, which returns a call's headers and body
 ///
@@ -18,18 +19,28 @@ pub struct Options {
     /// Where to listen; port 0 is any free port
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:0")]
     listen: String,
+    /// Advertise to this router; give it again for more
+    #[arg(long, value_name = "HOST:PORT", value_parser = crate::client::peer)]
+    advertise: Vec<String>,
+    /// Wait this long before each raw or JSON answer
+    #[arg(long, value_name = "TIME", value_parser = tchannel_core::parse_duration)]
+    delay: Option<Duration>,
+    #[command(flatten)]
+    tls: crate::tls::Options,
 }
 
 pub async fn run(options: Options) -> Result<(), BoxError> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let mut stop =
-        async || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} };
-
-    let channel = Channel::new("echo")?;
+    let (mut stop, delay) = (Stop::new()?, options.delay);
+    let builder =
+        options.tls.settings().into_iter().fold(Channel::builder("echo"), Builder::server_tls);
+    let builder = if options.advertise.is_empty() { builder } else { options.tls.apply(builder) };
+    let channel = builder.build().map_err(|why| why.to_string())?;
     // JSON goes back as the text that came, so that no number is rounded on the way.
     for scheme in ["raw", "json"] {
-        channel.scheme(scheme).register("echo", |request: Request| async {
+        channel.scheme(scheme).register("echo", move |request: Request| async move {
+            if let Some(delay) = delay {
+                tokio::time::sleep(delay).await;
+            }
             Ok(Response::new(request.body).with_headers(request.headers))
         })?;
     }
@@ -41,12 +52,15 @@ pub async fn run(options: Options) -> Result<(), BoxError> {
         async { Ok(Response::new(result?).with_headers(request.headers)) }
     })?;
     let address = channel.listen(&options.listen).await?;
+    if !options.advertise.is_empty() {
+        channel.advertise(None, &options.advertise).await?;
+    }
     writeln!(io::stdout(), "listening on {address}")?;
 
-    stop().await;
+    stop.asked().await;
     tokio::select! {
         () = channel.close() => {}
-        () = stop() => channel.close_within(Duration::ZERO).await,
+        () = stop.asked() => channel.close_within(Duration::ZERO).await,
     }
     Ok(())
 }

@@ -13,7 +13,9 @@ mod output;
 mod ping;
 mod report;
 mod request;
-mod time;
+mod router;
+mod signals;
+mod tls;
 mod trace;
 
 use std::ffi::OsString;
@@ -37,6 +39,7 @@ enum Command {
     Echo(echo::Options),
     Bench(bench::Options),
     Decode(decode::Options),
+    Router(router::Options),
     Trace(trace::Options),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(tchannel completions bash)")]
@@ -52,7 +55,9 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
         Ok(cli) => cli,
         Err(error) => return exit::usage(&error),
     };
-    env_logger::init_from_env(env_logger::Env::new().filter_or("TCHANNEL_LOG", "warn"));
+    env_logger::init_from_env(
+        env_logger::Env::new().filter_or("TCHANNEL_LOG", "warn,tchannel_router=info"),
+    );
     let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
         Ok(runtime) => runtime,
         Err(error) => return exit::failure(&error.into()),
@@ -70,6 +75,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
                 Ok(io::stdout().write_all(&script)?)
             }
             Command::Echo(options) => echo::run(options).await,
+            Command::Router(options) => router::run(options).await,
             Command::Ping(options) => ping::run(options).await,
         }
     });

@@ -21,11 +21,13 @@ pub struct Options {
     #[arg(short, long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     count: u32,
     /// The pause between pings
-    #[arg(short, long, value_name = "TIME", default_value = "1s", value_parser = crate::time::parse)]
+    #[arg(short, long, value_name = "TIME", default_value = "1s", value_parser = tchannel_core::parse_duration)]
     interval: Duration,
     /// How long to wait for each answer: milliseconds, or a time such as 1.5s
-    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = crate::time::parse)]
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = tchannel_core::parse_duration)]
     timeout: Duration,
+    #[command(flatten)]
+    tls: crate::tls::Options,
 }
 
 #[derive(clap::Args)]
@@ -42,7 +44,11 @@ struct Target {
 pub async fn run(options: Options) -> Result<(), BoxError> {
     let peer =
         options.target.address.or(options.target.peer).ok_or("no peer was given")?.to_string();
-    let channel = Channel::new("tchannel-cli")?;
+    let channel = options
+        .tls
+        .apply(Channel::builder("tchannel-cli"))
+        .build()
+        .map_err(|why| why.to_string())?;
     for index in 0..options.count {
         if index > 0 {
             tokio::time::sleep(options.interval).await;

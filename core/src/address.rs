@@ -22,27 +22,64 @@ pub struct Peer {
     pub address: Address,
     /// None for TChannel.
     pub dialect: Option<Dialect>,
+    /// Whether to use TLS.
+    pub security: Security,
+}
+
+/// Whether a peer is dialed with TLS.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Security {
+    /// If the channel has TLS settings for its calls.
+    #[default]
+    Default,
+    /// Never.
+    Plain,
+    /// Always. Its certificate must have this name, or else the host's.
+    Tls(Option<String>),
 }
 
 impl Peer {
     /// Parses `host:port`, perhaps after `protocol://` and before `?option&option`.
     pub fn parse(text: &str) -> Result<Self, Error> {
-        let (protocol, rest) = text.split_once("://").unwrap_or(("tchannel", text));
-        let (address, options) = rest.split_once('?').unwrap_or((rest, ""));
-        let parsed = Dialect::parse(protocol, options).and_then(|dialect| {
-            let address = Address::parse(address)?;
-            Err(match (address.host.as_str(), address.port, dialect) {
-                (_, _, None) if protocol != "tchannel" => {
-                    "the protocols are tchannel, ttheader, framed and buffered"
-                }
-                (_, _, None) if !options.is_empty() => "TChannel has no options here",
-                ("", ..) => "the host is missing",
-                (_, 0, _) => "port 0 cannot be called",
-                _ => return Ok(Self { address, dialect }),
-            })?
-        });
-        parsed
+        Self::read(text)
             .map_err(|why| ErrorCode::BadRequest.with(format_args!("invalid peer {text:?}: {why}")))
+    }
+
+    fn read(text: &str) -> Result<Self, String> {
+        let (protocol, rest) = text.split_once("://").unwrap_or(("tchannel", text));
+        let (address, all_options) = rest.split_once('?').unwrap_or((rest, ""));
+        let (mut security, mut options) = (Security::Default, Vec::new());
+        for option in all_options.split('&').filter(|option| !option.is_empty()) {
+            match option.split_once('=') {
+                None if option == "plain" => security = Security::Plain,
+                None if option == "tls" => security = Security::Tls(None),
+                Some(("tls", name)) if !name.is_empty() && is_host(name) => {
+                    security = Security::Tls(Some(name.to_ascii_lowercase()))
+                }
+                Some(("tls", _)) => Err("tls= takes the name in the peer's certificate")?,
+                _ => options.push(option),
+            }
+        }
+        let dialect = Dialect::parse(protocol, &options.join("&"))?;
+        let address = Address::parse(address)?;
+        Err(match (address.host.as_str(), address.port, dialect) {
+            (_, _, None) if protocol != "tchannel" => {
+                "the protocols are tchannel, ttheader, framed and buffered"
+            }
+            (_, _, None) if !options.is_empty() => "the options of TChannel are tls and plain",
+            ("", ..) => "the host is missing",
+            (_, 0, _) => "port 0 cannot be called",
+            _ => return Ok(Self { address, dialect, security }),
+        })?
+    }
+
+    /// The name that its certificate must have, if it is dialed with TLS, as peers are `by_default`.
+    pub fn server_name(&self, by_default: bool) -> Option<&str> {
+        match &self.security {
+            Security::Tls(name) => name.as_deref().or(Some(&self.address.host)),
+            Security::Default if by_default => Some(&self.address.host),
+            _ => None,
+        }
     }
 
     /// Whether `text`, if it is a peer at all, is a TChannel one.
@@ -53,11 +90,25 @@ impl Peer {
 
 impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.dialect {
-            Some(dialect) => dialect.write(&self.address, f),
-            None => self.address.fmt(f),
+        let mut options = Vec::new();
+        if let Some(dialect) = &self.dialect {
+            write!(f, "{}://", dialect.protocol())?;
+            options.extend(dialect.options().map(String::from));
         }
+        options.extend(match &self.security {
+            Security::Default => None,
+            Security::Plain => Some("plain".into()),
+            Security::Tls(None) => Some("tls".into()),
+            Security::Tls(Some(name)) => Some(format!("tls={name}")),
+        });
+        let mark = if options.is_empty() { "" } else { "?" };
+        write!(f, "{}{mark}{}", self.address, options.join("&"))
     }
+}
+
+fn is_host(text: &str) -> bool {
+    text.len() <= 254
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
 }
 
 impl Address {
@@ -73,7 +124,7 @@ impl Address {
         Ok(address)
     }
 
-    fn parse(text: &str) -> Result<Self, &'static str> {
+    pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
         let (host, port) = text.rsplit_once(':').ok_or("expected host:port")?;
         let digits = port.bytes().all(|byte| byte.is_ascii_digit());
         let port =
@@ -82,9 +133,7 @@ impl Address {
             inner.parse::<Ipv6Addr>().map_err(|_| "brackets must hold an IPv6 address")?.to_string()
         } else if host.contains(':') {
             return Err("an IPv6 address needs brackets, as in [::1]:4040");
-        } else if host.len() <= 254
-            && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
-        {
+        } else if is_host(host) {
             host.to_ascii_lowercase()
         } else {
             return Err("the host is neither a name nor an IP address");
@@ -132,6 +181,7 @@ mod tests {
             ("tchannel://127.0.0.1:01", "127.0.0.1:1"),
             ("ttheader://A:1?zlib&&multiplex", "ttheader://a:1?multiplex&zlib"),
             ("buffered://a:1?compact", "buffered://a:1?compact"),
+            ("ttheader://a:1?tls=B&zlib", "ttheader://a:1?zlib&tls=b"),
             ("[0:0::1]:65535", "[::1]:65535"),
         ] {
             assert_eq!(Peer::parse(text).unwrap().to_string(), canonical);
@@ -150,7 +200,8 @@ mod tests {
             ("[a]:80", "must hold an IPv6"),
             ("a b:80", "neither a name"),
             ("http://a:80", "the protocols are"),
-            ("a:80?compact", "TChannel has no options"),
+            ("a:80?compact", "are tls and plain"),
+            ("a:80?tls=", "takes the name"),
             ("framed://a:80?zlib", "are multiplex, compact"),
         ] {
             let error = Peer::parse(text).unwrap_err();

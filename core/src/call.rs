@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+use crate::tchannel::frame::Fragment;
 use crate::trace::SpanContext;
 use crate::{Baggage, Error, ErrorCode, Payload, Scheme, Tracing};
 
@@ -89,7 +90,7 @@ pub struct Call {
     pub scheme: Scheme,
     /// The arguments.
     pub args: Args,
-    /// Where to send it; by default the least loaded of the channel's peers.
+    /// Where to send it, once; by default to the peers of its service.
     pub peer: Option<Name>,
     /// How long to wait; by default the parent's time, or the channel's `call_timeout`.
     pub timeout: Option<Duration>,
@@ -108,6 +109,8 @@ pub struct Call {
     pub streamed: bool,
     /// A Thrift peer sends no answer, so the call ends once it is written. TChannel has no such calls.
     pub oneway: bool,
+    /// Attempts after the first; by default the channel's `retry_limit`.
+    pub retry_limit: Option<usize>,
 }
 
 /// What a call inherits from the request that caused it.
@@ -222,6 +225,8 @@ pub struct Part {
     pub in_body: bool,
     /// The message ends here.
     pub last: bool,
+    /// Of a message that is relayed, the same bytes as they were framed. They are not verified.
+    pub frame: Option<Box<Fragment>>,
 }
 
 /// What a connection has read.
@@ -257,6 +262,8 @@ pub enum Incoming {
     Dropped(Error),
     /// A call failed, and the connection has forgotten it.
     CallFailed(CallId, Error),
+    /// Another server has taken on the request with this trace context, which has this long left.
+    Claim(Tracing, Duration),
     /// The peer will decline new calls on this connection.
     Draining,
     /// The peer is about to close this connection, but takes others.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::trace::SharedTracer;
-use crate::{Checksum, Error, ErrorCode, Name, Peer};
+use crate::{Checksum, Error, ErrorCode, Name, Networks, check_peers};
 
 /// The longest time that a ttl field holds, about 49 days. Longer times are cut to it.
 pub(crate) const MAX_DURATION: Duration = Duration::from_millis(u32::MAX as u64);
@@ -24,8 +24,36 @@ pub struct Config {
     pub seed: u64,
     /// Records spans. Drivers pass their process's.
     pub tracer: SharedTracer,
-    /// Where calls that name no peer go.
+    /// Peers are dialed with TLS unless they say otherwise. Drivers set it.
+    pub tls: bool,
+    /// The channel is a router: it forwards the calls to every service but its own.
+    pub relays: bool,
+    /// Where calls go that name no peer, and whose service has none of its own.
     pub peers: Vec<Name>,
+    /// The addresses that callers may have claims sent to.
+    pub claim_peers: Networks,
+    /// Servers claim a backup request when they start on it, and not when they have answered.
+    pub claim_at_start: bool,
+    /// Attempts after a call's first.
+    pub retry_limit: usize,
+    /// Retries and backup requests for a hundred calls.
+    pub retry_budget_percent: usize,
+    /// Calls in a failure domain before its circuit may open.
+    pub circuit_min_calls: usize,
+    /// Services and endpoints that are counted apart.
+    pub max_metric_series: usize,
+    /// For an attempt of a call that may be repeated after a timeout. Zero is half of the call's time.
+    pub attempt_timeout: Duration,
+    /// How long a backup request is held back.
+    pub backup_delay: Duration,
+    /// How long an open circuit lets no call through.
+    pub circuit_cooldown: Duration,
+    /// How often a peer file is read.
+    pub peer_file_interval: Duration,
+    /// How often a `dns+` name is resolved.
+    pub dns_interval: Duration,
+    /// How often an advertisement is renewed.
+    pub advertise_interval: Duration,
     /// Tells TTHeader peers which cluster calls come from.
     pub cluster: Name,
     /// Tells them which data centre.
@@ -75,7 +103,21 @@ impl Config {
             language_version: env!("CARGO_PKG_RUST_VERSION").into(),
             seed: 0,
             tracer: SharedTracer::default(),
+            tls: false,
+            relays: false,
             peers: Vec::new(),
+            claim_peers: Networks::default(),
+            claim_at_start: false,
+            retry_limit: 4,
+            retry_budget_percent: 20,
+            circuit_min_calls: 20,
+            max_metric_series: 1000,
+            attempt_timeout: Duration::ZERO,
+            backup_delay: Duration::from_millis(10),
+            circuit_cooldown: Duration::from_secs(5),
+            peer_file_interval: Duration::from_secs(1),
+            dns_interval: Duration::from_secs(10),
+            advertise_interval: Duration::from_secs(60),
             cluster: "default".into(),
             idc: Name::default(),
             checksum: Checksum::Crc32c,
@@ -99,17 +141,19 @@ impl Config {
 
     /// Sets a numeric option by its name, in snake or camel case. A time is counted in `unit`s.
     pub fn set_number(&mut self, name: &str, value: f64, unit: Duration) -> Result<(), Error> {
-        if let Some((_, count)) = self.counts().into_iter().find(|(key, _)| same(key, name)) {
-            if !(value >= 1.0 && value.fract() == 0.0) {
-                return Err(invalid(format!("{name} must be a whole number above 0, not {value}")));
-            }
-            *count = value as usize;
+        if let Some((_, count, least)) = self.counts().into_iter().find(|c| same(c.0, name)) {
+            *count = count_from(name, value, least)?;
         } else if let Some((_, time, _)) = self.times().into_iter().find(|t| same(t.0, name)) {
             *time = duration_from(name, value, unit)?;
         } else {
             return Err(self.misnamed(name, "text"));
         }
         Ok(())
+    }
+
+    /// Whether the option `name` is a time.
+    pub fn is_time(&mut self, name: &str) -> bool {
+        self.times().iter().any(|time| same(time.0, name))
     }
 
     /// Sets a text option by its name, in snake or camel case.
@@ -122,6 +166,14 @@ impl Config {
             self.idc = value.into();
         } else if same("checksum", name) {
             self.checksum = value.parse()?;
+        } else if same("claim_peers", name) {
+            self.claim_peers = Networks::parse(value.split(','))
+                .map_err(|why| invalid(format!("{name}: {why}")))?;
+        } else if same("claim_at", name) {
+            self.claim_at_start = match value {
+                "start" | "finish" => value == "start",
+                _ => return Err(invalid(format!("{name} is start or finish, not {value:?}"))),
+            };
         } else {
             return Err(self.misnamed(name, "a number"));
         }
@@ -140,7 +192,9 @@ impl Config {
                 return Err(invalid(format!("{name} must have 1 to 1024 bytes")));
             }
         }
-        if let Some((name, _)) = self.counts().into_iter().find(|(_, count)| **count == 0) {
+        if let Some((name, ..)) =
+            self.counts().into_iter().find(|(_, count, least)| **count < *least)
+        {
             return Err(invalid(format!("{name} must be above 0")));
         }
         // Each level takes room on a stack that the host language owns.
@@ -153,27 +207,29 @@ impl Config {
             }
             *time = MAX_DURATION.min(*time);
         }
-        for peer in &mut self.peers {
-            *peer = Peer::parse(peer)?.to_string().into();
-        }
-        Ok(())
+        check_peers(&self.peers)
     }
 
-    fn counts(&mut self) -> [(&'static str, &mut usize); 8] {
+    /// Each count, and its least value.
+    fn counts(&mut self) -> [(&'static str, &mut usize, usize); 12] {
         [
-            ("max_message_bytes", &mut self.max_message_bytes),
-            ("max_connection_buffer_bytes", &mut self.max_connection_buffer_bytes),
-            ("max_channel_buffer_bytes", &mut self.max_channel_buffer_bytes),
-            ("max_inbound_calls", &mut self.max_inbound_calls),
-            ("max_unsent_bytes", &mut self.max_unsent_bytes),
-            ("max_unread_bytes", &mut self.max_unread_bytes),
-            ("max_pool_connections", &mut self.max_pool_connections),
-            ("max_thrift_depth", &mut self.max_thrift_depth),
+            ("max_message_bytes", &mut self.max_message_bytes, 1),
+            ("max_connection_buffer_bytes", &mut self.max_connection_buffer_bytes, 1),
+            ("max_channel_buffer_bytes", &mut self.max_channel_buffer_bytes, 1),
+            ("max_inbound_calls", &mut self.max_inbound_calls, 1),
+            ("max_unsent_bytes", &mut self.max_unsent_bytes, 1),
+            ("max_unread_bytes", &mut self.max_unread_bytes, 1),
+            ("max_pool_connections", &mut self.max_pool_connections, 1),
+            ("max_thrift_depth", &mut self.max_thrift_depth, 1),
+            ("max_metric_series", &mut self.max_metric_series, 1),
+            ("retry_limit", &mut self.retry_limit, 0),
+            ("retry_budget_percent", &mut self.retry_budget_percent, 0),
+            ("circuit_min_calls", &mut self.circuit_min_calls, 1),
         ]
     }
 
     /// Each time, and whether it may be zero.
-    fn times(&mut self) -> [(&'static str, &mut Duration, bool); 7] {
+    fn times(&mut self) -> [(&'static str, &mut Duration, bool); 13] {
         [
             ("call_timeout", &mut self.call_timeout, false),
             ("handshake_timeout", &mut self.handshake_timeout, false),
@@ -182,11 +238,18 @@ impl Config {
             ("drain_timeout", &mut self.drain_timeout, true),
             ("stall_timeout", &mut self.stall_timeout, false),
             ("pool_idle_timeout", &mut self.pool_idle_timeout, false),
+            ("attempt_timeout", &mut self.attempt_timeout, true),
+            ("backup_delay", &mut self.backup_delay, true),
+            ("circuit_cooldown", &mut self.circuit_cooldown, false),
+            ("peer_file_interval", &mut self.peer_file_interval, false),
+            ("dns_interval", &mut self.dns_interval, false),
+            ("advertise_interval", &mut self.advertise_interval, false),
         ]
     }
 
     fn misnamed(&mut self, name: &str, takes: &str) -> Error {
-        let mut known = vec!["process_name", "cluster", "idc", "checksum"];
+        let mut known =
+            vec!["process_name", "cluster", "idc", "checksum", "claim_peers", "claim_at"];
         known.extend(self.counts().map(|count| count.0));
         known.extend(self.times().map(|time| time.0));
         invalid(match known.iter().any(|key| same(key, name)) {
@@ -196,12 +259,37 @@ impl Config {
     }
 }
 
+/// Turns `value` into a count, or says that the option `name` holds none of at least `least`.
+pub fn count_from(name: &str, value: f64, least: usize) -> Result<usize, Error> {
+    match value >= least as f64 && value.fract() == 0.0 {
+        true => Ok(value as usize),
+        false => {
+            Err(invalid(format!("{name} must be a whole number of {least} or more, not {value}")))
+        }
+    }
+}
+
 /// Turns `value` `unit`s into a duration, or says that the option `name` holds no valid time.
 pub fn duration_from(name: &str, value: f64, unit: Duration) -> Result<Duration, Error> {
     if value.is_nan() || value < 0.0 {
         return Err(invalid(format!("{name} must be a time of 0 or more, not {value}")));
     }
     Ok(Duration::from_secs_f64((value * unit.as_secs_f64()).min(MAX_DURATION.as_secs_f64())))
+}
+
+/// Parses `250`, `250ms`, `1.5s` or `2m`. A bare number is milliseconds, as in tcurl and yab.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = match unit {
+        "" | "ms" => Some(Duration::from_millis(1)),
+        "s" => Some(Duration::from_secs(1)),
+        "m" => Some(Duration::from_secs(60)),
+        _ => None,
+    };
+    let (Ok(number), Some(unit)) = (number.trim().parse(), unit) else {
+        return Err("expected milliseconds, or a time such as 250ms, 1.5s or 2m".into());
+    };
+    duration_from("it", number, unit).map_err(|error| error.to_string())
 }
 
 fn same(snake_case: &str, name: &str) -> bool {

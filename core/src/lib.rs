@@ -16,26 +16,35 @@ mod call;
 mod channel;
 mod config;
 mod error;
+pub mod hyperbahn;
+mod networks;
 mod payload;
 pub mod scheme;
 mod sniff;
+mod source;
+pub mod stats;
 pub mod tchannel;
 pub mod text;
 pub mod thrift;
 pub mod trace;
 pub mod ttheader;
 
-pub use address::{Address, Peer, socket_address};
+pub use address::{Address, Peer, Security, socket_address};
 pub use baggage::Baggage;
 pub use call::{
     Args, Call, CallId, HandlerId, Incoming, Name, Parent, Part, Request, RequestHead, RequestId,
     Response, ResponseHead, StreamId, TransportHeaders,
 };
-pub use channel::{Channel, ConnectionId, Event, Level, Load, check_route};
-pub use config::{Config, duration_from};
+pub use channel::{
+    Channel, ConnectionId, Event, Level, Load, Lookup, LookupId, Origin, PeerState, RelayPolicy,
+    check_route,
+};
+pub use config::{Config, count_from, duration_from, parse_duration};
 pub use error::{Error, ErrorCode};
+pub use networks::Networks;
 pub use payload::Payload;
 pub use scheme::Scheme;
+pub use source::{check_peers, read_peer_file};
 pub use tchannel::Checksum;
 pub use trace::Tracing;
 

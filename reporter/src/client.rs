@@ -18,9 +18,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::task::AbortHandle;
 use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
+use tokio_rustls::rustls::pki_types::ServerName;
 
 use crate::options::invalid;
 use crate::{Fault, Options, Protocol};
@@ -132,25 +130,8 @@ impl Target {
 }
 
 fn connector(options: &Options, grpc: bool) -> Result<TlsConnector, Fault> {
-    let (mut roots, file) = (RootCertStore::empty(), &options.ca_file);
-    let certificates = match file.as_os_str().is_empty() {
-        true => rustls_native_certs::load_native_certs().certs,
-        false => CertificateDer::pem_file_iter(file)
-            .and_then(Iterator::collect)
-            .map_err(|why| format!("cannot read {}: {why}", file.display()))?,
-    };
-    if roots.add_parsable_certificates(certificates).0 == 0 {
-        return Err("there is no certificate to trust; ca_file takes a PEM file".into());
-    }
-    #[allow(
-        deprecated,
-        reason = "it lacks post-quantum keys, but the other provider takes minutes to compile"
-    )]
-    let builder = ClientConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()));
-    let mut config = builder
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
+    let ca = Some(options.ca_file.clone()).filter(|file| !file.as_os_str().is_empty());
+    let mut config = tchannel_tls::Files { ca, ..Default::default() }.client()?;
     config.alpn_protocols = vec![if grpc { "h2" } else { "http/1.1" }.into()];
     Ok(Arc::new(config).into())
 }

@@ -5,27 +5,99 @@ use std::time::Duration;
 
 use tchannel_core::Config;
 
-use crate::{Channel, Checksum, Error};
+use crate::middleware::Stack;
+use crate::{
+    BoxError, Channel, Checksum, Error, NextCall, NextHandler, Outgoing, Request, Response, Tls,
+};
 
 /// Sets the options of a [`Channel`].
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct Builder(pub(crate) Config);
+pub struct Builder {
+    pub(crate) config: Config,
+    pub(crate) client_tls: Option<Tls>,
+    pub(crate) server_tls: Option<Tls>,
+    pub(crate) inbound: Stack<Request, BoxError>,
+    pub(crate) outbound: Stack<Outgoing, Error>,
+    claim_peers: Option<String>,
+}
+
+/// When the servers of a backup request claim it from each other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ClaimAt {
+    /// On starting, so that it mostly runs once.
+    Start,
+    /// On answering, so that the faster one wins.
+    #[default]
+    Finish,
+}
 
 macro_rules! setters {
     ($($(#[$doc:meta])* $name:ident: $type:ty;)*) => {$(
         $(#[$doc])*
         pub fn $name(mut self, value: $type) -> Self {
-            self.0.$name = value.into();
+            self.config.$name = value.into();
             self
         }
     )*};
 }
 
 impl Builder {
-    /// Where calls that name no peer go. Each goes to the one with the fewest calls in flight.
+    pub(crate) fn new(config: Config) -> Self {
+        let (client_tls, server_tls, inbound, outbound, claim_peers) = Default::default();
+        Self { config, client_tls, server_tls, inbound, outbound, claim_peers }
+    }
+
+    /// Where calls go that name no peer: see [`Channel::set_peers`].
     pub fn peers(mut self, peers: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        self.0.peers = peers.into_iter().map(|peer| peer.as_ref().into()).collect();
+        self.config.peers = peers.into_iter().map(|peer| peer.as_ref().into()).collect();
+        self
+    }
+
+    /// Dials every peer with TLS, unless it says `?plain`.
+    pub fn client_tls(mut self, tls: Tls) -> Self {
+        (self.client_tls, self.config.tls) = (Some(tls), true);
+        self
+    }
+
+    /// Takes only TLS connections.
+    pub fn server_tls(mut self, tls: Tls) -> Self {
+        self.server_tls = Some(tls);
+        self
+    }
+
+    /// Runs `middleware` around every handler, inside any that was added before. Of a stream it sees
+    /// the headers, with empty bodies.
+    pub fn inbound_middleware<F, Fut>(mut self, middleware: F) -> Self
+    where
+        F: Fn(Request, NextHandler) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Response, BoxError>> + Send + 'static,
+    {
+        self.inbound.push(middleware);
+        self
+    }
+
+    /// The same around every call, with all of its attempts.
+    pub fn outbound_middleware<F, Fut>(mut self, middleware: F) -> Self
+    where
+        F: Fn(Outgoing, NextCall) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Response, Error>> + Send + 'static,
+    {
+        self.outbound.push(middleware);
+        self
+    }
+
+    /// The networks, IP addresses and `host:port` that callers may have claims sent to. Default: none.
+    pub fn claim_peers(mut self, allowed: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.claim_peers =
+            Some(allowed.into_iter().map(|entry| format!("{},", entry.as_ref())).collect());
+        self
+    }
+
+    /// When the servers of this channel's backup requests claim them.
+    pub fn claim_at(mut self, when: ClaimAt) -> Self {
+        self.config.claim_at_start = when == ClaimAt::Start;
         self
     }
 
@@ -66,14 +138,34 @@ impl Builder {
         stall_timeout: Duration;
         /// How long a pooled connection is kept without a call. Default: 60 s.
         pool_idle_timeout: Duration;
+        /// Attempts after a call's first. Default: 4.
+        retry_limit: usize;
+        /// Retries and backup requests for a hundred calls to a service. Default: 20.
+        retry_budget_percent: usize;
+        /// For an attempt of a call that may be repeated after a timeout. Default: half of its time.
+        attempt_timeout: Duration;
+        /// How long a backup request is held back. Default: 10 ms.
+        backup_delay: Duration;
+        /// Calls in a failure domain before its circuit may open. Default: 20.
+        circuit_min_calls: usize;
+        /// How long an open circuit lets no call through. Default: 5 s.
+        circuit_cooldown: Duration;
+        /// How often a peer file is read. Default: 1 s.
+        peer_file_interval: Duration;
+        /// How often a `dns+` name is resolved. Default: 10 s.
+        dns_interval: Duration;
+        /// How often an advertisement is renewed. Default: 60 s.
+        advertise_interval: Duration;
+        /// Services and endpoints that are counted apart. Default: 1,000.
+        max_metric_series: usize;
     }
 
     /// Starts the channel on the current tokio runtime, which needs I/O and time enabled. It logs
     /// through the `log` crate, with the target `tchannel`.
-    pub fn build(self) -> Result<Channel, Error> {
-        Channel::start(
-            self.0,
-            Arc::new(|level, line| log::log!(target: "tchannel", level, "{line}")),
-        )
+    pub fn build(mut self) -> Result<Channel, Error> {
+        if let Some(allowed) = &self.claim_peers {
+            self.config.set_text("claim_peers", allowed)?;
+        }
+        Channel::start(self, Arc::new(|level, line| log::log!(target: "tchannel", level, "{line}")))
     }
 }

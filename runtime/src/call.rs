@@ -1,34 +1,31 @@
 //! Outbound calls.
 
-use std::fmt;
-use std::pin::Pin;
-use std::sync::Arc;
-use std::task::{self, Poll, ready};
 use std::time::Duration;
 
-use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
-use tchannel_core::Name;
+use crate::sent::{Decode, FromStream};
+use crate::{
+    Body, Bytes, Channel, Context, Error, Headers, Raw, Response, ResponseFuture, ThriftHeaders,
+};
 
-use crate::body::Source;
-use crate::driver::{Command, Commands, Pending, Reader};
-use crate::internal::from_answer;
-use crate::{Body, Bytes, Context, Error, Headers, Raw, Response, ThriftHeaders};
-
-/// Makes a response of the type that the caller expects.
-#[derive(Debug)]
-pub(crate) enum Decode<B, H> {
-    Whole(fn(Response) -> Result<Response<B, H>, Error>),
-    Streamed(FromStream<B, H>),
+/// When a call is made again, on another peer. By default it is only if it surely did not run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RetryOn {
+    /// Not even then.
+    Never,
+    /// Also if its connection was lost.
+    ConnectionError,
+    /// Also if an attempt took longer than `attempt_timeout`.
+    Timeout,
+    /// In both of those cases.
+    ConnectionErrorAndTimeout,
 }
-
-type FromStream<B, H> = fn(Response, Body) -> Result<Response<B, H>, Error>;
 
 /// A call that is sent when it is awaited. Its response has a body `B` and headers `H`.
 #[derive(Debug)]
 #[must_use = "a call is sent only when it is awaited"]
 pub struct Call<'a, B = Bytes, H = Bytes> {
-    commands: &'a Commands,
+    channel: &'a Channel,
     call: tchannel_core::Call,
     body: Result<Bytes, Error>,
     upload: Option<Body>,
@@ -47,11 +44,11 @@ impl<'a, B, H: Default> Call<'a, B, H> {
         encode: fn(H) -> Result<Bytes, Error>,
         decode: Decode<B, H>,
     ) -> Self {
-        let commands = scheme.channel.commands();
+        let channel = scheme.channel;
         let (service, endpoint, scheme) = (service.into(), endpoint.into(), scheme.scheme.clone());
         let call = tchannel_core::Call { service, endpoint, scheme, ..Default::default() };
         Self {
-            commands,
+            channel,
             call,
             body,
             upload: None,
@@ -130,7 +127,44 @@ impl<B, H> Call<'_, B, H> {
         self
     }
 
-    /// Sets a transport header, such as the shard key `sk`.
+    /// Says when the call may be repeated.
+    pub fn retry_on(self, when: RetryOn) -> Self {
+        let flags = match when {
+            RetryOn::Never => "n",
+            RetryOn::ConnectionError => "c",
+            RetryOn::Timeout => "t",
+            RetryOn::ConnectionErrorAndTimeout => "ct",
+        };
+        self.transport_header("re", flags)
+    }
+
+    /// Allows this many attempts after the first, in place of the channel's `retry_limit`.
+    pub fn retry_limit(mut self, limit: usize) -> Self {
+        self.call.retry_limit = Some(limit);
+        self
+    }
+
+    /// Calls with the same key go to the same peer.
+    pub fn shard_key(self, key: &str) -> Self {
+        self.transport_header("sk", key)
+    }
+
+    /// Sends the call to the peers of another service.
+    pub fn routing_delegate(self, service: &str) -> Self {
+        self.transport_header("rd", service)
+    }
+
+    /// The call is refused while most others to its service with this domain fail.
+    pub fn failure_domain(self, domain: &str) -> Self {
+        self.transport_header("fd", domain)
+    }
+
+    /// Sends the call to a second peer too, if the first has not answered after `backup_delay`.
+    pub fn backup(self) -> Self {
+        self.transport_header("se", "2")
+    }
+
+    /// Sets a transport header, such as TTHeader's `log-id`.
     pub fn transport_header(mut self, key: &str, value: &str) -> Self {
         self.call.transport.set(key, value);
         self
@@ -158,83 +192,11 @@ impl<B, H> IntoFuture for Call<'_, B, H> {
     type IntoFuture = ResponseFuture<B, H>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { commands, mut call, body, upload, headers, parent, encode, decode } = self;
+        let Self { channel, mut call, body, upload, headers, parent, encode, decode } = self;
         let call = body.and_then(|body| {
             call.args = tchannel_core::Args { headers: encode(headers)?.into(), body: body.into() };
             Ok(call)
         });
-        ResponseFuture::start(commands, call, upload, parent, decode)
-    }
-}
-
-/// A call that has been sent. Dropping it cancels the call.
-#[must_use = "dropping it cancels the call"]
-pub struct ResponseFuture<B = Bytes, H = Bytes> {
-    pending: Result<Pending, Error>,
-    /// The engine cancels the children of its own requests, but knows nothing of another channel's.
-    foreign_parent: Option<BoxFuture<'static, ()>>,
-    /// The body of a streamed call's response.
-    download: Option<Box<Reader>>,
-    decode: Decode<B, H>,
-}
-
-impl<B, H> ResponseFuture<B, H> {
-    pub(crate) fn start(
-        commands: &Commands,
-        call: Result<tchannel_core::Call, Error>,
-        upload: Option<Body>,
-        parent: Option<Context>,
-        decode: Decode<B, H>,
-    ) -> Self {
-        let (mut foreign_parent, mut download) = (None, None);
-        let pending = call.map(|mut call| {
-            if let Some(parent) = parent {
-                let same_channel = parent.commands() == commands;
-                call.parent = Some(parent.as_parent(same_channel));
-                foreign_parent =
-                    (!same_channel).then(|| async move { parent.cancelled().await }.boxed());
-            }
-            let Some(body) = upload else {
-                return Pending::start(commands, |reply| Command::Call(call, reply));
-            };
-            let pipe = Arc::default();
-            download = Some(Box::new(Reader::new(Arc::clone(&pipe), commands.clone(), true)));
-            Pending::start(commands, |reply| Command::Stream(Box::new((call, body)), reply, pipe))
-        });
-        Self { pending, foreign_parent, download, decode }
-    }
-}
-
-impl ResponseFuture {
-    pub(crate) fn ping(commands: &Commands, peer: Name, timeout: Duration) -> Self {
-        let pending = Ok(Pending::start(commands, |reply| Command::Ping(peer, timeout, reply)));
-        Self { pending, foreign_parent: None, download: None, decode: Decode::Whole(Ok) }
-    }
-}
-
-impl<B, H> Future for ResponseFuture<B, H> {
-    type Output = Result<Response<B, H>, Error>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Self::Output> {
-        let Self { pending, foreign_parent, download, decode } = self.get_mut();
-        let pending = pending.as_mut().map_err(|error| error.clone().of_call())?;
-        if foreign_parent.take_if(|cancelled| cancelled.poll_unpin(cx).is_ready()).is_some() {
-            pending.cancel();
-        }
-        let response = from_answer(ready!(pending.poll(cx))).and_then(|response| match decode {
-            Decode::Whole(decode) => decode(response),
-            Decode::Streamed(decode) => {
-                let mut reader = download.take().expect("a response is taken once");
-                reader.foreign_parent = foreign_parent.take();
-                decode(response, Body(Source::Peer(*reader)))
-            }
-        });
-        Poll::Ready(response.map_err(Error::of_call))
-    }
-}
-
-impl<B, H> fmt::Debug for ResponseFuture<B, H> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ResponseFuture").finish_non_exhaustive()
+        ResponseFuture::start(channel, call, upload, parent, decode)
     }
 }

@@ -5,12 +5,14 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use tchannel_core::{Address, Config, ErrorCode, Name, Scheme};
+use tchannel_core::stats::Stats;
+use tchannel_core::{Address, ErrorCode, Name, Scheme};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 
-use crate::driver::{self, Command, Commands};
+use crate::driver::{self, Command, Commands, Network};
 use crate::internal::{self, Logger};
-use crate::{Builder, Error, Http, Json, Raw, ResponseFuture, Thrift};
+use crate::middleware::Stack;
+use crate::{BoxError, Builder, Error, Http, Json, Outgoing, Raw, Request, ResponseFuture, Thrift};
 
 /// Connections that the kernel holds until we accept them.
 const BACKLOG: u32 = 4096;
@@ -25,6 +27,10 @@ struct Inner {
     name: Name,
     commands: Commands,
     host_port: OnceLock<String>,
+    /// What the driver leaves when it ends.
+    last_stats: Arc<OnceLock<Stats>>,
+    inbound: Stack<Request, BoxError>,
+    outbound: Stack<Outgoing, Error>,
 }
 
 impl Drop for Inner {
@@ -41,15 +47,19 @@ impl Channel {
 
     /// Sets options for a channel for the service `name`.
     pub fn builder(name: &str) -> Builder {
-        Builder(internal::config(name))
+        Builder::new(internal::config(name))
     }
 
-    pub(crate) fn start(mut config: Config, logger: Logger) -> Result<Self, Error> {
+    pub(crate) fn start(builder: Builder, logger: Logger) -> Result<Self, Error> {
+        let network = Network::new(&builder)?;
+        let Builder { mut config, inbound, outbound, .. } = builder;
         config.seed = internal::random_seed();
         config.tracer = tchannel_reporter::tracer_for(&config.name);
         let name = config.name.clone();
-        let commands = driver::spawn(tchannel_core::Channel::new(config)?, logger)?;
-        Ok(Self(Arc::new(Inner { name, commands, host_port: OnceLock::new() })))
+        let (engine, host_port, last_stats) =
+            (tchannel_core::Channel::new(config)?, OnceLock::new(), Arc::default());
+        let commands = driver::spawn(engine, network, logger, Arc::clone(&last_stats))?;
+        Ok(Self(Arc::new(Inner { name, commands, host_port, last_stats, inbound, outbound })))
     }
 
     /// The service that this channel serves, and its name as a caller.
@@ -113,8 +123,11 @@ impl Channel {
 
     /// Checks that `peer` answers, and returns how long that took, with dialing if it was needed.
     pub async fn ping(&self, peer: &str, timeout: Duration) -> Result<Duration, Error> {
-        let start = Instant::now();
-        ResponseFuture::ping(&self.0.commands, peer.into(), timeout).await?;
+        let (start, peer) = (Instant::now(), Name::from(peer));
+        ResponseFuture::of_engine(self, move |engine, now| {
+            engine.ping(now, Some(peer), Some(timeout))
+        })
+        .await?;
         Ok(start.elapsed())
     }
 
@@ -142,6 +155,18 @@ impl Channel {
 
     pub(crate) fn commands(&self) -> &Commands {
         &self.0.commands
+    }
+
+    pub(crate) fn inbound(&self) -> &Stack<Request, BoxError> {
+        &self.0.inbound
+    }
+
+    pub(crate) fn outbound(&self) -> &Stack<Outgoing, Error> {
+        &self.0.outbound
+    }
+
+    pub(crate) fn last_stats(&self) -> Option<Stats> {
+        self.0.last_stats.get().cloned()
     }
 }
 

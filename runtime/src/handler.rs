@@ -10,6 +10,7 @@ use tokio::task::AbortHandle;
 
 use crate::body::Source;
 use crate::driver::{Command, Pipe, Reader};
+use crate::middleware::Stack;
 use crate::{Body, BoxError, Context, Error, Request, Response};
 
 /// Spawns the task that answers one request. A streamed one has a pipe.
@@ -30,19 +31,23 @@ where
     })
 }
 
-pub(crate) fn boxed_stream<F, Fut>(handler: F) -> Handler
+pub(crate) fn boxed_stream<F, Fut>(stack: Stack<Request, BoxError>, handler: F) -> Handler
 where
     F: Fn(Request<Body>) -> Fut + Send + Sync + 'static,
     Fut: Future<Output = Result<Response<Body>, BoxError>> + Send + 'static,
 {
     let handler = Arc::new(handler);
     Box::new(move |context, args, pipe| {
-        let (handler, pipe) = (Arc::clone(&handler), pipe.unwrap_or_default());
+        let (handler, pipe, stack) =
+            (Arc::clone(&handler), pipe.unwrap_or_default(), stack.clone());
         spawn(context.clone(), async move {
             let (id, commands) = (context.id(), context.commands().clone());
             let body = Body(Source::Peer(Reader::new(Arc::clone(&pipe), commands.clone(), false)));
-            let request = Request { body, headers: args.headers.into_bytes(), context };
-            let Response { mut body, headers, transport } = handler(request).await?;
+            let head =
+                Request { body: Default::default(), headers: args.headers.into_bytes(), context };
+            let run =
+                move |Request { headers, context, .. }| handler(Request { body, headers, context });
+            let Response { mut body, headers, transport } = stack.around_stream(head, run).await?;
             if let Some(body) = body.take_whole() {
                 return Ok(Response { body, headers, transport });
             }

@@ -2,12 +2,16 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::time::Instant;
 
-use tchannel_core::{Call, Config};
+use tchannel_core::stats::Stats;
+use tchannel_core::{Call, Config, Origin};
 
-use crate::call::Decode;
 use crate::driver::Command;
-use crate::{Body, Bytes, Channel, Context, Error, Response, ResponseFuture};
+use crate::sent::Decode;
+use crate::{
+    Body, Builder, Bytes, Channel, Context, Error, Outgoing, Response, ResponseFuture, Tls,
+};
 
 /// Takes a channel's log lines.
 pub type Logger = Arc<dyn Fn(log::Level, &str) + Send + Sync>;
@@ -27,8 +31,47 @@ pub fn random_seed() -> u64 {
 }
 
 /// Starts a channel on the current runtime.
-pub fn start(config: Config, logger: Logger) -> Result<Channel, Error> {
-    Channel::start(config, logger)
+pub fn start(builder: Builder, logger: Logger) -> Result<Channel, Error> {
+    Channel::start(builder, logger)
+}
+
+/// The engine's options among a builder's.
+pub fn config_of(builder: &mut Builder) -> &mut Config {
+    &mut builder.config
+}
+
+/// The TLS settings with these files.
+pub fn tls(files: tchannel_tls::Files) -> Tls {
+    Tls(files)
+}
+
+/// Runs `action` on the channel's engine, in the order of these calls, whether or not the result is
+/// awaited. There is none once the channel has closed.
+pub fn with_engine<
+    T: Send + 'static,
+    F: FnOnce(&mut tchannel_core::Channel, Instant) -> T + Send + 'static,
+>(
+    channel: &Channel,
+    action: F,
+) -> impl Future<Output = Option<T>> + use<T, F> {
+    channel.commands().ask(action)
+}
+
+/// Who sent a running request, and the certificate that it showed.
+pub async fn origin(context: &Context) -> Option<(Origin, Option<Vec<u8>>)> {
+    let (sender, receiver) = tokio::sync::oneshot::channel();
+    context.commands().send(Command::Identify(context.id(), sender));
+    receiver.await.ok()
+}
+
+/// A channel's counters.
+pub async fn counters(channel: &Channel) -> Option<Stats> {
+    channel.counters().await
+}
+
+/// The call that middleware was given, in the engine's form.
+pub fn call_of(outgoing: &mut Outgoing) -> &mut Call {
+    &mut outgoing.0
 }
 
 /// Sends a call that is already in the engine's form.
@@ -37,7 +80,7 @@ pub fn send(
     call: Call,
     parent: Option<Context>,
 ) -> ResponseFuture<Bytes, Bytes> {
-    ResponseFuture::start(channel.commands(), Ok(call), None, parent, Decode::Whole(Ok))
+    ResponseFuture::start(channel, Ok(call), None, parent, Decode::Whole(Ok))
 }
 
 /// As [`send`], for a streamed call.
@@ -48,7 +91,7 @@ pub fn stream(
     parent: Option<Context>,
 ) -> ResponseFuture<Body, Bytes> {
     let decode = Decode::Streamed(|head, body| Ok(head.with_body(body)));
-    ResponseFuture::start(channel.commands(), Ok(call), Some(body), parent, decode)
+    ResponseFuture::start(channel, Ok(call), Some(body), parent, decode)
 }
 
 /// A streamed response as its head and its body.

@@ -1,6 +1,6 @@
 //! Requests and responses.
 
-use tchannel_core::{Args, TransportHeaders};
+use tchannel_core::{Args, Scheme, TransportHeaders};
 
 use crate::{Body, Bytes, Context};
 
@@ -14,6 +14,13 @@ pub struct Request<B = Bytes, H = Bytes> {
     pub headers: H,
     /// Who calls what, and until when. Give it to [`Call::parent`](crate::Call::parent).
     pub context: Context,
+}
+
+impl<B> Request<B> {
+    /// The value of one application header, if the scheme gives them names.
+    pub fn header(&self, key: &str) -> Option<Vec<u8>> {
+        Scheme::from(self.context.scheme()).header(self.headers.clone().into(), key)
+    }
 }
 
 /// The answer to a call, with a body of type `B` and application headers of type `H`.

@@ -1,11 +1,13 @@
 //! Calls and handlers whose arguments are bytes.
 
+use std::sync::Arc;
+
 use futures_util::TryFutureExt;
 use tchannel_core::{Name, Scheme, check_route};
 
-use crate::call::Decode;
 use crate::driver::{Command, Route};
 use crate::handler::Handler;
+use crate::sent::Decode;
 use crate::{Body, BoxError, Bytes, Call, Channel, Error, Request, Response, handler};
 
 /// A channel's calls and handlers in one scheme, with headers and body as bytes.
@@ -61,7 +63,11 @@ impl<'a> Raw<'a> {
     {
         self.scheme.check_streams()?;
         let handler = move |request| handler(request).map_ok(Response::into_body);
-        self.route(Some(endpoint), true, handler::boxed_stream(handler))
+        self.route(
+            Some(endpoint),
+            true,
+            handler::boxed_stream(self.channel.inbound().clone(), handler),
+        )
     }
 
     /// Serves every endpoint that has no handler of its own, whatever the request's scheme.
@@ -80,7 +86,17 @@ impl<'a> Raw<'a> {
         Fut: Future<Output = Result<Response<B>, BoxError>> + Send + 'static,
         B: Into<Bytes> + 'static,
     {
-        let handler = handler::boxed(move |request| handler(request).map_ok(Response::into_bytes));
+        let handler = move |request| handler(request).map_ok(Response::into_bytes);
+        let stack = self.channel.inbound().clone();
+        let handler = if stack.is_empty() {
+            handler::boxed(handler)
+        } else {
+            let handler = Arc::new(handler);
+            handler::boxed(move |request| {
+                let handler = Arc::clone(&handler);
+                stack.around(request, move |request| handler(request))
+            })
+        };
         self.route(endpoint, false, handler)
     }
 

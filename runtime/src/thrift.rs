@@ -9,8 +9,8 @@ pub use tchannel_core::thrift::Protocol;
 use tchannel_core::thrift::{Codec, DEFAULT_MAX_DEPTH, Schema, json};
 use tchannel_core::{ErrorCode, Scheme};
 
-use crate::call::Decode;
 use crate::driver::Command;
+use crate::sent::Decode;
 use crate::{Body, BoxError, Bytes, Call, Error, Raw, Request, Response};
 
 /// The application headers of a Thrift call. A value may be any bytes.

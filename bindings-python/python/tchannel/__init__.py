@@ -1,6 +1,6 @@
 """TChannel for asyncio. Start with `TChannel`, or `tchannel.sync.TChannel` in threaded code."""
 
-from . import errors, http, retry, schemes, status, thrift, tracing
+from . import errors, http, middleware, retry, schemes, stats, status, thrift, tracing
 from ._channel import TChannel
 from ._native import VERSION as _VERSION
 from ._stream import Stream
@@ -14,8 +14,10 @@ __all__ = [
     "TChannel",
     "errors",
     "http",
+    "middleware",
     "retry",
     "schemes",
+    "stats",
     "status",
     "thrift",
     "tracing",

@@ -6,52 +6,33 @@ import asyncio
 import contextlib
 import enum
 import functools
+import json
 import os
 import platform
 import socket
 import sys
 import time
 from collections.abc import Callable, Coroutine, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Final, Literal, TypedDict, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Final, TypeVar, overload
 
-from . import errors, http, schemes
+from . import errors, http, middleware, schemes
 from ._asgi import Application
 from ._codecs import CODECS, Codec
 from ._connection import join
-from ._driver import BACKLOG, Answer, Driver, Route
+from ._driver import Answer, Driver, Route
 from ._handling import CURRENT, SPAN, Handler
-from ._native import Config, Tracing, check_route, listen_address
+from ._native import Config, Tracing, check_peers, check_route, listen_address
+from ._network import Tls, bind
+from ._options import Options
 from ._stream import CallFlow, Stream, is_stream
 from .request import Request
 from .response import Response, TransportHeaders
+from .stats import EndpointStats
 
 if TYPE_CHECKING:
     from typing_extensions import Self, Unpack
 
 _Handler = TypeVar("_Handler", bound=Callable[[Request], Any])
-
-
-class Options(TypedDict, total=False):
-    """The options that every language shares. Times are seconds."""
-
-    checksum: Literal["none", "crc32", "crc32c", "farmhash"]
-    cluster: str
-    idc: str
-    max_message_bytes: int
-    max_connection_buffer_bytes: int
-    max_channel_buffer_bytes: int
-    max_inbound_calls: int
-    max_unsent_bytes: int
-    max_unread_bytes: int
-    max_pool_connections: int
-    max_thrift_depth: int
-    call_timeout: float
-    handshake_timeout: float
-    keepalive_interval: float
-    keepalive_timeout: float
-    drain_timeout: float
-    stall_timeout: float
-    pool_idle_timeout: float
 
 
 class _Fallback(enum.Enum):
@@ -62,7 +43,7 @@ class TChannel:
     """A client and a server for the service `name`.
 
     `hostport` is where `listen` binds: by default a free port on loopback. Calls without a
-    `hostport` of their own go to the least loaded of `known_peers`. `trace` marks the traces that
+    `hostport` of their own go to `known_peers`: see `set_peers`. `trace` marks the traces that
     start here as sampled.
 
     A channel belongs to the event loop that first uses it, until that loop is closed or the process
@@ -84,14 +65,16 @@ class TChannel:
     ) -> None:
         if not name:
             raise errors.ServiceNameIsRequiredError
-        if isinstance(known_peers, str):
-            raise TypeError("known_peers must be a list of 'host:port', not one string")
+        self._tls = Tls.of(options.pop("client_tls", None), options.pop("server_tls", None))
+        self._inbound = tuple(options.pop("inbound_middleware", ()))
+        self._outbound = tuple(options.pop("outbound_middleware", ()))
         program = os.path.basename(sys.argv[0] if sys.argv else "") or "python"
         program = program.encode(errors="replace").decode()
         self._config = Config(
             name,
             f"{platform.python_implementation()}-{platform.python_version()}",
-            list(known_peers or ()),
+            _peer_list("known_peers", known_peers),
+            self._tls.client is not None,
             {"process_name": process_name or f"{program}[{os.getpid()}]", **options},
         )
         self.name = name
@@ -105,6 +88,7 @@ class TChannel:
         self._trace = bool(trace)
         self._reuse_port = reuse_port
         self._handlers: dict[Route, Handler] = {}
+        self._peers: dict[str | None, list[str]] = {}
         self._listener: socket.socket | None = None
         self._driver: Driver | None = None
         self._closed = False
@@ -183,6 +167,9 @@ class TChannel:
 
     def _add(self, route: Route, handler: Handler) -> None:
         check_route(*route)
+        if self._inbound:
+            handler.function = middleware._around_handler(self._inbound, handler.function)
+            handler.is_async = True
         self._handlers[route] = handler
         if self._driver is not None:
             self._driver.register(route, handler)
@@ -205,7 +192,7 @@ class TChannel:
             driver = None
         else:
             driver = self._attach()
-        self._listener = _bind(self.host, port or self.port, self._reuse_port)
+        self._listener = bind(self.host, port or self.port, self._reuse_port)
         self._address = self._listener.getsockname()[:2]
         if driver is not None:
             driver.serve(self._listener)
@@ -254,13 +241,63 @@ class TChannel:
     async def ping(self, hostport: str | None = None, timeout: float | None = None) -> float:
         """Checks that a peer answers, and returns the seconds that took."""
         driver, start = self._attach(), time.perf_counter()
-        id = driver.engine.ping(hostport, timeout)
-        try:
-            await _expect(driver, id)
-        except asyncio.CancelledError:
-            driver.cancel(id)
-            raise
+        await _await_body(driver, driver.engine.ping(hostport, timeout))
         return time.perf_counter() - start
+
+    def set_peers(self, service: str | None, peers: Iterable[str]) -> None:
+        """Replaces the peers of `service`; with None, those of every service without its own.
+
+        An entry is a peer, `file://PATH` or `dns+PEER`.
+        """
+        peers = _peer_list("peers", peers)
+        check_peers(service, peers)
+        self._peers[service] = peers
+        if self._driver is not None and not self._is_stale(self._driver):
+            self._driver.engine.set_peers(service, peers)
+            self._driver.schedule()
+
+    async def advertise(
+        self,
+        routers: Iterable[str] | None = None,
+        name: str | None = None,
+        timeout: float | None = None,
+        router_file: str | os.PathLike[str] | None = None,
+        jitter: float | None = None,
+    ) -> Response:
+        """Has routers send this channel the calls to `name`, by default its own, until it closes.
+
+        It listens if it does not yet, waits for the first answer, and goes on trying after an
+        error. `routers`, or those in `router_file`, become its peers if it has none; without any,
+        its peers are the routers. `jitter` is ignored: renewals always have some.
+        """
+        if routers is not None and router_file is not None:
+            raise ValueError("give routers or router_file, not both")
+        self.listen()
+        listed = (
+            [f"file://{os.fspath(router_file)}"] if router_file else _peer_list("routers", routers)
+        )
+        driver = self._attach()
+        body = await _await_body(driver, driver.engine.advertise(name, listed, timeout))
+        return Response(json.loads(body))
+
+    async def unadvertise(self, name: str | None = None, timeout: float | None = None) -> None:
+        """Undoes `advertise`, as closing does too."""
+        driver = self._attach()
+        await _await_body(driver, driver.engine.unadvertise(name, timeout))
+
+    async def discover(self, service: str, timeout: float | None = None) -> list[str]:
+        """Asks a router for the `host:port` of each TChannel peer of `service`."""
+        driver = self._attach()
+        return list(json.loads(await _await_body(driver, driver.engine.discover(service, timeout))))
+
+    def stats(self) -> list[EndpointStats]:
+        """Counters and latency for each service and endpoint that has had a call on this loop."""
+        rows = json.loads(self._driver.engine.stats()) if self._driver else []
+        return [EndpointStats(**row) for row in rows]
+
+    def metrics(self) -> str:
+        """The same in Prometheus's text format."""
+        return self._driver.engine.metrics() if self._driver else ""
 
     def call(
         self,
@@ -278,6 +315,8 @@ class TChannel:
         *,
         trace: bool | None = None,
         caller_name: str | None = None,
+        failure_domain: str | None = None,
+        backup: bool = False,
         transport_headers: Mapping[str, str] | None = None,
         inherit: bool = True,
     ) -> Coroutine[Any, Any, Response]:
@@ -285,8 +324,12 @@ class TChannel:
 
         `timeout` is by default the time left to the request being handled, or `call_timeout`.
         With `inherit=False` the call has nothing to do with that request.
-        `retry_on`, `shard_key` and `routing_delegate` become transport headers. The channel makes
-        one attempt, which no `retry_limit` forbids. Cancelling the awaiting task cancels the call.
+        Cancelling the awaiting task cancels the call.
+
+        Without a `hostport`, it is repeated on another peer, up to `retry_limit` times, if it
+        surely did not run or if `retry_on` allows it. Calls with one `shard_key` go to one peer,
+        and with a `routing_delegate` to that service's. With `backup`, a slow call goes to a second
+        peer too. It is refused while most others with its `failure_domain` fail.
         """
         return self._call(
             None,
@@ -304,6 +347,9 @@ class TChannel:
             caller_name,
             transport_headers,
             inherit,
+            retry_limit,
+            failure_domain,
+            backup,
         )
 
     async def _call(
@@ -323,20 +369,42 @@ class TChannel:
         caller_name: str | None,
         transport_headers: Mapping[str, str] | None,
         inherit: bool,
+        retry_limit: int | None,
+        failure_domain: str | None,
+        backup: bool,
         streamed: bool = False,
         upload: Any = None,
+        wrapped: bool = False,
     ) -> Response:
-        driver, parent = self._attach(), CURRENT.get() if inherit else None
         pairs = None
-        if retry_on or routing_delegate or shard_key or transport_headers:
-            named = {"re": retry_on, "rd": routing_delegate, "sk": shard_key}
+        if (
+            retry_on
+            or routing_delegate
+            or shard_key
+            or transport_headers
+            or failure_domain
+            or backup
+        ):
+            named = {
+                "re": retry_on,
+                "rd": routing_delegate,
+                "sk": shard_key,
+                "fd": failure_domain,
+                "se": "2" if backup else None,
+            }
             pairs = [*((k, v) for k, v in named.items() if v), *(transport_headers or {}).items()]
+        if self._outbound and not wrapped:
+            route, options = (scheme, service, endpoint), (trace, caller_name, inherit, retry_limit)
+            call = middleware.Call(*route, headers, body, hostport, timeout, dict(pairs or ()))
+            send = functools.partial(self._call_wrapped, codec, options, streamed, upload)
+            return await middleware._chain(self._outbound, send)(call)
+        driver, parent = self._attach(), CURRENT.get() if inherit else None
         sample = self._trace if trace is None else bool(trace)
         inbound, own = parent.inbound if parent else None, SPAN.get() if inherit else None
         id = driver.engine.call(
             scheme, service, endpoint, headers, body, timeout, hostport, caller_name, pairs,
             sample, inbound, streamed, codec is not None and codec.oneway,
-            own[0] if own and own[1] is parent else None,
+            own[0] if own and own[1] is parent else None, retry_limit,
         )  # fmt: skip
         flow, unfollow = CallFlow(driver, id, codec, upload) if streamed else None, None
         if parent and parent.driver is not driver:
@@ -365,6 +433,21 @@ class TChannel:
         domain = transport.get("fd") if transport else None
         return Response(body, headers, TransportHeaders(domain, scheme), status)
 
+    def _call_wrapped(
+        self,
+        codec: Codec | None,
+        options: tuple[Any, ...],
+        streamed: bool,
+        upload: Any,
+        call: middleware.Call,
+    ) -> Coroutine[Any, Any, Response]:
+        trace, caller_name, inherit, retry_limit = options
+        return self._call(
+            codec, call.scheme, call.service, call.endpoint, call.headers, call.body, call.timeout,
+            None, None, call.hostport, None, trace, caller_name, call.transport_headers, inherit,
+            retry_limit, None, False, streamed, upload, True,
+        )  # fmt: skip
+
     def _stream(
         self,
         codec: Codec | None,
@@ -384,7 +467,8 @@ class TChannel:
         return self._call(
             codec, scheme, service, endpoint, headers, first, get("timeout"), get("retry_on"),
             get("routing_delegate"), get("hostport"), get("shard_key"), get("trace"),
-            get("caller_name"), get("transport_headers"), get("inherit", True), True, upload,
+            get("caller_name"), get("transport_headers"), get("inherit", True), get("retry_limit"),
+            get("failure_domain"), get("backup", False), True, upload,
         )  # fmt: skip
 
     def _attach(self) -> Driver:
@@ -397,7 +481,9 @@ class TChannel:
                 f"the channel {self.name} belongs to another event loop; "
                 "threads need a channel each, or tchannel.sync.TChannel"
             )
-        driver = self._driver = Driver(self._config, loop)
+        driver = self._driver = Driver(self._config, loop, self._tls)
+        for service, peers in self._peers.items():
+            driver.engine.set_peers(service, peers)
         for route, handler in self._handlers.items():
             driver.register(route, handler)
         if self._closed:
@@ -417,20 +503,15 @@ def _expect(driver: Driver, call: int) -> asyncio.Future[Answer]:
     return future
 
 
-def _bind(host: str, port: int, reuse_port: bool) -> socket.socket:
-    """IPv4 goes first: npm and PyPI tchannel dial nothing else."""
-    candidates = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-    family, _, _, _, address = min(candidates, key=lambda found: found[0] != socket.AF_INET)
-    # asyncio turns Nagle's algorithm off only for sockets that name their protocol.
-    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+async def _await_body(driver: Driver, call: int) -> bytes:
     try:
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        if reuse_port:
-            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
-        listener.bind(address)
-        listener.listen(BACKLOG)
-    except OSError as error:
-        listener.close()
-        cause = f"cannot listen on {join(address)}: {error.strerror}"
-        raise OSError(error.errno, cause) from None
-    return listener
+        return (await _expect(driver, call))[2]
+    except asyncio.CancelledError:
+        driver.cancel(call)
+        raise
+
+
+def _peer_list(name: str, peers: Iterable[str] | None) -> list[str]:
+    if isinstance(peers, str):
+        raise TypeError(f"{name} must be a list of 'host:port', not one string")
+    return list(peers or ())

@@ -33,7 +33,8 @@ class Connection(asyncio.Protocol):
             self.transport.abort()
             return
         # What waits in the engine can be overtaken or withdrawn; what waits here cannot.
-        self.transport.set_write_buffer_limits(0)
+        # With TLS, a limit of 0 would count as reached at once.
+        self.transport.set_write_buffer_limits(0 if self.transport.can_write_eof() else 1)
         if self._id:
             self._engine.connected(self._id, join(local))
         else:

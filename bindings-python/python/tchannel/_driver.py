@@ -14,6 +14,7 @@ from typing import Any, Optional, cast
 from ._connection import Connection, join
 from ._handling import Handler, Handling, log
 from ._native import Config, Engine, Inbound
+from ._network import BACKLOG, Tls, default_context, describe, look_up
 from ._stream import CallFlow, Flow
 from .request import Request
 
@@ -22,13 +23,11 @@ Answer = tuple[int, bytes, bytes, Optional[dict[str, str]]]
 #: A service (by default the channel's), and a scheme with an endpoint (none for the fallback).
 Route = tuple[Optional[str], Optional[tuple[str, str]]]
 
-BACKLOG = 4096
-
 
 class Driver:
     """The engine names an `_on_` method in each event."""
 
-    def __init__(self, config: Config, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(self, config: Config, loop: asyncio.AbstractEventLoop, tls: Tls) -> None:
         self.loop = loop
         self.pid = os.getpid()
         self.engine = Engine(config, int.from_bytes(os.urandom(8), "big"))
@@ -38,6 +37,9 @@ class Driver:
         self.flows: dict[int, Flow] = {}
         self.max_message_bytes = config.max_message_bytes
         self.closed = asyncio.Event()
+        self._tls = tls
+        self._handshake_timeout = config.handshake_timeout
+        self._lookups: dict[int, asyncio.Task[None]] = {}
         self._handlers: dict[int, Handler] = {}
         self._dials: dict[int, asyncio.Task[None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -84,7 +86,11 @@ class Driver:
         if self._listener is not None:
             listener, self._listener = self._listener, None
             self._server = await self.loop.create_server(
-                lambda: Connection(self), sock=listener, backlog=BACKLOG
+                lambda: Connection(self),
+                sock=listener,
+                backlog=BACKLOG,
+                ssl=self._tls.server,
+                ssl_handshake_timeout=self._handshake_timeout if self._tls.server else None,
             )
             if self._closing:
                 self._server.close()
@@ -160,16 +166,26 @@ class Driver:
         self.engine.expire()
         self.schedule()
 
-    async def _dial(self, id: int, host: str, port: int) -> None:
+    async def _dial(self, id: int, host: str, port: int, name: str | None) -> None:
         try:
+            context = (self._tls.client or default_context()) if name else None
             # asyncio resolves a name in its executor, and tries each address.
-            await self.loop.create_connection(lambda: Connection(self, id), host, port)
+            await self.loop.create_connection(
+                lambda: Connection(self, id), host, port, ssl=context, server_hostname=name
+            )
         except (OSError, ValueError) as error:
-            number = getattr(error, "errno", None) or 0
-            self.engine.closed(id, os.strerror(number) if number > 0 else str(error))
+            self.engine.closed(id, describe(error))
             self.schedule()
         finally:
             self._dials.pop(id, None)
+
+    async def _look_up(self, id: int, is_file: bool, name: str) -> None:
+        try:
+            self.engine.found(id, await look_up(is_file, name), None)
+        except (OSError, ValueError, RuntimeError) as error:
+            self.engine.found(id, b"", describe(error))
+        del self._lookups[id]
+        self.schedule()
 
     def _on_request(
         self,
@@ -224,9 +240,13 @@ class Driver:
         if flow := self.flows.get(id):
             flow.resume()
 
-    def _on_connect(self, id: int, host: str, port: int) -> None:
-        dial: Coroutine[Any, Any, None] = self._dial(id, host, port)
+    def _on_connect(self, id: int, host: str, port: int, name: str | None) -> None:
+        dial: Coroutine[Any, Any, None] = self._dial(id, host, port, name)
         self._dials[id] = Context().run(self.loop.create_task, dial)
+
+    def _on_lookup(self, id: int, is_file: bool, name: str) -> None:
+        lookup: Coroutine[Any, Any, None] = self._look_up(id, is_file, name)
+        self._lookups[id] = Context().run(self.loop.create_task, lookup)
 
     def _on_reading(self, id: int, wanted: bool) -> None:
         connection = self.connections.get(id)
@@ -239,7 +259,8 @@ class Driver:
         if connection and not connection.transport.is_closing():
             # If the peer is gone already, the engine's timer closes the socket.
             with contextlib.suppress(OSError):
-                connection.transport.write_eof()
+                transport = connection.transport
+                (transport.write_eof if transport.can_write_eof() else transport.close)()
 
     def _on_close(self, id: int) -> None:
         if dial := self._dials.pop(id, None):
@@ -254,5 +275,7 @@ class Driver:
     def _on_closed(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
+        for lookup in self._lookups.values():
+            lookup.cancel()
         # After the sockets, which asyncio closes in callbacks of its own.
         self.loop.call_soon(self.closed.set)

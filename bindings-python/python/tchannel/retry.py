@@ -1,4 +1,7 @@
-"""The values of `retry_on`, which tell routers when they may repeat a call."""
+"""The values of `retry_on`, which say when the channel and routers may repeat a call.
+
+Without one, a call is repeated only if it surely did not run.
+"""
 
 from typing import Final
 

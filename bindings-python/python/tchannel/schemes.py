@@ -54,6 +54,8 @@ class CallOptions(TypedDict, total=False):
     routing_delegate: str | None
     trace: bool | None
     caller_name: str | None
+    failure_domain: str | None
+    backup: bool
     transport_headers: Mapping[str, str] | None
     inherit: bool
 
@@ -85,6 +87,8 @@ class ArgScheme:
         routing_delegate: str | None = None,
         caller_name: str | None = None,
         *,
+        failure_domain: str | None = None,
+        backup: bool = False,
         transport_headers: Mapping[str, str] | None = None,
         inherit: bool = True,
     ) -> Coroutine[Any, Any, Response]:
@@ -107,6 +111,9 @@ class ArgScheme:
             caller_name,
             transport_headers,
             inherit,
+            retry_limit,
+            failure_domain,
+            backup,
         )
 
     @overload
@@ -188,6 +195,8 @@ class ThriftArgScheme:
         caller_name: str | None = None,
         *,
         service: str | None = None,
+        failure_domain: str | None = None,
+        backup: bool = False,
         transport_headers: Mapping[str, str] | None = None,
         inherit: bool = True,
     ) -> Coroutine[Any, Any, Response]:
@@ -202,7 +211,7 @@ class ThriftArgScheme:
         return self._channel._call(
             codec, THRIFT, service, request.endpoint, *codec.encode(headers, request.call_args),
             timeout, retry_on, routing_delegate, hostport or request.hostport, shard_key, trace,
-            caller_name, transport_headers, inherit,
+            caller_name, transport_headers, inherit, retry_limit, failure_domain, backup,
         )  # fmt: skip
 
     def register(

@@ -13,6 +13,8 @@ from concurrent.futures import Future, InvalidStateError
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from . import _channel, errors
+from ._native import check_peers
+from ._options import Options
 from .request import Request
 from .response import Response
 
@@ -29,9 +31,10 @@ _Result = TypeVar("_Result")
 class TChannel:
     """A client that any number of threads may share.
 
-    Its schemes, `call` and `ping` take the arguments of `tchannel.TChannel`'s,
-    start at once and return a future; cancelling that cancels the call. The connections live on a
-    daemon thread, which starts with the first call, and again in a forked child.
+    Its schemes, `call`, `ping`, `discover`, `stats` and `metrics` take the arguments of
+    `tchannel.TChannel`'s, start at once and return a future; cancelling that cancels the call. The
+    connections live on a daemon thread, which starts with the first call, and again in a forked
+    child.
     """
 
     def __init__(
@@ -41,7 +44,7 @@ class TChannel:
         process_name: str | None = None,
         known_peers: Iterable[str] | None = None,
         trace: bool = False,
-        **options: Unpack[_channel.Options],
+        **options: Unpack[Options],
     ) -> None:
         channel = _channel.TChannel(name, hostport, process_name, known_peers, trace, **options)
         self.name = name
@@ -53,6 +56,16 @@ class TChannel:
         self.http = self._thread.wrap(channel.http.__call__)
         self.call = self._thread.wrap(channel.call)
         self.ping = self._thread.wrap(channel.ping)
+        self.discover = self._thread.wrap(channel.discover)
+        self.stats = self._thread.wrap(_on_loop(channel.stats))
+        self.metrics = self._thread.wrap(_on_loop(channel.metrics))
+        self._set_peers = self._thread.wrap(_on_loop(channel.set_peers))
+
+    def set_peers(self, service: str | None, peers: Iterable[str]) -> None:
+        """As `tchannel.TChannel.set_peers`, for the calls that are made from now on."""
+        peers = _channel._peer_list("peers", peers)
+        check_peers(service, peers)
+        self._set_peers(service, peers)
 
     def is_closed(self) -> bool:
         """Whether `close` has been called."""
@@ -119,6 +132,16 @@ class _LoopThread:
             # A channel that is dropped drains too.
             weakref.finalize(self, _request_stop, stop, None, os.getpid()).atexit = False
         return self._running[0]
+
+
+def _on_loop(
+    function: Callable[_Arguments, _Result],
+) -> Callable[_Arguments, Coroutine[Any, Any, _Result]]:
+    @functools.wraps(function)
+    async def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        return function(*args, **kwargs)
+
+    return run
 
 
 def _snapshot(argument: object) -> object:

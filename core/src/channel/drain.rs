@@ -31,6 +31,8 @@ impl Channel {
         let limit = now + timeout.unwrap_or(self.config.drain_timeout).min(MAX_DURATION);
         match &mut self.stage {
             Stage::Open => {
+                self.withdraw_adverts(now);
+                self.stop_lookups();
                 self.stage = Stage::Draining(limit);
                 self.announce_drain(now);
                 self.listening = None;
@@ -47,8 +49,8 @@ impl Channel {
     }
 
     fn announce_drain(&mut self, now: Instant) {
-        let keepalives = self.calls.iter().filter(|(_, call)| call.is_keepalive());
-        for id in sorted(keepalives.map(|(id, _)| *id)) {
+        let upkeep = self.calls.iter().filter(|(_, call)| call.is_upkeep());
+        for id in sorted(upkeep.map(|(id, _)| *id)) {
             self.end_call(now, id, Ok(Default::default()));
         }
         for id in sorted(self.links.keys().copied()) {

@@ -1,10 +1,45 @@
 //! What a channel tells its driver.
 
-use crate::{Address, CallId, Error, Payload, Request, RequestId, Response, StreamId};
+use crate::{Address, CallId, Error, Name, Payload, Request, RequestId, Response, StreamId};
 
 /// Names a connection. Never 0 and never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId(pub u64);
+
+/// Names a source of peers. Never 0 and never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LookupId(pub u64);
+
+/// Where a list of peers is to be found.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Lookup {
+    /// In the file at this path. The answer is its content.
+    File(String),
+    /// In DNS. The answer is the IP addresses of this name, as text, a line each.
+    Host(String),
+}
+
+/// Who sent a request.
+#[derive(Clone, Debug)]
+pub struct Origin {
+    /// The connection that it came on.
+    pub connection: ConnectionId,
+    /// The far end of that.
+    pub socket: Address,
+    /// Where the sender says that it listens.
+    pub listens_on: Option<Address>,
+}
+
+/// One of a service's peers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PeerState {
+    /// How it is written.
+    pub peer: Name,
+    /// The service's calls in flight there.
+    pub calls: usize,
+    /// It gets calls only as a last resort.
+    pub set_aside: bool,
+}
 
 /// How much a log line matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,8 +56,11 @@ pub enum Level {
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant, reason = "requests are the common case")]
 pub enum Event {
-    /// Resolve and dial this address, then call `handle_connected` or `handle_closed`.
-    Connect(ConnectionId, Address),
+    /// Resolve and dial this address, then call `handle_connected` or `handle_closed`. With a
+    /// name, speak TLS, and require that name of the peer's certificate.
+    Connect(ConnectionId, Address, Option<String>),
+    /// Find this without blocking, then call `handle_lookup`.
+    Lookup(LookupId, Lookup),
     /// Stop reading this connection.
     PauseReading(ConnectionId),
     /// Read this connection again.
@@ -65,6 +103,8 @@ pub struct Load {
     pub requests: usize,
     /// Message ids in use.
     pub streams: usize,
+    /// Calls that count as a load on a peer of a service.
+    pub balanced: usize,
     /// Timers set.
     pub timers: usize,
     /// Bytes of unfinished inbound messages, and of chunks that the program has not taken.

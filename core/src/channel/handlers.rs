@@ -105,6 +105,15 @@ impl Handlers {
         }
     }
 
+    /// The service whose handlers take a request: its own, or else its routing delegate.
+    #[inline]
+    pub fn service_for(&self, head: &RequestHead) -> Name {
+        let delegate =
+            head.transport.get("rd").filter(|_| !self.services.contains_key(&head.service));
+        let known = delegate.and_then(|delegate| self.services.get_key_value(delegate));
+        known.map_or(&head.service, |(name, _)| name).clone()
+    }
+
     /// Whether the channel's own `Meta` service is to answer this.
     pub fn leaves_to_meta(&self, service: &Name, endpoint: &Name) -> bool {
         let schemes = self.endpoints.get(&(service.clone(), endpoint.clone()));

@@ -7,14 +7,15 @@ use std::time::{Duration, Instant};
 use super::assembly::{Assembly, Budget, check_size};
 use super::drain::Stage;
 use super::inflow::Inflow;
-use super::{Channel, ConnectionId, Event, Timer, meta};
+use super::{Channel, ConnectionId, Event, Origin, Timer, meta};
 use crate::scheme::Role;
+use crate::stats::{Direction, Meter};
 use crate::tchannel::lossy;
 use crate::trace::Handle;
 use crate::trace::carrier::Message;
 use crate::{
-    Args, Baggage, CallId, Error, ErrorCode, Name, Parent, Part, Payload, Request, RequestHead,
-    RequestId, Scheme, Tracing,
+    Args, Baggage, CallId, Error, ErrorCode, Name, Parent, Part, Payload, Peer, Request,
+    RequestHead, RequestId, Scheme, Tracing,
 };
 
 #[derive(Debug)]
@@ -43,6 +44,13 @@ pub(super) struct Inbound {
     pub responding: bool,
     /// Running calls that were made on behalf of this request.
     pub children: BTreeSet<CallId>,
+    /// In a router, the call that forwards it.
+    pub relay: Option<CallId>,
+    /// The server to send a claim to once it is answered.
+    pub claim_at_finish: Option<Box<Name>>,
+    pub meter: Meter,
+    /// Its answer is an application error.
+    pub failed: bool,
 }
 
 impl Channel {
@@ -60,6 +68,19 @@ impl Channel {
         })
     }
 
+    /// Who sent the request `id`, while it runs.
+    pub fn origin(&self, id: RequestId) -> Option<Origin> {
+        let connection = self.requests.get(&id)?.link;
+        let link = self.links.get(&connection)?;
+        let (socket, listens_on) = match &link.accepted_from {
+            Some(socket) => (socket.clone(), link.listens_on.as_deref().cloned()),
+            None => Peer::parse(&link.peer)
+                .ok()
+                .map(|peer| (peer.address.clone(), Some(peer.address)))?,
+        };
+        Some(Origin { connection, socket, listens_on })
+    }
+
     #[inline]
     pub(super) fn on_request(
         &mut self,
@@ -70,10 +91,15 @@ impl Channel {
         mut head: RequestHead,
         mut part: Part,
     ) {
+        let mut relayed = part.frame.is_some();
         if self.wire(link).is_some_and(|wire| wire.is_thrift()) {
-            self.handlers.complete_route(&mut head, &mut part.endpoint);
+            relayed = self.config.relays && self.relays_thrift(&mut head, &part);
+            if !relayed {
+                self.handlers.complete_route(&mut head, &mut part.endpoint);
+            }
         }
         if let Err(refusal) = self.admit(link, &head, &part) {
+            self.stats.end(now, Meter::unrouted(now), Err(refusal.code()));
             head.oneway.then(|| self.log_dropped(&refusal));
             return self.send_error(link, stream, refusal);
         }
@@ -95,9 +121,18 @@ impl Channel {
             inflow: None,
             responding: false,
             children: BTreeSet::new(),
+            relay: None,
+            claim_at_finish: None,
+            meter: Meter::unrouted(now),
+            failed: false,
         };
         self.timers.set(now + head.ttl, Timer::Request(id));
-        if part.last {
+        if relayed {
+            self.requests.insert(id, request);
+            if let Err(refusal) = self.relay(now, id, head, part) {
+                self.fail(now, id, refusal);
+            }
+        } else if part.last {
             self.requests.insert(id, request);
             self.dispatch(now, id, head, lossy(&part.endpoint.into_bytes()), part.args, true);
         } else {
@@ -147,6 +182,9 @@ impl Channel {
         mut part: Part,
         extra: usize,
     ) {
+        if let Some(frame) = part.frame.take() {
+            return self.relay_request_frame(now, id, *frame);
+        }
         let Some(request) = self.requests.get_mut(&id) else { return };
         let last = part.last;
         let (Some(assembly), Some(link)) =
@@ -157,7 +195,7 @@ impl Channel {
         let mut chunk = None;
         if part.in_body && !request.gathering {
             let (head, endpoint) = (&assembly.head, assembly.endpoint_with(&part));
-            match self.handlers.find(&head.service, &endpoint, &head.scheme) {
+            match self.handlers.find(&self.handlers.service_for(head), &endpoint, &head.scheme) {
                 Ok(handler) if self.handlers.takes_streams(handler) => {
                     (chunk, part.last) = (Some(mem::take(&mut part.args.body)), true);
                 }
@@ -203,12 +241,14 @@ impl Channel {
                 || (self.stage != Stage::Open && meta::asks_about_traffic(&args) == Ok(true)))
         {
             let answer = self.answer_meta(method, &head.service, &args);
-            self.requests
-                .entry(id)
-                .and_modify(|request| request.dispatched = Some((head.service, endpoint)));
+            if let Some(request) = self.requests.get_mut(&id) {
+                request.meter = self.stats.start(now, Direction::Inbound, &head.service, &endpoint);
+                request.dispatched = Some((head.service, endpoint));
+            }
             return self.answer(now, id, answer);
         }
-        let handler = match self.handlers.find(&head.service, &endpoint, &head.scheme) {
+        let service = self.handlers.service_for(&head);
+        let handler = match self.handlers.find(&service, &endpoint, &head.scheme) {
             Ok(handler) => handler,
             Err(refusal) => return self.fail(now, id, refusal),
         };
@@ -219,7 +259,9 @@ impl Channel {
                 ErrorCode::BadRequest.with(format_args!("{}::{endpoint}: {why}", head.service))
             })
         });
-        if let Err(refusal) = checked {
+        let meter = self.stats.start(now, Direction::Inbound, &service, &endpoint);
+        if let Err(refusal) = checked.and_then(|()| self.stake_claim(now, id, &head)) {
+            self.requests.entry(id).and_modify(|request| request.meter = meter);
             return self.fail(now, id, refusal);
         }
         let (scheme, transport) = (&head.scheme, &mut head.transport);
@@ -231,7 +273,8 @@ impl Channel {
         });
         let Some(request) = self.requests.get_mut(&id) else { return };
         let Some(link) = self.links.get(&request.link) else { return };
-        request.dispatched = Some((head.service.clone(), endpoint.clone()));
+        (request.dispatched, request.meter) =
+            (Some((head.service.clone(), endpoint.clone())), meter);
         let baggage = Baggage::of(&mut context, &head.scheme, &head.transport, &args);
         self.baggage = context;
         (request.streamed, request.baggage, request.span) = (streamed, baggage.clone(), span);
@@ -261,13 +304,13 @@ impl Channel {
         answer: bool,
     ) {
         let Some(request) = self.take_request(now, id, Some(&error)) else { return };
-        if request.dispatched.is_some() {
+        if request.dispatched.is_some() && request.relay.is_none() {
             self.events.push_back(Event::Cancelled(id, error.clone()));
         }
         if let Some(wire) = self.wire(request.link).filter(|_| request.responding) {
             wire.withdraw_response(request.stream);
         }
-        for child in request.children {
+        for child in request.children.into_iter().chain(request.relay) {
             self.abort_child(now, child, &error);
         }
         if answer {
@@ -287,6 +330,15 @@ impl Channel {
         let mut request = self.requests.remove(&id)?;
         self.end_span(now, request.span, error);
         request.deadline.inspect(|due| self.timers.clear(*due, Timer::Request(id)));
+        self.stats.end(
+            now,
+            request.meter,
+            error.map_or(Ok(request.failed), |error| Err(error.code())),
+        );
+        if let Some(other) = &request.claim_at_finish {
+            let left = request.deadline.filter(|_| error.is_none()).map(|due| due - now);
+            self.end_claim(now, id, request.tracing, other, left);
+        }
         if request.unfinished.is_some() || request.streamed || request.responding {
             let mut link = self.links.get_mut(&request.link).map(Box::as_mut);
             link.iter_mut().for_each(|link| _ = link.writers.remove(&id.into()));

@@ -7,7 +7,7 @@ use super::pool::Lane;
 use super::wire::Wire;
 use super::{Channel, ConnectionId, Event, Level, Timer, sorted};
 use crate::ttheader::Dialect;
-use crate::{Address, CallId, Config, Error, ErrorCode, Name, Payload, StreamId};
+use crate::{Address, CallId, Config, Error, ErrorCode, Name, Payload, StreamId, Tracing};
 
 /// How long a closing connection waits for the peer to hang up. Closing a socket that has unread
 /// input resets it, and the peer may then lose our last frames.
@@ -39,6 +39,18 @@ pub(super) struct Link {
     pub alias: Option<Name>,
     /// Where an accepted connection comes from; none if we dialed.
     pub accepted_from: Option<Address>,
+    /// Where the peer says that it listens.
+    pub listens_on: Option<Box<Address>>,
+    /// We dialed it before we listened.
+    pub unnamed: bool,
+    /// It is closed as soon as it is idle.
+    pub unwanted: bool,
+    /// It is not read until another connection has written what came from it.
+    pub held: bool,
+    /// The connections that wait so for this one.
+    pub holds: Vec<ConnectionId>,
+    /// Claims that wait for the handshake.
+    pub claims: Vec<(Duration, Tracing)>,
     /// Calls that wait for the handshake.
     pub waiting: BTreeSet<CallId>,
     /// Bytes of unfinished inbound messages.
@@ -88,6 +100,12 @@ impl Link {
             alias: None,
             owes_answers: accepted_from.is_some(),
             accepted_from,
+            listens_on: None,
+            unnamed: false,
+            unwanted: false,
+            held: false,
+            holds: Vec::new(),
+            claims: Vec::new(),
             waiting: BTreeSet::new(),
             buffered: 0,
             unframed: 0,
@@ -126,8 +144,9 @@ impl Link {
     /// Whether the program must take some chunks before more is read. A stream's handler may be
     /// waiting for the answer to a call back, which lies behind more of that stream.
     pub fn awaits_readers(&self, config: &Config) -> bool {
-        self.unread > config.max_unread_bytes
-            && (self.awaited == 0 || self.unread > config.max_connection_buffer_bytes)
+        self.held
+            || (self.unread > config.max_unread_bytes
+                && (self.awaited == 0 || self.unread > config.max_connection_buffer_bytes))
     }
 
     /// Whether so many answers wait that the peer must read some before it is heard again.
@@ -162,7 +181,7 @@ impl Channel {
             let event = if link.paused { Event::PauseReading } else { Event::ResumeReading };
             self.events.push_back(event(id));
         }
-        if !link.writers.is_empty() {
+        if !(link.writers.is_empty() && link.holds.is_empty()) {
             self.wake_writers(id);
         }
     }
@@ -224,6 +243,8 @@ impl Channel {
     pub(super) fn fail_link(&mut self, now: Instant, id: ConnectionId, level: Level, cause: Error) {
         let Some(link) = self.links.get_mut(&id) else { return };
         let (peer, was) = (link.peer.clone(), link.phase);
+        let (dialed, listed) =
+            (link.accepted_from.is_none(), link.alias.as_ref().unwrap_or(&peer).clone());
         link.phase = Phase::Flushing;
         let unsent = sorted(link.waiting.iter().copied());
         let calls = link.wire.as_ref().map(Wire::calls).unwrap_or_default();
@@ -236,8 +257,11 @@ impl Channel {
         if matches!(was, Phase::Opening | Phase::Open) {
             self.log(level, &error);
         }
-        if was == Phase::Opening {
-            self.set_aside(now, &peer);
+        if (was == Phase::Opening && dialed) || !calls.is_empty() {
+            self.set_aside(now, &listed);
+        }
+        if was == Phase::Open {
+            self.on_peer_lost(now, &listed);
         }
         // A peer that drains has stopped listening, and would have declined these.
         let refusal = match self.is_draining(&peer) {
@@ -245,16 +269,23 @@ impl Channel {
             false => error.clone(),
         };
         for call in unsent {
-            self.end_call(now, call, Err(refusal.clone()));
+            self.fail_attempt_on(now, id, call, refusal.clone());
         }
         for call in calls {
-            self.end_call(now, call, Err(error.clone()));
+            self.fail_attempt_on(now, id, call, error.clone());
         }
         for request in requests {
             // A one-way caller may hang up as soon as it has written.
             if self.requests.get(&request).is_some_and(|request| !request.oneway) {
                 self.abort_request(now, request, error.clone(), false);
             }
+        }
+    }
+
+    /// The end of one call may have sent another elsewhere.
+    fn fail_attempt_on(&mut self, now: Instant, link: ConnectionId, id: CallId, error: Error) {
+        if self.calls.get(&id).is_some_and(|call| call.link == link) {
+            self.fail_attempt(now, id, error);
         }
     }
 
@@ -269,6 +300,7 @@ impl Channel {
             if let Some(lane) = link.lane {
                 self.tidy_pool(&(link.peer, lane), Some(id));
             }
+            self.let_go(link.holds);
             self.buffered -= link.unframed;
             self.events.push_back(Event::Close(id));
         }

@@ -1,6 +1,15 @@
 //! Peers, calls and timers, above the connections.
 
+mod adverts;
 mod assembly;
+mod attempts;
+mod backups;
+mod balance;
+mod budget;
+mod cargo;
+mod circuits;
+mod claims;
+mod discovery;
 mod drain;
 mod event;
 mod handlers;
@@ -10,8 +19,10 @@ mod keepalive;
 mod link;
 mod meta;
 mod outbound;
+mod outcomes;
 mod peers;
 mod pool;
+mod relay;
 mod replies;
 mod responses;
 mod sockets;
@@ -21,21 +32,28 @@ mod timers;
 mod wire;
 
 use std::collections::VecDeque;
+use std::hash::BuildHasher;
 use std::net::SocketAddr;
 use std::time::Instant;
 
 use bytes::BytesMut;
 
+use self::adverts::Adverts;
+use self::circuits::Circuits;
+use self::claims::Claims;
+use self::discovery::{Group, Watch};
 use self::drain::Stage;
-pub use self::event::{ConnectionId, Event, Level, Load};
+pub use self::event::{ConnectionId, Event, Level, Load, Lookup, LookupId, Origin, PeerState};
 use self::handlers::Handlers;
 pub use self::handlers::check_route;
 use self::inbound::Inbound;
 use self::link::Link;
 use self::outbound::Outbound;
-use self::peers::SetAside;
 use self::pool::{Pool, PoolKey};
+use self::relay::Policies;
+pub use self::relay::RelayPolicy;
 use self::timers::{Timer, Timers};
+use crate::stats::Stats;
 use crate::tchannel::MAX_ENDPOINT;
 use crate::text::printable;
 use crate::{CallId, Config, Error, ErrorCode, HandlerId, Map, Name, RequestId, Scheme};
@@ -65,7 +83,13 @@ pub struct Channel {
     /// The connections that lead to each address.
     peers: Map<Name, Vec<ConnectionId>>,
     pools: Map<PoolKey, Pool>,
-    unreachable: Map<Name, SetAside>,
+    groups: Map<Name, Group>,
+    watches: Map<LookupId, Watch>,
+    circuits: Circuits,
+    claims: Claims,
+    adverts: Adverts,
+    policies: Policies,
+    stats: Stats,
     calls: Map<CallId, Outbound>,
     requests: Map<RequestId, Inbound>,
     timers: Timers,
@@ -78,16 +102,15 @@ pub struct Channel {
     buffered: usize,
     /// Connections, calls and requests draw their ids from one sequence.
     last_id: u64,
-    /// Rotates the choice among equally loaded peers.
-    turn: usize,
 }
 
 impl Channel {
     /// A channel with no connections. Fails if an option is invalid.
     pub fn new(mut config: Config) -> Result<Self, Error> {
         config.validate()?;
-        let seed = config.seed;
-        Ok(Self {
+        let (seed, peers) = (config.seed, std::mem::take(&mut config.peers));
+        let mut channel = Self {
+            stats: Stats::new(seed, config.max_metric_series),
             handlers: Handlers::new(config.name.clone(), seed),
             config,
             published: crate::map(seed),
@@ -97,7 +120,12 @@ impl Channel {
             links: crate::map(seed),
             peers: crate::map(seed),
             pools: crate::map(seed),
-            unreachable: crate::map(seed),
+            groups: crate::map(seed),
+            watches: crate::map(seed),
+            circuits: Circuits::new(seed),
+            claims: Claims::new(seed),
+            adverts: Adverts::default(),
+            policies: Policies::new(seed),
             calls: crate::map(seed),
             requests: crate::map(seed),
             timers: Timers::default(),
@@ -107,13 +135,21 @@ impl Channel {
             baggage: BytesMut::new(),
             buffered: 0,
             last_id: 0,
-            turn: seed as usize,
-        })
+        };
+        if !peers.is_empty() {
+            channel.replace_sources(None, &peers)?;
+        }
+        Ok(channel)
     }
 
     /// The channel's options.
     pub fn config(&self) -> &Config {
         &self.config
+    }
+
+    /// The channel's counters.
+    pub fn stats(&self) -> &Stats {
+        &self.stats
     }
 
     /// Routes a scheme and an endpoint of `service` (by default the channel's own) to the returned
@@ -178,6 +214,9 @@ impl Channel {
                 Timer::Idle(id) => self.expire_idle(now, id),
                 Timer::Notice => self.notice_ends = None,
                 Timer::Drain => self.end_drain(now),
+                Timer::Backup(id) => self.send_backup(now, id),
+                Timer::Lookup(id) => self.look_up(id),
+                Timer::Advertise => self.renew_adverts(now),
             }
         }
     }
@@ -191,6 +230,12 @@ impl Channel {
             calls: self.calls.len(),
             requests: self.requests.len(),
             streams: wires().map(|wire| wire.call_count() + wire.request_count()).sum(),
+            balanced: self
+                .groups
+                .values()
+                .flat_map(|group| group.balancer.peers())
+                .map(|peer| peer.calls)
+                .sum(),
             timers: self.timers.len(),
             buffered_bytes: self.buffered,
             unsent_bytes: wires().map(|wire| wire.backlog()).map(|b| b.control + b.responses).sum(),
@@ -202,9 +247,19 @@ impl Channel {
         self.last_id
     }
 
+    fn jitter(&self, now: Instant) -> f64 {
+        jitter(self.config.seed, now)
+    }
+
     fn log(&mut self, level: Level, line: impl std::fmt::Display) {
         self.events.push_back(Event::Log(level, printable(&line.to_string()).into_owned()));
     }
+}
+
+/// From 0 to 1, and another for each channel and moment.
+fn jitter(seed: u64, now: Instant) -> f64 {
+    f64::from(foldhash::quality::FixedState::with_seed(seed).hash_one(now) as u32)
+        / f64::from(u32::MAX)
 }
 
 fn check_endpoint(endpoint: &str) -> Result<(), Error> {

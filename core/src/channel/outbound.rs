@@ -1,81 +1,104 @@
-//! The life of an outbound call or ping, from the caller's command to its one outcome. `responses`
-//! reads what the peer answers.
+//! An outbound call or ping, from the caller's command until it is sent. `responses` reads what the
+//! peer answers, and `outcomes` ends it.
 
 use std::hash::BuildHasher;
 use std::mem;
 use std::time::{Duration, Instant};
 
 use super::assembly::{Assembly, check_size};
+use super::attempts::Plan;
+use super::cargo::Cargo;
+use super::circuits::Domain;
 use super::drain::Stage;
 use super::inflow::Inflow;
 use super::link::Phase;
 use super::peers::Route;
 use super::pool::{Lane, PoolKey};
 use super::streams::Upload;
-use super::{Channel, ConnectionId, Event, Timer, check_endpoint};
+use super::wire::Wire;
+use super::{Channel, ConnectionId, Timer, check_endpoint};
 use crate::call::check_name;
 use crate::config::MAX_DURATION;
 use crate::scheme::Role;
-use crate::tchannel::check_headers;
-use crate::trace::Handle;
+use crate::stats::{Direction, Meter};
+use crate::tchannel::{check_headers, keep_fitting_headers};
 use crate::trace::carrier::Message;
+use crate::trace::{Handle, SpanContext};
 use crate::{
-    Args, Call, CallId, Error, ErrorCode, Name, Parent, Payload, Peer, RequestHead, RequestId,
-    Response, ResponseHead, Scheme,
+    Args, Call, CallId, Error, ErrorCode, Name, Parent, Peer, RequestHead, RequestId, ResponseHead,
+    Scheme, ttheader,
 };
 
-/// The connection of a call that waits for one of a pool.
-const NO_LINK: ConnectionId = ConnectionId(0);
+/// The connection of a call that has none yet.
+pub(super) const NO_LINK: ConnectionId = ConnectionId(0);
 
 #[derive(Debug)]
 pub(super) struct Outbound {
     pub link: ConnectionId,
     /// The pool that the connection is from.
-    pool: Option<PoolKey>,
+    pub pool: Option<PoolKey>,
     /// The connection's name for the call; none until the handshake is done.
     pub stream: Option<u32>,
-    /// None once a streamed call's response has begun.
+    /// The running attempt's. None once a streamed call's response has begun.
     pub deadline: Option<Instant>,
-    timeout: Duration,
+    pub meter: Meter,
     pub purpose: Purpose,
-    parent: Option<RequestId>,
+    pub owner: Owner,
+    pub parent: Option<RequestId>,
     pub span: Handle,
     /// It counts among its connection's awaited calls.
-    awaited: bool,
+    pub awaited: bool,
     /// The request, while it waits for a connection or for the handshake.
-    waiting: Option<Box<(RequestHead, Args)>>,
+    pub waiting: Option<Box<(RequestHead, Args)>>,
     pub unfinished: Option<Box<Assembly<ResponseHead>>>,
     /// Set if the call is streamed.
     pub upload: Option<Box<Upload>>,
     /// Set while the response's body is handed on in chunks.
     pub inflow: Option<Box<Inflow>>,
+    /// Set if the call names no peer.
+    pub plan: Option<Box<Plan>>,
+    /// The peer that the plan has chosen for the running attempt.
+    pub member: Option<Name>,
+    pub domain: Option<Box<Domain>>,
+    /// Set if the call's frames are another's.
+    pub cargo: Option<Box<Cargo>>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) enum Purpose {
-    Call {
-        service: Name,
-        endpoint: Name,
-        scheme: Scheme,
-    },
+    Call { service: Name, endpoint: Name, scheme: Scheme },
     Ping,
-    /// A ping that no caller waits for.
+}
+
+/// Who waits for a call's outcome.
+#[derive(Debug)]
+pub(super) enum Owner {
+    Program,
+    /// The program, for the peers in a router's answer.
+    Discovery,
+    Nobody,
     Keepalive,
+    /// A service, and its peer that is set aside.
+    Probe(Box<(Name, Name)>),
+    /// The channel's advertisements.
+    Renewal,
+    /// The call that this is the backup request of.
+    Backup(CallId),
+    /// A router's request.
+    Relay(RequestId),
 }
 
 impl Outbound {
-    fn new(now: Instant, route: Route, timeout: Duration, purpose: Purpose) -> Self {
-        let (link, pool) = match route {
-            Route::Shared(link) => (link, None),
-            Route::Pooled(key) => (NO_LINK, Some(key)),
-        };
+    #[inline]
+    pub fn new(meter: Meter, purpose: Purpose, owner: Owner) -> Self {
         Self {
-            link,
-            pool,
+            link: NO_LINK,
+            pool: None,
             stream: None,
-            deadline: Some(now + timeout),
-            timeout,
+            deadline: None,
+            meter,
             purpose,
+            owner,
             parent: None,
             span: Handle::default(),
             awaited: false,
@@ -83,19 +106,34 @@ impl Outbound {
             unfinished: None,
             upload: None,
             inflow: None,
+            plan: None,
+            member: None,
+            domain: None,
+            cargo: None,
         }
     }
 
-    pub fn is_keepalive(&self) -> bool {
-        matches!(self.purpose, Purpose::Keepalive)
+    /// Whether a drain ends it at once.
+    pub fn is_upkeep(&self) -> bool {
+        matches!(self.owner, Owner::Keepalive | Owner::Probe(_) | Owner::Renewal)
     }
 }
 
 impl Channel {
-    /// Starts a call. Unless it is refused here, exactly one [`Event::Response`] ends it.
+    /// Starts a call. Unless it is refused here, exactly one [`Event::Response`](super::Event) ends it.
     ///
     /// The body that a streamed call has already, if any, is its first chunk.
+    #[inline]
     pub fn call(&mut self, now: Instant, call: Call) -> Result<CallId, Error> {
+        self.call_for(now, call, Owner::Program)
+    }
+
+    pub(super) fn call_for(
+        &mut self,
+        now: Instant,
+        call: Call,
+        owner: Owner,
+    ) -> Result<CallId, Error> {
         let Call {
             service,
             endpoint,
@@ -110,6 +148,7 @@ impl Channel {
             sample,
             streamed,
             oneway,
+            retry_limit,
         } = call;
         let parent = parent.unwrap_or_default();
         let caller = caller.unwrap_or_else(|| self.config.name.clone());
@@ -127,37 +166,23 @@ impl Channel {
         scheme.write(&mut args, Role::Request).map_err(|why| ErrorCode::BadRequest.with(why))?;
         parent.baggage.add_to(&scheme, &mut transport, &mut args)?;
         check_size(&self.config, 0, args.len())?;
+        if let Some(flags) = transport
+            .get("re")
+            .filter(|flags| flags.contains(|flag| !matches!(flag, 'c' | 't' | 'n')))
+        {
+            return Err(ErrorCode::BadRequest
+                .with(format_args!("the retry flags are c, t, ct or n, not {flags:?}")));
+        }
 
         let ttl = self.time_for(now, timeout, &parent)?;
-        let peer = peer.map_or_else(|| self.choose_peer(now), Ok)?;
-        if !transport.0.is_empty() && Peer::is_tchannel(&peer) {
-            check_headers(&transport)?;
-        }
-        let lane = match (streamed, oneway) {
-            (true, _) => Lane::Streams,
-            (false, true) => Lane::Oneways,
-            (false, false) => Lane::Calls,
-        };
-        let route = self.route(now, peer.clone(), lane)?;
+        let meter = self.stats.start(now, Direction::Outbound, &service, &endpoint);
+        let domain = self.enter_domain(now, &service, &endpoint, &transport);
+        let domain = domain.inspect_err(|open| self.stats.end(now, meter, Err(open.code())))?;
         let under = span.unwrap_or_else(|| parent.baggage.span());
-        let message = Message {
-            scheme: &scheme,
-            endpoint: &endpoint,
-            transport: &mut transport,
-            args: &mut args,
-        };
-        let span = self.start_span(|tracer| match tracer {
-            None if under.0.is_empty() => Handle::default(),
-            _ => message.exit(tracer, now, &under, &peer),
-        });
         let id = CallId(self.next_id());
         let tracing = parent.tracing.child(self.span_id(now, id), sample);
         let purpose = Purpose::Call { service: service.clone(), endpoint, scheme: scheme.clone() };
-        let mut outbound = Outbound { upload, span, ..Outbound::new(now, route, ttl, purpose) };
-        if let Some(request) = parent.request.and_then(|request| self.requests.get_mut(&request)) {
-            request.children.insert(id);
-            outbound.parent = parent.request;
-        }
+        let mut call = Outbound { upload, domain, ..Outbound::new(meter, purpose, owner) };
         let head = RequestHead {
             service,
             scheme,
@@ -168,7 +193,18 @@ impl Channel {
             streaming: streamed,
             oneway,
         };
-        self.start(now, id, outbound, Some((head, args)));
+        let (mut request, named) = ((head, args), peer.is_some());
+        if let Some(peer) = peer {
+            self.aim(now, &mut call, peer, &under, &mut request)?;
+        }
+        if let Some(request) = parent.request.and_then(|request| self.requests.get_mut(&request)) {
+            request.children.insert(id);
+            call.parent = parent.request;
+        }
+        match named {
+            true => self.start(now, id, call, request),
+            false => self.pursue(now, id, call, request, under, retry_limit),
+        }
         Ok(id)
     }
 
@@ -180,27 +216,48 @@ impl Channel {
         timeout: Option<Duration>,
     ) -> Result<CallId, Error> {
         let timeout = self.time_for(now, timeout, &Parent::default())?;
-        let peer = peer.map_or_else(|| self.choose_peer(now), Ok)?;
-        let route = self.route(now, peer, Lane::Pings)?;
-        let id = CallId(self.next_id());
-        self.start(now, id, Outbound::new(now, route, timeout, Purpose::Ping), None);
+        if let Some(peer) = peer {
+            return self.start_ping(now, peer, timeout, Owner::Program);
+        }
+        let (id, ping, request) = self.new_ping(now, timeout, Owner::Program);
+        self.pursue(now, id, ping, request, SpanContext::default(), Some(0));
         Ok(id)
     }
 
-    /// Ends a call with a cancelled error, and tells the peer if it can be told.
-    pub fn cancel(&mut self, now: Instant, id: CallId) {
-        self.abort_call(now, id, ErrorCode::Cancelled.with("the call was cancelled"));
+    pub(super) fn start_ping(
+        &mut self,
+        now: Instant,
+        peer: Name,
+        timeout: Duration,
+        owner: Owner,
+    ) -> Result<CallId, Error> {
+        let (id, mut ping, mut request) = self.new_ping(now, timeout, owner);
+        self.aim(now, &mut ping, peer, &SpanContext::default(), &mut request)?;
+        self.start(now, id, ping, request);
+        Ok(id)
     }
 
     pub(super) fn send_keepalive(&mut self, now: Instant, link: ConnectionId, timeout: Duration) {
-        let id = CallId(self.next_id());
-        let ping = Outbound::new(now, Route::Shared(link), timeout, Purpose::Keepalive);
-        self.start(now, id, ping, None);
+        let (id, ping, request) = self.new_ping(now, timeout, Owner::Keepalive);
+        self.start(now, id, Outbound { link, ..ping }, request);
+    }
+
+    fn new_ping(
+        &mut self,
+        now: Instant,
+        ttl: Duration,
+        owner: Owner,
+    ) -> (CallId, Outbound, (RequestHead, Args)) {
+        let (ping, head) = (
+            Outbound::new(Meter::unrouted(now), Purpose::Ping, owner),
+            RequestHead { ttl, ..RequestHead::default() },
+        );
+        (CallId(self.next_id()), ping, (head, Args::default()))
     }
 
     /// The time that a new call has, if it may be made at all.
     #[inline]
-    fn time_for(
+    pub(super) fn time_for(
         &self,
         now: Instant,
         timeout: Option<Duration>,
@@ -225,8 +282,49 @@ impl Channel {
 
     /// Never 0. The time keeps processes apart that were forked with the same seed.
     #[inline]
-    fn span_id(&self, now: Instant, id: CallId) -> u64 {
+    pub(super) fn span_id(&self, now: Instant, id: CallId) -> u64 {
         foldhash::quality::FixedState::with_seed(!self.config.seed).hash_one((id, now)).max(1)
+    }
+
+    /// Finds an attempt its way to `peer`, and starts its span `under` another.
+    #[inline]
+    pub(super) fn aim(
+        &mut self,
+        now: Instant,
+        call: &mut Outbound,
+        peer: Name,
+        under: &SpanContext,
+        (head, args): &mut (RequestHead, Args),
+    ) -> Result<(), Error> {
+        let relayed = call.cargo.is_some() || (self.config.relays && call.plan.is_some());
+        if !head.transport.0.is_empty() && Peer::is_tchannel(&peer) {
+            match check_headers(&head.transport) {
+                Err(_) if relayed => keep_fitting_headers(&mut head.transport),
+                checked => checked?,
+            }
+        } else if call.cargo.is_some() && !Peer::is_tchannel(&peer) {
+            // Refused now, since a stream may never be complete.
+            ttheader::Connection::check(Default::default(), &head.scheme, false)?;
+        }
+        let lane = match (&call.purpose, head.streaming, head.oneway) {
+            (Purpose::Ping, ..) => Lane::Pings,
+            (_, true, _) => Lane::Streams,
+            (_, false, true) => Lane::Oneways,
+            (_, false, false) => Lane::Calls,
+        };
+        match self.route(now, peer.clone(), lane)? {
+            Route::Shared(link) => call.link = link,
+            Route::Pooled(key) => call.pool = Some(key),
+        }
+        if let Purpose::Call { endpoint, .. } = &call.purpose {
+            let message =
+                Message { scheme: &head.scheme, endpoint, transport: &mut head.transport, args };
+            call.span = self.start_span(|tracer| match tracer {
+                None if under.0.is_empty() => Handle::default(),
+                _ => message.exit(tracer, now, under, &peer),
+            });
+        }
+        Ok(())
     }
 
     #[inline]
@@ -235,60 +333,78 @@ impl Channel {
         now: Instant,
         id: CallId,
         mut call: Outbound,
-        request: Option<(RequestHead, Args)>,
+        request: (RequestHead, Args),
     ) {
-        self.timers.set(now + call.timeout, Timer::Call(id));
+        self.timers.set(*call.deadline.insert(now + request.0.ttl), Timer::Call(id));
         let sent = self.send(now, id, &mut call, request);
+        self.settle(now, id, call, sent);
+    }
+
+    /// Files a call that was `sent`, or ends one that was refused.
+    #[inline]
+    pub(super) fn settle(
+        &mut self,
+        now: Instant,
+        id: CallId,
+        call: Outbound,
+        sent: Result<(), Error>,
+    ) {
         self.calls.insert(id, call);
         if let Err(refusal) = sent {
             self.end_call(now, id, Err(refusal));
         }
     }
 
-    /// Goes on with a call that waited for a pool's connection, or for the handshake.
+    /// Goes on with a call that waited for a pool's connection, for the handshake, or for its frames.
     pub(super) fn place(&mut self, now: Instant, id: CallId) {
-        if let Some(mut call) = self.calls.remove(&id) {
-            let request = call.waiting.take().map(|request| *request);
-            let sent = self.send(now, id, &mut call, request);
-            if call.stream.is_some() && call.upload.as_ref().is_some_and(|body| !body.finished) {
-                self.events.push_back(Event::Writable(id.into()));
-            }
-            self.calls.insert(id, call);
-            if let Err(refusal) = sent {
-                self.end_call(now, id, Err(refusal));
-            }
+        if let Some(request) = self.calls.get_mut(&id).and_then(|call| call.waiting.take())
+            && let Some(mut call) = self.calls.remove(&id)
+        {
+            self.links.entry(call.link).and_modify(|link| _ = link.waiting.remove(&id));
+            let sent = self.send(now, id, &mut call, *request);
+            self.settle(now, id, call, sent);
+            self.wake_upload(id);
         }
     }
 
     #[inline]
-    fn send(
+    pub(super) fn send(
         &mut self,
         now: Instant,
         id: CallId,
         call: &mut Outbound,
-        request: Option<(RequestHead, Args)>,
+        mut request: (RequestHead, Args),
     ) -> Result<(), Error> {
         if let Some(key) = call.pool.as_ref().filter(|_| call.link == NO_LINK) {
             call.link = self.borrow(now, key, id).unwrap_or(NO_LINK);
         }
+        let mut incomplete = false;
+        if let Some(cargo) = &call.cargo
+            && self.wire(call.link).is_some_and(|wire| wire.is_thrift())
+        {
+            incomplete = !cargo.complete;
+            request.1 = if incomplete { request.1 } else { self.unpack(&request.0, cargo)? };
+        }
         let link = self.links.get_mut(&call.link);
-        let Some(link) = link.filter(|link| link.phase == Phase::Open && link.wire.is_some())
+        let Some(link) =
+            link.filter(|link| link.phase == Phase::Open && link.wire.is_some() && !incomplete)
         else {
             self.links.entry(call.link).and_modify(|link| _ = link.waiting.insert(id));
-            call.waiting = request.map(Box::new);
+            call.waiting = Some(Box::new(request));
             return Ok(());
         };
         link.shared |= link.lane.is_none() && link.accepted_from.is_none();
-        call.awaited = request.is_some() && call.upload.is_none();
+        call.awaited = matches!(call.purpose, Purpose::Call { .. }) && !request.0.streaming;
         link.awaited += usize::from(call.awaited);
         let (Some(wire), Some(deadline)) = (&mut link.wire, call.deadline) else { return Ok(()) };
-        let stream = *call.stream.insert(match (&call.purpose, request) {
-            (Purpose::Call { endpoint, .. }, Some(request)) => {
+        let stream = *call.stream.insert(match (&call.purpose, &call.cargo, &mut *wire) {
+            (_, Some(cargo), Wire::TChannel(wire)) => cargo.send(wire, id, request.0, deadline)?,
+            (Purpose::Call { endpoint, .. }, ..) => {
                 // Closing must not cut off a call that has ended but is still on its way.
                 link.owes_answers |= request.0.oneway && wire.is_thrift();
                 wire.send_request(now, id, request, endpoint.clone(), deadline)?
             }
-            _ => wire.send_ping(now, id, self.config.name.clone(), deadline)?,
+            (Purpose::Ping, ..) => wire.send_ping(now, id, self.config.name.clone(), deadline)?,
         });
         if let Some(upload) = &mut call.upload {
             let end = upload.finished.then_some(None);
@@ -298,124 +414,5 @@ impl Channel {
         }
         self.touch(call.link);
         Ok(())
-    }
-
-    /// Returns the connection that has the chunk, if there is one yet.
-    pub(super) fn write_request(
-        &mut self,
-        now: Instant,
-        id: CallId,
-        chunk: Payload,
-    ) -> Option<ConnectionId> {
-        let Purpose::Call { scheme, .. } = &self.calls.get(&id)?.purpose else { return None };
-        let chunk = self.frame_chunk(scheme, chunk);
-        let chunk = chunk.map_err(|why| self.abort_call(now, id, why)).ok()?;
-        let Outbound { link, stream, upload, .. } = self.calls.get_mut(&id)?;
-        let upload = upload.as_mut().filter(|upload| !upload.finished)?;
-        let (link, Some(stream)) = (*link, *stream) else {
-            upload.early.push(chunk);
-            return None;
-        };
-        self.wire(link)?.write_request(stream, Some(chunk));
-        Some(link)
-    }
-
-    pub(super) fn finish_request(&mut self, id: CallId) {
-        let Some(Outbound { link, stream, upload: Some(upload), .. }) = self.calls.get_mut(&id)
-        else {
-            return;
-        };
-        if let (link, Some(stream), false) =
-            (*link, *stream, mem::replace(&mut upload.finished, true))
-        {
-            self.wire(link).into_iter().for_each(|wire| wire.write_request(stream, None));
-            self.touch(link);
-        }
-    }
-
-    /// The peer was given the same deadline, so it needs no cancel frame, unless its response to a
-    /// stream has just begun.
-    pub(super) fn expire_call(&mut self, now: Instant, id: CallId) {
-        let Some(call) = self.calls.get(&id) else { return };
-        let (what, millis) = (self.describe(id), call.timeout.as_micros().div_ceil(1000));
-        let limit = self.config.max_pool_connections;
-        let stage = match (call.link, call.stream) {
-            (NO_LINK, _) => format!(" behind max_pool_connections ({limit}) others"),
-            (_, None) => " while connecting".into(),
-            _ => String::new(),
-        };
-        let error =
-            ErrorCode::Timeout.with(format_args!("{what} timed out after {millis} ms{stage}"));
-        match call.upload {
-            Some(_) => self.abort_call(now, id, error),
-            None => self.end_call(now, id, Err(error)),
-        }
-    }
-
-    /// Ends a call because the request that made it has ended with `cause`.
-    pub(super) fn abort_child(&mut self, now: Instant, id: CallId, cause: &Error) {
-        if self.calls.get(&id).and_then(|call| call.deadline).is_some_and(|due| due <= now) {
-            return self.expire_call(now, id);
-        }
-        let why = format_args!("the request that made this call has ended: {cause}");
-        self.abort_call(now, id, ErrorCode::Cancelled.with(why));
-    }
-
-    pub(super) fn abort_call(&mut self, now: Instant, id: CallId, error: Error) {
-        let Some(&Outbound { link, stream, deadline, .. }) = self.calls.get(&id) else { return };
-        if let (Some(wire), Some(stream)) = (self.wire(link), stream) {
-            let left = deadline.unwrap_or(now).saturating_duration_since(now);
-            wire.abandon(stream, Some((error.message(), left)));
-        }
-        self.end_call(now, id, Err(error));
-    }
-
-    /// Every call ends here, and leaves nothing behind.
-    #[inline]
-    pub(super) fn end_call(&mut self, now: Instant, id: CallId, outcome: Result<Response, Error>) {
-        let Some(call) = self.calls.remove(&id) else { return };
-        call.deadline.inspect(|due| self.timers.clear(*due, Timer::Call(id)));
-        if let Some(request) = call.parent.and_then(|request| self.requests.get_mut(&request)) {
-            request.children.remove(&id);
-        }
-        self.end_span(now, call.span, outcome.as_ref().err());
-        if !call.is_keepalive() {
-            self.events.push_back(Event::Response(id, outcome));
-        }
-        let mut link = self.links.get_mut(&call.link).map(Box::as_mut);
-        let leaving = link.as_ref().is_some_and(|link| link.peer_draining);
-        if let Some(link) = &mut link {
-            link.waiting.remove(&id);
-            link.awaited -= usize::from(call.awaited);
-            link.writers.remove(&id.into());
-            if let (Some(wire), Some(stream)) = (&mut link.wire, call.stream) {
-                wire.abandon(stream, None);
-            }
-        }
-        if let Some(assembly) = call.unfinished {
-            assembly.finish(link, &mut self.buffered);
-        } else if let Some(inflow) = call.inflow {
-            inflow.release(link, &mut self.buffered);
-        }
-        self.touch(call.link);
-        match &call.pool {
-            Some(key) => self.give_back(now, key, id, call.link),
-            None if leaving => self.leave(now, call.link),
-            None => {}
-        }
-    }
-
-    pub(super) fn describe(&self, id: CallId) -> String {
-        let call = self.calls.get(&id);
-        let linked = |call: &Outbound| self.links.get(&call.link).map(|link| &link.peer);
-        let peer = call
-            .and_then(|call| linked(call).or(call.pool.as_ref().map(|key| &key.0)))
-            .map_or("", |peer| peer);
-        match call.map(|call| &call.purpose) {
-            Some(Purpose::Call { service, endpoint, .. }) => {
-                format!("the call to {service}::{endpoint} at {peer}")
-            }
-            _ => format!("the ping to {peer}"),
-        }
     }
 }

@@ -1,24 +1,14 @@
-//! Chooses the peer and the connection for a call.
+//! Finds the connection to a peer.
 
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::link::Link;
 use super::pool::{Lane, Pool, PoolKey};
 use super::wire::Wire;
 use super::{Channel, ConnectionId, Event};
 use crate::ttheader::Dialect;
-use crate::{Address, Error, ErrorCode, Name, Peer};
-
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(16);
-
-/// One of the channel's peers, which gets calls only as a last resort for a while.
-#[derive(Debug)]
-pub(super) struct SetAside {
-    until: Instant,
-    pause: Duration,
-}
+use crate::{Address, Error, Name, Peer};
 
 /// How a call gets to its peer.
 pub(super) enum Route {
@@ -56,7 +46,7 @@ impl Channel {
     }
 
     #[inline]
-    fn known_route(&self, peer: &Name, lane: Lane) -> Option<Route> {
+    pub(super) fn known_route(&self, peer: &Name, lane: Lane) -> Option<Route> {
         // The oldest usable one, so that a newcomer that claims an address cannot take over its calls.
         let shared = self.links_to(peer).find(|(_, link)| link.takes_calls());
         // Nothing listens at the address of a caller's socket.
@@ -71,34 +61,24 @@ impl Channel {
         }
     }
 
-    /// The least loaded of the channel's peers.
-    pub(super) fn choose_peer(&mut self, now: Instant) -> Result<Name, Error> {
-        self.turn = self.turn.wrapping_add(1);
-        let peers = &self.config.peers;
-        let (later, first) = peers.split_at(self.turn.checked_rem(peers.len()).unwrap_or(0));
-        let load = |peer: &&Name| {
-            let calls: usize = self.links_to(peer).map(|(_, link)| link.call_count()).sum();
-            let calls = calls + self.pools_of(peer).map(Pool::call_count).sum::<usize>();
-            let set_aside = self.unreachable.get(*peer).is_some_and(|aside| now < aside.until);
-            (set_aside, self.is_draining(peer), calls)
-        };
-        let least_loaded = first.iter().chain(later).min_by_key(load).cloned();
-        let peer = least_loaded.ok_or_else(|| {
-            ErrorCode::NoPeer.with("the call names no peer and the channel has none")
-        })?;
-        // One call finds out whether it is back.
-        if let Some(aside) = self.unreachable.get_mut(&peer) {
-            aside.until = now + aside.pause;
+    /// Closes the connections that we dialed to a peer that has left, once nothing runs on them.
+    pub(super) fn forget_peer(&mut self, peer: &Name) {
+        let pooled = self.pools_of(peer).flat_map(Pool::idle);
+        let shared = self.links_to(peer).filter(|(_, link)| link.accepted_from.is_none());
+        for id in Vec::from_iter(shared.map(|(id, _)| id).chain(pooled)) {
+            self.close_when_idle(id, self.links[&id].last_heard);
         }
-        Ok(peer)
     }
 
-    /// A peer that cannot be reached never has a call in flight, and would otherwise get them all.
-    pub(super) fn set_aside(&mut self, now: Instant, peer: &Name) {
-        if self.config.peers.contains(peer) {
-            let last = self.unreachable.get(peer).map(|aside| aside.pause);
-            let pause = last.map_or(FIRST_PAUSE, |last| LONGEST_PAUSE.min(2 * last));
-            self.unreachable.insert(peer.clone(), SetAside { until: now + pause, pause });
+    /// Stops using the connections that were dialed before the channel listened: a router takes an
+    /// advertiser's address from the handshake.
+    pub(super) fn forget_unnamed_links(&mut self) {
+        for id in
+            super::sorted(self.links.iter().filter(|(_, link)| link.unnamed).map(|(id, _)| *id))
+        {
+            let (peer, due) = (self.links[&id].peer.clone(), self.links[&id].last_heard);
+            self.unlist(&peer, id);
+            self.close_when_idle(id, due);
         }
     }
 
@@ -123,26 +103,29 @@ impl Channel {
         link.dialect = peer.dialect;
         self.links.insert(id, link);
         self.set_link_timer(id, Some(now + self.config.handshake_timeout));
-        self.events.push_back(Event::Connect(id, peer.address));
+        let server_name = peer.server_name(self.config.tls).map(String::from);
+        self.events.push_back(Event::Connect(id, peer.address, server_name));
         id
     }
 
     /// Lets calls use a connection whose handshake is done. An accepted one goes by its socket's
-    /// address, and also by the one that its peer claims if it comes from that IP address.
+    /// address, and also by the one that its peer claims if it comes from that IP address. That
+    /// is no proof of who it is, and so not enough for a channel that calls with TLS.
     pub(super) fn list(&mut self, id: ConnectionId, claimed: Option<Address>) {
         let Some(link) = self.links.get_mut(&id) else { return };
+        link.listens_on = claimed.clone().map(Box::new);
         // A Thrift client takes no calls.
         if let Some(socket) =
             link.accepted_from.as_ref().filter(|_| !link.wire.as_ref().is_some_and(Wire::is_thrift))
         {
-            let believed =
-                claimed.filter(|claimed| claimed.host == socket.host && claimed != socket);
+            let believed = claimed.filter(|claimed| {
+                claimed.host == socket.host && claimed != socket && !self.config.tls
+            });
             link.alias = believed.map(|claimed| claimed.to_string().into());
             for address in link.alias.iter().chain([&link.peer]) {
                 self.peers.entry(address.clone()).or_default().push(id);
             }
         }
-        self.unreachable.remove(link.alias.as_ref().unwrap_or(&link.peer));
     }
 
     pub(super) fn unlist(&mut self, peer: &str, id: ConnectionId) {

@@ -47,6 +47,10 @@ impl Pool {
         }
     }
 
+    pub fn idle(&self) -> impl Iterator<Item = ConnectionId> {
+        self.idle.iter().copied()
+    }
+
     pub fn call_count(&self) -> usize {
         self.busy + self.queue.len()
     }
@@ -133,6 +137,14 @@ impl Channel {
     pub(super) fn expire_idle(&mut self, now: Instant, id: ConnectionId) {
         let Some(link) = self.links.get_mut(&id) else { return };
         link.idle_timer = None;
+        if link.unwanted {
+            let busy =
+                link.call_count() + link.wire.as_ref().map_or(0, |wire| wire.request_count()) > 0;
+            return match link.phase {
+                Phase::Open if !busy => self.retire(now, id, "it is no longer needed"),
+                _ => self.close_when_idle(id, now + LINGER),
+            };
+        }
         let Some(mut due) = link.idle_since.map(|since| since + self.config.pool_idle_timeout)
         else {
             return;
@@ -144,6 +156,14 @@ impl Channel {
             self.timers.set(*link.idle_timer.insert(due), Timer::Idle(id));
         } else if link.phase == Phase::Open {
             self.retire(now, id, "it was idle for pool_idle_timeout");
+        }
+    }
+
+    /// Closes a connection at the first time from `due` on that nothing runs on it.
+    pub(super) fn close_when_idle(&mut self, id: ConnectionId, due: Instant) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.unwanted = true;
+            self.timers.reset(&mut link.idle_timer, Some(due), Timer::Idle(id));
         }
     }
 

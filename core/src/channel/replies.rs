@@ -29,7 +29,7 @@ impl Channel {
         let Inbound { link, stream, responding, .. } = *request;
         let deadline =
             request.deadline.filter(|_| !request.flagged).unwrap_or_else(|| now + MAX_DURATION);
-        let scheme = request.scheme.clone();
+        let (scheme, failed) = (request.scheme.clone(), response.failed);
         match self.wire(link) {
             Some(Wire::TChannel(_)) if responding => return self.fail_late(now, id, &response),
             Some(wire) => {
@@ -43,6 +43,9 @@ impl Channel {
                 }
             }
             None => {}
+        }
+        if failed {
+            self.requests.entry(id).and_modify(|request| request.failed = true);
         }
         self.take_request(now, id, None);
         self.touch(link);

@@ -13,7 +13,16 @@ use crate::{Args, CallId, Error, ErrorCode, Part, Payload, Response, ResponseHea
 
 impl Channel {
     #[inline]
-    pub(super) fn on_response(&mut self, now: Instant, id: CallId, head: ResponseHead, part: Part) {
+    pub(super) fn on_response(
+        &mut self,
+        now: Instant,
+        id: CallId,
+        head: ResponseHead,
+        mut part: Part,
+    ) {
+        if let Some(frame) = part.frame.take() {
+            return self.relay_response_frame(now, id, Some(head), *frame);
+        }
         let Some(call) = self.calls.get_mut(&id) else { return };
         if part.last && call.upload.is_none() {
             return match check_size(&self.config, part.endpoint.len(), part.args.len()) {
@@ -29,6 +38,9 @@ impl Channel {
     }
 
     pub(super) fn on_response_part(&mut self, now: Instant, id: CallId, mut part: Part) {
+        if let Some(frame) = part.frame.take() {
+            return self.relay_response_frame(now, id, None, *frame);
+        }
         let Some(call) = self.calls.get_mut(&id) else { return };
         let last = part.last;
         let (Some(assembly), Some(link)) = (&mut call.unfinished, self.links.get_mut(&call.link))
@@ -89,7 +101,7 @@ impl Channel {
         self.end_call(now, id, Ok(response));
     }
 
-    fn judge_response(&self, now: Instant, id: CallId, response: &Response) {
+    pub(super) fn judge_response(&self, now: Instant, id: CallId, response: &Response) {
         if let Some(Outbound { span, purpose: Purpose::Call { scheme, .. }, .. }) =
             self.calls.get(&id)
         {
@@ -120,6 +132,6 @@ impl Channel {
             }
             _ => error,
         };
-        self.end_call(now, id, Err(error));
+        self.fail_attempt(now, id, error);
     }
 }

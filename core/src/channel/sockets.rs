@@ -49,6 +49,7 @@ impl Channel {
             link.wire = Some(Wire::Thrift(ttheader::Connection::new(&self.config, link.dialect)));
             return self.on_ready(now, id, None);
         }
+        link.unnamed = self.listening.is_none() && link.lane.is_none();
         // A pooled connection names no listener, so that the peer sends its own calls elsewhere.
         let init = Init::ours(&self.config, reachable.filter(|_| link.lane.is_none()));
         link.wire = Some(Wire::TChannel(tchannel::Connection::dialed(&self.config, init)));
@@ -142,13 +143,18 @@ impl Channel {
             Incoming::ResponsePart(id, part) => self.on_response_part(now, id, part),
             Incoming::CallFailed(id, error) => self.on_call_failed(now, id, error),
             Incoming::ApplicationError(id, args) => self.on_application_error(now, id, args),
+            Incoming::Claim(tracing, ttl) => self.on_claim(now, tracing, ttl),
             Incoming::Dropped(error) => self.log_dropped(&error),
             notice @ (Incoming::Draining | Incoming::Closing) => {
                 let Some(told) = self.links.get_mut(&link) else { return };
                 told.peer_draining = true;
+                let listed = told.alias.as_ref().unwrap_or(&told.peer).clone();
                 match told.lane.and_then(|lane| self.pools.get_mut(&(told.peer.clone(), lane))) {
                     Some(pool) => pool.draining |= matches!(notice, Incoming::Draining),
                     None => self.leave(now, link),
+                }
+                if matches!(notice, Incoming::Draining) {
+                    self.set_aside(now, &listed);
                 }
             }
             Incoming::Broken(error) => {
@@ -170,6 +176,7 @@ impl Channel {
         }
         self.list(id, listens_on);
         self.start_keepalive(now, id);
+        self.flush_claims(id);
         for call in waiting {
             self.place(now, call);
         }

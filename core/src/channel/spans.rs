@@ -6,7 +6,7 @@ use super::{Channel, Level};
 use crate::scheme::http::ResponseHead;
 use crate::scheme::thrift::BusinessError;
 use crate::trace::{Handle, Tracer};
-use crate::{Error, Response, Scheme};
+use crate::{Error, RequestId, Response, Scheme};
 
 impl Channel {
     /// Runs `start` with the tracer, if there is one, and logs what its reporter has to say.
@@ -47,6 +47,16 @@ impl Channel {
             if status >= 500 {
                 tracer.fail(now, span, "http", &format!("status {status}"));
             }
+        }
+    }
+
+    /// The same for the span of the request `id`.
+    #[inline]
+    pub(super) fn judge_request(&self, now: Instant, id: RequestId, response: &Response) {
+        if response.failed
+            && let Some(request) = self.requests.get(&id)
+        {
+            self.judge_span(now, request.span, &request.scheme, response);
         }
     }
 

@@ -12,6 +12,7 @@ use super::assembly::{Budget, check_size};
 use super::drain::Stage;
 use super::inflow::Inflow;
 use super::link::Link;
+use super::outbound::{Outbound, Purpose};
 use super::{Channel, ConnectionId, Event, Timer, sorted};
 use crate::{CallId, Error, ErrorCode, Payload, RequestId, Scheme, StreamId};
 
@@ -52,6 +53,43 @@ impl Channel {
         match self.calls.contains_key(&CallId(id.0)) {
             true => self.finish_request(CallId(id.0)),
             false => self.finish_response(now, RequestId(id.0)),
+        }
+    }
+
+    /// Returns the connection that has the chunk, if there is one yet.
+    fn write_request(&mut self, now: Instant, id: CallId, chunk: Payload) -> Option<ConnectionId> {
+        let Purpose::Call { scheme, .. } = &self.calls.get(&id)?.purpose else { return None };
+        let chunk = self.frame_chunk(scheme, chunk);
+        let chunk = chunk.map_err(|why| self.abort_call(now, id, why)).ok()?;
+        let Outbound { link, stream, upload, .. } = self.calls.get_mut(&id)?;
+        let upload = upload.as_mut().filter(|upload| !upload.finished)?;
+        let (link, Some(stream)) = (*link, *stream) else {
+            upload.early.push(chunk);
+            return None;
+        };
+        self.wire(link)?.write_request(stream, Some(chunk));
+        Some(link)
+    }
+
+    fn finish_request(&mut self, id: CallId) {
+        let Some(Outbound { link, stream, upload: Some(upload), .. }) = self.calls.get_mut(&id)
+        else {
+            return;
+        };
+        if let (link, Some(stream), false) =
+            (*link, *stream, mem::replace(&mut upload.finished, true))
+        {
+            self.wire(link).into_iter().for_each(|wire| wire.write_request(stream, None));
+            self.touch(link);
+        }
+    }
+
+    /// Tells the writer of a call that has got its connection to go on.
+    pub(super) fn wake_upload(&mut self, id: CallId) {
+        if let Some(Outbound { stream: Some(_), upload: Some(upload), .. }) = self.calls.get(&id)
+            && !upload.finished
+        {
+            self.events.push_back(Event::Writable(id.into()));
         }
     }
 
@@ -164,6 +202,8 @@ impl Channel {
         let Some(link) = self.links.get_mut(&id) else { return };
         if link.unsent_streams() <= self.config.max_unsent_bytes / 2 {
             self.events.extend(mem::take(&mut link.writers).into_iter().map(Event::Writable));
+            let sources = mem::take(&mut link.holds);
+            self.let_go(sources);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::ConnectionId;
+use super::{ConnectionId, LookupId};
 use crate::{CallId, RequestId};
 
 /// Of timers that are due together, a request's fires before those of the calls that it made.
@@ -20,6 +20,12 @@ pub(super) enum Timer {
     Idle(ConnectionId),
     Notice,
     Drain,
+    /// Sends a call to a second peer.
+    Backup(CallId),
+    /// Reads a peer file, or resolves a name, again.
+    Lookup(LookupId),
+    /// Renews the advertisements.
+    Advertise,
 }
 
 const KIND_SHIFT: u32 = 60;
@@ -49,6 +55,15 @@ impl Timers {
         self.keys.remove(&key);
     }
 
+    /// Moves `timer`, whose time `slot` keeps, to `due`.
+    #[inline]
+    pub fn reset(&mut self, slot: &mut Option<Instant>, due: Option<Instant>, timer: Timer) {
+        if *slot != due {
+            std::mem::replace(slot, due).inspect(|old| self.clear(*old, timer));
+            due.inspect(|due| self.set(*due, timer));
+        }
+    }
+
     pub fn next_due(&self) -> Option<Instant> {
         let (origin, nanos) = (self.origin?, (self.keys.first()? >> 64) as i64);
         let offset = Duration::from_nanos(nanos.unsigned_abs());
@@ -68,7 +83,10 @@ impl Timers {
             4 => Timer::Stall(ConnectionId(id)),
             5 => Timer::Idle(ConnectionId(id)),
             6 => Timer::Notice,
-            _ => Timer::Drain,
+            7 => Timer::Drain,
+            8 => Timer::Backup(CallId(id)),
+            9 => Timer::Lookup(LookupId(id)),
+            _ => Timer::Advertise,
         };
         Some((due, timer))
     }
@@ -89,6 +107,9 @@ impl Timers {
             Timer::Idle(ConnectionId(id)) => (5, id),
             Timer::Notice => (6, 0),
             Timer::Drain => (7, 0),
+            Timer::Backup(CallId(id)) => (8, id),
+            Timer::Lookup(LookupId(id)) => (9, id),
+            Timer::Advertise => (10, 0),
         };
         nanos << 64 | i128::from(kind << KIND_SHIFT | id)
     }

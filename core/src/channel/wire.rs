@@ -69,8 +69,9 @@ impl Wire {
         on!(self, wire => wire.write_request(stream, chunk))
     }
 
+    /// Returns true if none of the call was sent.
     #[inline]
-    pub fn abandon(&mut self, stream: u32, cancel: Option<(&str, Duration)>) {
+    pub fn abandon(&mut self, stream: u32, cancel: Option<(&str, Duration)>) -> bool {
         match self {
             Self::TChannel(wire) => wire.abandon(stream, cancel),
             Self::Thrift(wire) => wire.abandon(stream, cancel.map(|(why, _)| why)),

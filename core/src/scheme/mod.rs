@@ -6,7 +6,7 @@ pub mod thrift;
 
 use std::fmt;
 
-use crate::{Args, Error, ErrorCode, Name};
+use crate::{Args, Error, ErrorCode, Name, Payload};
 
 /// Which message some arguments belong to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +72,44 @@ impl Scheme {
             }
             _ => then(&[]),
         }
+    }
+
+    /// The value of one of a request's application headers.
+    pub fn header(&self, headers: Payload, key: &str) -> Option<Vec<u8>> {
+        let named = |name: &[u8]| {
+            name == key.as_bytes()
+                || (*self == Self::HTTP && name.eq_ignore_ascii_case(key.as_bytes()))
+        };
+        self.with_headers(&Args { headers, ..Args::default() }, |all| {
+            all.iter().find(|(name, _)| named(name)).map(|(_, value)| value.to_vec())
+        })
+    }
+
+    /// Adds one to a request's application headers, or replaces its value.
+    pub fn set_header(&self, headers: &mut Payload, key: &str, value: &[u8]) -> Result<(), Error> {
+        let invalid = |why: &dyn fmt::Display| {
+            ErrorCode::BadRequest.with(format_args!("cannot set the header {key:?}: {why}"))
+        };
+        let (bytes, name) = (headers.clone().into_bytes(), key.as_bytes());
+        *headers = if self.has_thrift_headers() {
+            let others =
+                thrift::decode_headers(&bytes)?.into_iter().filter(|(other, _)| *other != name);
+            thrift::encode_headers(others.chain([(name, value)]))?.into()
+        } else if *self == Self::JSON {
+            let mut args = Args { headers: bytes.into(), ..Args::default() };
+            json::write(&mut args).map_err(|why| invalid(&why))?;
+            let mut all = json::header_map(&args.headers.into_bytes());
+            all.insert(key.into(), str::from_utf8(value).map_err(|why| invalid(&why))?.into());
+            serde_json::Value::from_iter(all).to_string().into()
+        } else if *self == Self::HTTP {
+            let mut head = http::RequestHead::decode(&bytes)?;
+            head.headers.retain(|(other, _)| !other.eq_ignore_ascii_case(name));
+            head.headers.push((name, value));
+            head.encode()?.into()
+        } else {
+            return Err(invalid(&format_args!("the headers of the scheme {self} have no names")));
+        };
+        Ok(())
     }
 
     pub(crate) fn has_items(&self) -> bool {

@@ -49,6 +49,8 @@ pub(super) struct Outbound {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
     Call,
+    /// Another's call, whose frames go through as they are.
+    Relay,
     Ping,
     /// A call that stands in for a ping: any answer will do.
     Probe,
@@ -104,6 +106,8 @@ pub struct Connection {
     pub(super) outbound: Map<u32, Outbound>,
     pub(super) inbound: Map<u32, Inbound>,
     pub(super) refused: VecDeque<u32>,
+    /// Set in a router: its own name.
+    pub(super) router: Option<Name>,
     /// No call has been given up while frames of it were under way.
     settled: bool,
     checksum: Checksum,
@@ -132,6 +136,7 @@ impl Connection {
             outbound: crate::map(config.seed),
             inbound: crate::map(config.seed),
             refused: VecDeque::new(),
+            router: config.relays.then(|| config.name.clone()),
             settled: true,
             checksum: config.checksum,
             last_id: INIT_ID,
@@ -213,18 +218,21 @@ impl Connection {
     }
 
     /// Forgets the call on `stream`, so that its answer is ignored. With a reason to `cancel`, a
-    /// peer that has seen the call and survives a cancel frame gets one.
-    pub fn abandon(&mut self, stream: u32, cancel: Option<(&str, Duration)>) {
+    /// peer that has seen the call and survives a cancel frame gets one. Returns true if none of it was
+    /// sent.
+    pub fn abandon(&mut self, stream: u32, cancel: Option<(&str, Duration)>) -> bool {
         let Some(Outbound { ticket, tracing, purpose, .. }) = self.outbound.remove(&stream) else {
-            return;
+            return false;
         };
-        if self.sender.withdraw(ticket) == Sent::Nothing || purpose != Purpose::Call {
-            return;
+        let unsent = self.sender.withdraw(ticket) == Sent::Nothing;
+        if unsent || !matches!(purpose, Purpose::Call | Purpose::Relay) {
+            return unsent;
         }
         self.settled = false;
         if let Some((why, ttl)) = cancel.filter(|_| self.abilities.cancel) {
             self.sender.push_control(stream, &Control::Cancel { ttl, tracing, why: why.into() });
         }
+        false
     }
 
     /// Forgets the call on `stream`, which the peer has answered, and any rest of its request.
@@ -301,7 +309,7 @@ impl Connection {
 
     /// The rest of a request that has its answer is ignored.
     #[inline]
-    fn take_inbound(&mut self, stream: u32) -> Option<Inbound> {
+    pub(super) fn take_inbound(&mut self, stream: u32) -> Option<Inbound> {
         let inbound = self.inbound.remove(&stream)?;
         if inbound.request.is_some() {
             self.remember_refusal(stream);
@@ -360,7 +368,7 @@ impl Connection {
     }
 
     /// Skips ids in use, the reserved one, and 0, which PyPI `tchannel` takes for "none".
-    fn next_id(&mut self) -> u32 {
+    pub(super) fn next_id(&mut self) -> u32 {
         loop {
             self.last_id = self.last_id % (NO_ID - 1) + 1;
             if !self.outbound.contains_key(&self.last_id) {

@@ -1,11 +1,13 @@
 //! Cuts a request or a response into frames, one at a time.
 
+use std::collections::VecDeque;
 use std::mem;
 use std::time::{Duration, Instant};
 
 use super::fields::{put, put_text1, put_text2};
 use super::frame::{
-    HEADER_LEN, Kind, MAX_FRAME, MORE_FRAGMENTS, STREAMING, put_header, put_ttl_and_tracing,
+    Fragment, HEADER_LEN, Kind, MAX_FRAME, MORE_FRAGMENTS, STREAMING, put_header,
+    put_ttl_and_tracing,
 };
 use super::{Checksum, headers};
 use crate::payload::{Batch, Gather};
@@ -36,7 +38,7 @@ impl Head {
     }
 
     /// The size of the fields that only the first frame has, arg1 included.
-    fn wire_len(&self) -> usize {
+    pub fn wire_len(&self) -> usize {
         let fields = match self {
             Self::Request(head, _) => 4 + 1 + head.service.len(),
             Self::Response(_) => 1,
@@ -65,7 +67,14 @@ pub(super) struct Fragmenter {
     /// More of the body. A program may write a byte at a time.
     appended: Option<Box<Gather>>,
     in_body: bool,
+    /// It is relayed: the body is the chunks of its first frame, which have the checksum `value`.
+    verbatim: bool,
+    /// The later frames of such a message, and their size.
+    frames: Option<Box<(VecDeque<Fragment>, usize)>>,
 }
+
+/// What a frame costs to hold, besides its bytes.
+const FRAME_COST: usize = 128;
 
 impl Fragmenter {
     pub fn new(id: u32, head: Head, args: Args, checksum: Checksum, deadline: Instant) -> Self {
@@ -84,7 +93,30 @@ impl Fragmenter {
             args,
             appended: None,
             in_body: false,
+            verbatim: false,
+            frames: None,
         }
+    }
+
+    /// A message that begins with `frame`, which must fit after `head`. The head has no endpoint.
+    pub fn relayed(id: u32, head: Head, frame: Fragment, deadline: Instant) -> Self {
+        let Fragment { more, checksum, value, chunks, .. } = frame;
+        // The chunks have their three lengths with them.
+        let (size, args) =
+            (chunks.len().saturating_sub(6), Args { body: chunks, ..Args::default() });
+        Self {
+            size,
+            value,
+            open: more,
+            verbatim: true,
+            ..Self::new(id, head, args, checksum, deadline)
+        }
+    }
+
+    pub fn append_frame(&mut self, frame: Fragment) {
+        let (frames, len) = &mut **self.frames.get_or_insert_default();
+        *len += frame.chunks.len() + FRAME_COST;
+        frames.push_back(frame);
     }
 
     pub fn append(&mut self, chunk: Payload) {
@@ -94,12 +126,14 @@ impl Fragmenter {
     /// The bytes that are still to be sent, with the head until it is.
     pub fn unsent(&self) -> usize {
         let head = if self.started { 0 } else { self.head_len };
-        head + self.args.len() + self.appended.as_ref().map_or(0, |appended| appended.len())
+        head + self.args.len()
+            + self.appended.as_ref().map_or(0, |appended| appended.len())
+            + self.frames.as_ref().map_or(0, |frames| frames.1)
     }
 
     /// Whether the next frame would tell the peer anything.
     pub fn has_frame(&self) -> bool {
-        !self.open || !self.in_body || self.unsent() > 0
+        self.unsent() > 0 || !(self.verbatim || (self.open && self.in_body))
     }
 
     pub fn is_response(&self) -> bool {
@@ -125,7 +159,9 @@ impl Fragmenter {
 
     /// Writes the next frame, and says whether it was the last.
     pub fn write_frame(&mut self, now: Instant, batch: &mut Batch<'_>) -> bool {
-        if let Some(appended) = mem::take(&mut self.appended) {
+        if self.verbatim {
+            return self.write_verbatim(now, batch);
+        } else if let Some(appended) = mem::take(&mut self.appended) {
             self.args.body.append(appended.finish());
         }
         let mut room = MAX_FRAME - self.overhead();
@@ -148,6 +184,22 @@ impl Fragmenter {
         put_chunk(batch, body);
         self.started = true;
         last
+    }
+
+    fn write_verbatim(&mut self, now: Instant, batch: &mut Batch<'_>) -> bool {
+        let (chunks, more, head_len) = if self.started {
+            let Some((frames, len)) = self.frames.as_deref_mut() else { return false };
+            let Some(frame) = frames.pop_front() else { return false };
+            *len -= frame.chunks.len() + FRAME_COST;
+            self.value = frame.value;
+            (frame.chunks, frame.more, 0)
+        } else {
+            (mem::take(&mut self.args.body), self.open, self.head_len - 2)
+        };
+        self.write_up_to_chunks(now, self.overhead() + head_len + chunks.len(), !more, batch);
+        batch.put(chunks);
+        self.started = true;
+        !more
     }
 
     fn write_up_to_chunks(&self, now: Instant, size: usize, last: bool, batch: &mut Batch<'_>) {
@@ -180,7 +232,7 @@ impl Fragmenter {
         if self.checksum != Checksum::None {
             put(into, &self.value.to_be_bytes());
         }
-        if !self.started {
+        if !self.started && !self.verbatim {
             put_text2(into, self.head.endpoint());
         }
     }

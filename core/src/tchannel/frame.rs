@@ -88,7 +88,7 @@ pub enum Control {
 }
 
 /// The argument bytes of one frame.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Fragment {
     /// More frames of this message follow.
     pub more: bool,

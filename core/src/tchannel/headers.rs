@@ -89,6 +89,19 @@ pub(crate) fn check(headers: &TransportHeaders) -> Result<(), Error> {
     if headers.0.is_empty() { Ok(()) } else { check_some(headers) }
 }
 
+/// Drops the headers from another protocol that TChannel cannot carry.
+pub(crate) fn keep_fitting(headers: &mut TransportHeaders) {
+    let mut kept = TransportHeaders::default();
+    for (key, value) in headers.iter() {
+        let fits =
+            check_key(key).is_ok() && value.len() <= MAX_VALUE && kept.0.len() < MAX_COUNT / 2;
+        if fits && key != SCHEME && key != CALLER {
+            kept.set(key, value);
+        }
+    }
+    *headers = kept;
+}
+
 fn check_some(headers: &TransportHeaders) -> Result<(), Error> {
     let check_each = || {
         check_count(headers.0.len() + 2)?;

@@ -14,6 +14,7 @@ mod init;
 mod outflow;
 mod reassembly;
 mod receiving;
+mod relaying;
 mod sender;
 
 pub use checksum::Checksum;
@@ -21,7 +22,7 @@ pub use connection::Connection;
 pub(crate) use connection::MAX_ENDPOINT;
 pub use fields::Malformed;
 pub(crate) use fields::lossy;
-pub(crate) use headers::check as check_headers;
+pub(crate) use headers::{check as check_headers, keep_fitting as keep_fitting_headers};
 pub use init::Init;
 pub use reassembly::Reassembler;
 pub(crate) use sender::Backlog;

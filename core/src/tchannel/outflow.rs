@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 use super::fragmenter::Fragmenter;
-use super::frame::Control;
+use super::frame::{Control, Fragment};
 use super::sender::Ticket;
 use crate::payload::Batch;
 use crate::{Error, Payload};
@@ -45,6 +45,10 @@ impl Outflows {
 
     pub fn write(&mut self, ticket: Ticket, chunk: Payload) {
         self.change(ticket, |outflow| outflow.message.append(chunk));
+    }
+
+    pub fn relay(&mut self, ticket: Ticket, frame: Fragment) {
+        self.change(ticket, |outflow| outflow.message.append_frame(frame));
     }
 
     /// Ends the message once all is sent: with its last frame, or else with `error`.

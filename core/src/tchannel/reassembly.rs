@@ -14,28 +14,38 @@ pub struct Reassembler {
     arg: u8,
     /// Whether the last chunk was an empty start of arg3.
     at_empty_body: bool,
+    /// The message is relayed. Its checksums are left to its receiver.
+    relayed: bool,
 }
 
 impl Reassembler {
     /// Starts on a message whose first frame has this checksum type.
     pub fn new(checksum: Checksum) -> Self {
-        Self { checksum, value: 0, arg: 0, at_empty_body: false }
+        Self { checksum, value: 0, arg: 0, at_empty_body: false, relayed: false }
+    }
+
+    /// The same, if the message is `relayed` only looking at the lengths of its chunks.
+    pub(super) fn relayed(checksum: Checksum, relayed: bool) -> Self {
+        Self { relayed, ..Self::new(checksum) }
     }
 
     /// Takes the message's next fragment.
     #[inline]
     pub fn accept(&mut self, fragment: Fragment) -> Result<Part, Malformed> {
+        let frame = self.relayed.then(|| Box::new(fragment.clone()));
         let Fragment { more, checksum, value, chunks, .. } = fragment;
         if checksum != self.checksum {
             let (from, to) = (self.checksum.name(), checksum.name());
             return Err(Malformed(format!("the checksum type changed from {from} to {to}")));
         }
-        let mut part = Part { last: !more, ..Part::default() };
+        let mut part = Part { last: !more, frame, ..Part::default() };
         let mut fields = Fields(chunks);
         let mut first = true;
         while !fields.0.is_empty() {
             let chunk = fields.chunk("argument")?;
-            self.value = checksum.update_with(self.value, &chunk);
+            if !self.relayed {
+                self.value = checksum.update_with(self.value, &chunk);
+            }
             self.arg += u8::from(!first);
             if first && self.at_empty_body && chunk.is_empty() && !fields.0.is_empty() {
                 // When arg2 leaves exactly two bytes of a frame, PyPI `tchannel` both opens arg3
@@ -51,7 +61,7 @@ impl Reassembler {
                 _ => return Err(Malformed("the message has more than three arguments".into())),
             }
         }
-        if self.value != value {
+        if self.value != value && !self.relayed {
             return Err(Malformed(format!(
                 "{} checksum mismatch: the frame says {value:#010x} and its bytes give {:#010x}",
                 checksum.name(),

@@ -120,7 +120,7 @@ impl Connection {
                 format_args!("id {stream} is in use"),
             );
         }
-        let mut reassembler = Reassembler::new(checksum);
+        let mut reassembler = Reassembler::relayed(checksum, self.relays(&head));
         match reassembler.accept(fragment) {
             Ok(part) => {
                 let request = (!part.last).then_some(reassembler);
@@ -186,14 +186,15 @@ impl Connection {
     ) -> Option<Incoming> {
         let outbound = self.outbound.get_mut(&stream)?;
         let call = outbound.call;
-        if outbound.purpose != Purpose::Call {
+        let relayed = outbound.purpose == Purpose::Relay;
+        if outbound.purpose != Purpose::Call && !relayed {
             return self.pong(stream);
         }
         let kind = if head.is_some() { Kind::CallRes } else { Kind::CallResContinue };
         let accepted = match (&mut outbound.response, &head) {
             (Some(reassembler), None) => reassembler.accept(fragment),
             (slot @ None, Some(_)) => {
-                slot.insert(Reassembler::new(fragment.checksum)).accept(fragment)
+                slot.insert(Reassembler::relayed(fragment.checksum, relayed)).accept(fragment)
             }
             _ => {
                 let error = malformed(ErrorCode::Protocol, kind, "it is out of order");
@@ -230,8 +231,7 @@ impl Connection {
                 self.sender.abort_response(id, error);
                 None
             }
-            // A claim concerns backup requests, and none is ever made of us.
-            Control::Claim { .. } => None,
+            Control::Claim { ttl, tracing } => Some(Incoming::Claim(tracing, ttl)),
             Control::PingReq => {
                 self.sender.push_control(id, &Control::PingRes);
                 None

@@ -89,7 +89,8 @@ impl<'m> Message<'m> {
         peer: &str,
     ) -> Handle {
         let tchannel = Peer::is_tchannel(peer);
-        let address = if tchannel { peer } else { peer.split(['/', '?']).nth(2).unwrap_or(peer) };
+        let address = if tchannel { peer } else { peer.rsplit('/').next().unwrap_or(peer) };
+        let address = address.split('?').next().unwrap_or(address);
         let name = self.name();
         let opening = self.opening(Kind::Exit, &name, address);
         // Another tracer in this program may have put headers of its own on the call.

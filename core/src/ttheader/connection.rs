@@ -190,8 +190,9 @@ impl Connection {
     }
 
     /// Forgets the call on `stream`. Only a streamed one can be cancelled, for the reason `why`.
-    pub fn abandon(&mut self, stream: u32, why: Option<&str>) {
-        let Some(Outbound { purpose, .. }) = self.outbound.remove(&stream) else { return };
+    /// Returns true if none of it was sent.
+    pub fn abandon(&mut self, stream: u32, why: Option<&str>) -> bool {
+        let Some(Outbound { purpose, .. }) = self.outbound.remove(&stream) else { return false };
         let unsent = self.queue.withdraw(stream);
         self.settled &= match purpose {
             Purpose::Stream { method, .. } => {
@@ -201,6 +202,7 @@ impl Connection {
             Purpose::Oneway => true,
             Purpose::Call | Purpose::Probe => unsent,
         };
+        unsent
     }
 
     /// Whether no answer is overdue: each of our calls that has ended did so at both ends.

@@ -1,7 +1,5 @@
 //! The ways in which one message can be written, and how a peer's address chooses among them.
 
-use std::fmt;
-
 use bytes::{Bytes, BytesMut};
 
 use super::envelope::{Encoding, Envelope, Kind};
@@ -45,25 +43,26 @@ impl Dialect {
                 (_, Some(transforms)) if header => dialect.transforms = transforms,
                 _ => {
                     let more = if header { ", unframed, crc32c, zlib, snappy" } else { "" };
-                    return Err(format!("the options of {scheme}:// are multiplex, compact{more}"));
+                    return Err(format!(
+                        "the options of {scheme}:// are multiplex, compact{more}, tls, plain"
+                    ));
                 }
             }
         }
         Ok(Some(dialect))
     }
 
-    /// Writes a peer at `address` so that [`Self::parse`] reads it.
-    pub(crate) fn write(
-        &self,
-        address: impl fmt::Display,
-        f: &mut fmt::Formatter<'_>,
-    ) -> fmt::Result {
-        let scheme = match (self.header, self.framed) {
+    /// What stands before a peer's address.
+    pub(crate) fn protocol(&self) -> &'static str {
+        match (self.header, self.framed) {
             (true, _) => "ttheader",
             (false, true) => "framed",
             (false, false) => "buffered",
-        };
-        write!(f, "{scheme}://{address}")?;
+        }
+    }
+
+    /// What stands after it.
+    pub(crate) fn options(&self) -> impl Iterator<Item = &'static str> {
         let flags = [
             (self.multiplex, "multiplex"),
             (self.encoding == Encoding::Compact, "compact"),
@@ -71,8 +70,7 @@ impl Dialect {
             (self.crc32c, "crc32c"),
         ];
         let options = flags.into_iter().filter_map(|(set, name)| set.then_some(name));
-        let mut options = options.chain(self.transforms.names()).enumerate();
-        options.try_for_each(|(at, name)| write!(f, "{}{name}", if at == 0 { '?' } else { '&' }))
+        options.chain(self.transforms.names())
     }
 }
 

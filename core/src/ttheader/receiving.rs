@@ -208,7 +208,7 @@ pub(super) fn request(keys: Keys<'_>, scheme: Scheme, endpoint: &Name) -> (Reque
         tracing: keys.tracing,
         ..RequestHead::default()
     };
-    (head, Part { endpoint, args, in_body: true, last: false })
+    (head, Part { endpoint, args, in_body: true, ..Part::default() })
 }
 
 #[inline]

@@ -224,22 +224,3 @@ fn a_lost_connection_fails_its_calls_and_the_next_call_dials_again() {
     net.listening[SERVER] = true;
     assert_eq!(body(net.round_trip(echo_call(SERVER, "again"))), "again");
 }
-
-#[test]
-fn calls_without_a_peer_go_to_the_least_loaded_that_can_be_reached() {
-    let mut net =
-        Net::with(|_, config| config.peers = vec![ADDRESSES[SERVER].into(), "127.0.0.1:9".into()]);
-    net.hold(Call { timeout: Some(ms(20_000)), ..echo_call(SERVER, "") });
-    for pause in [1000, 2000, 4000] {
-        let calls =
-            [(); 4].map(|()| net.call(CLIENT, Call { peer: None, ..echo_call(SERVER, "") }));
-        net.settle_echoing();
-        assert_error(net.nodes[CLIENT].outcome(calls[0]), Network, "127.0.0.1:9");
-        assert!(
-            pause == 1000 || calls[1..].iter().all(|id| net.nodes[CLIENT].outcome(*id).is_ok())
-        );
-        net.advance(ms(pause - 1));
-        net.round_trip(Call { peer: None, ..echo_call(SERVER, "") }).unwrap();
-        net.advance(ms(1));
-    }
-}

@@ -1,5 +1,7 @@
 //! Tests of the engine on a fake clock, without sockets.
 
+mod backups;
+mod balancing;
 mod calls;
 mod captures;
 mod closing;
@@ -8,6 +10,8 @@ mod fragmentation;
 mod malformed;
 mod net;
 mod peers;
+mod relay;
+mod retries;
 mod script;
 mod simulation;
 mod streams;

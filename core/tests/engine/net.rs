@@ -1,4 +1,4 @@
-//! Two channels joined by in-memory pipes.
+//! Channels joined by in-memory pipes.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -9,7 +9,8 @@ use tchannel_core::*;
 
 pub const CLIENT: usize = 0;
 pub const SERVER: usize = 1;
-pub const ADDRESSES: [&str; 2] = ["127.0.0.1:1000", "127.0.0.1:2000"];
+pub const ADDRESSES: [&str; 5] =
+    ["127.0.0.1:1000", "127.0.0.1:2000", "127.0.0.1:3000", "127.0.0.1:4000", "127.0.0.1:5000"];
 
 pub fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -49,6 +50,7 @@ pub struct Node {
     pub ended: Vec<RequestId>,
     pub writable: Vec<StreamId>,
     pub logs: Vec<String>,
+    pub lookups: Vec<(LookupId, Lookup)>,
     pub dials: usize,
     pub closed: bool,
 }
@@ -65,7 +67,7 @@ impl Node {
         channel.register(None, Some((Scheme::THRIFT, "Echo::echo"))).unwrap();
         channel.register_stream(None, Scheme::STHRIFT, "Echo::flow").unwrap();
         let (requests, cancelled, outcomes, logs, dials, closed) = Default::default();
-        let (heads, chunks, ended, writable) = Default::default();
+        let (heads, chunks, ended, writable, lookups) = Default::default();
         Self {
             channel,
             requests,
@@ -76,6 +78,7 @@ impl Node {
             ended,
             writable,
             logs,
+            lookups,
             dials,
             closed,
         }
@@ -105,6 +108,7 @@ impl Node {
                 Event::End(id) => self.ended.push(id),
                 Event::Writable(id) => self.writable.push(id),
                 Event::Log(_, line) => self.logs.push(line),
+                Event::Lookup(id, lookup) => self.lookups.push((id, lookup)),
                 Event::Closed => assert!(!std::mem::replace(&mut self.closed, true)),
                 event => return Some(event),
             }
@@ -139,13 +143,13 @@ pub struct Pipe {
     pub paused: bool,
 }
 
-pub struct Net {
+pub struct Net<const N: usize = 2> {
     pub now: Instant,
-    pub nodes: [Node; 2],
+    pub nodes: [Node; N],
     pub pipes: Vec<Pipe>,
-    pub listening: [bool; 2],
+    pub listening: [bool; N],
     /// A node whose output goes nowhere.
-    pub stalled: [bool; 2],
+    pub stalled: [bool; N],
 }
 
 impl Net {
@@ -154,7 +158,13 @@ impl Net {
     }
 
     pub fn with(configure: impl Fn(usize, &mut Config)) -> Self {
-        let nodes = [CLIENT, SERVER].map(|side| {
+        Self::of(configure)
+    }
+}
+
+impl<const N: usize> Net<N> {
+    pub fn of(configure: impl Fn(usize, &mut Config)) -> Self {
+        let nodes = std::array::from_fn(|side| {
             let mut config = Config::new("echo");
             config.seed = side as u64;
             configure(side, &mut config);
@@ -162,7 +172,7 @@ impl Net {
             node.channel.handle_listening(ADDRESSES[side].parse().unwrap());
             node
         });
-        let (listening, stalled) = ([true; 2], [false; 2]);
+        let (listening, stalled) = ([true; N], [false; N]);
         Self { now: Instant::now(), nodes, pipes: Vec::new(), listening, stalled }
     }
 
@@ -234,9 +244,40 @@ impl Net {
         }
     }
 
+    /// Resets the connections of one node, at both ends.
+    pub fn reset(&mut self, node: usize) {
+        let cut: Vec<_> =
+            self.pipes.extract_if(.., |pipe| pipe.from.0 == node || pipe.to.0 == node).collect();
+        for Pipe { to: (side, id), .. } in cut {
+            self.nodes[side].channel.handle_closed(self.now, id, Some("connection reset"));
+        }
+    }
+
+    /// The nodes that hold a request, and those requests.
+    pub fn arrivals(&mut self) -> Vec<(usize, Request)> {
+        self.settle();
+        let each = self.nodes.iter_mut().enumerate();
+        each.flat_map(|(side, node)| node.requests.drain(..).map(move |request| (side, request)))
+            .collect()
+    }
+
+    /// The one such request.
+    #[track_caller]
+    pub fn arrival(&mut self) -> (usize, Request) {
+        let [one] = self.arrivals().try_into().expect("not exactly one request");
+        one
+    }
+
+    pub fn answer(&mut self, (side, request): &(usize, Request), answer: Result<(), ErrorCode>) {
+        let response = Response { args: request.args.clone(), ..Response::default() };
+        let answer = answer.map(|()| response).map_err(|code| code.with("so it was answered"));
+        self.nodes[*side].channel.answer(self.now, request.id, answer);
+        self.settle();
+    }
+
     fn drive(&mut self) -> bool {
         let mut progress = false;
-        for side in [CLIENT, SERVER] {
+        for side in 0..N {
             while let Some(event) = self.nodes[side].socket_event() {
                 progress = true;
                 self.on_socket_event(side, event);
@@ -253,14 +294,20 @@ impl Net {
     }
 
     fn on_socket_event(&mut self, side: usize, event: Event) {
-        let (now, other) = (self.now, 1 - side);
+        let now = self.now;
         match event {
-            Event::Connect(id, address) => {
+            Event::Connect(id, address, _) => {
                 self.nodes[side].dials += 1;
-                if !self.listening[other] || address.to_string() != ADDRESSES[other] {
+                let there = |other: &usize| {
+                    self.listening[*other] && address.to_string() == ADDRESSES[*other]
+                };
+                let Some(other) = (0..N).find(there) else {
                     return self.nodes[side].channel.handle_closed(now, id, Some("refused"));
-                }
-                let from = SocketAddr::from(([127, 0, 0, 1], 30000 + id.0 as u16));
+                };
+                let from = SocketAddr::from((
+                    [127, 0, 0, 1],
+                    30000 + 5000 * side as u16 + id.0 as u16 % 5000,
+                ));
                 let to = ADDRESSES[other].parse().unwrap();
                 let far = (other, self.nodes[other].channel.handle_accepted(now, to, from));
                 self.nodes[side].channel.handle_connected(now, id, from);
@@ -277,7 +324,7 @@ impl Net {
             }
             Event::Shutdown(id) | Event::Close(id) => {
                 if let Some(index) = self.pipes.iter().position(|pipe| pipe.from == (side, id)) {
-                    let far = self.pipes.remove(index).to.1;
+                    let (other, far) = self.pipes.remove(index).to;
                     if !self.stalled[side] {
                         self.nodes[other].channel.handle_closed(now, far, None);
                     }

@@ -139,7 +139,7 @@ fn a_dialer_names_only_an_address_that_the_peer_can_use() {
         let mut script = Script::accepted(Config::new("echo"));
         script.node.channel.handle_listening(listening.parse().unwrap());
         script.node.channel.ping(script.now, Some("host:1".into()), None).unwrap();
-        let Some(Event::Connect(id, _)) = script.node.socket_event() else { panic!() };
+        let Some(Event::Connect(id, ..)) = script.node.socket_event() else { panic!() };
         script.connection = id;
         script.node.channel.handle_connected(script.now, id, local.parse().unwrap());
         let [(1, Frame::Control(Control::InitReq(init)))] = &script.frames()[..] else { panic!() };

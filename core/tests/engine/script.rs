@@ -101,7 +101,7 @@ impl Script {
     pub fn connected_for(config: Config, call: Call) -> (Self, CallId) {
         let mut script = Self::unconnected(config);
         let call = script.node.channel.call(script.now, call).unwrap();
-        let Some(Event::Connect(id, _)) = script.node.socket_event() else { panic!("no dial") };
+        let Some(Event::Connect(id, ..)) = script.node.socket_event() else { panic!("no dial") };
         script.connection = id;
         script.node.channel.handle_connected(script.now, id, "127.0.0.1:30000".parse().unwrap());
         (script, call)

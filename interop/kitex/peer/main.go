@@ -9,9 +9,11 @@ import (
 	"github.com/cloudwego/kitex/client"
 	"github.com/cloudwego/kitex/pkg/remote"
 	"github.com/cloudwego/kitex/pkg/remote/codec"
+	"github.com/cloudwego/kitex/pkg/rpcinfo"
 	"github.com/cloudwego/kitex/pkg/transmeta"
 	"github.com/cloudwego/kitex/server"
 	"github.com/cloudwego/kitex/transport"
+	etcd "github.com/kitex-contrib/registry-etcd"
 
 	"interop/commands"
 	"kitex/kitex_gen/notes/notes"
@@ -64,6 +66,11 @@ func check(err error) { commands.Must(0, err) }
 func main() {
 	calling, serving := options(os.Args[1])
 	listener := commands.Must(net.Listen("tcp", "127.0.0.1:0"))
+	if len(os.Args) > 2 {
+		serving = append(serving,
+			server.WithRegistry(commands.Must(etcd.NewEtcdRegistry(os.Args[2:]))),
+			server.WithServerBasicInfo(&rpcinfo.EndpointBasicInfo{ServiceName: "peer"}))
+	}
 	services := server.NewServer(append(serving, server.WithListener(listener))...)
 	check(simpleservice.RegisterService(services, &handlers{}))
 	check(fleet.RegisterService(services, &handlers{}))

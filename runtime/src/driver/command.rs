@@ -4,17 +4,22 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tchannel_core::{
-    Call, CallId, ConnectionId, Error, ErrorCode, Name, RequestId, Response, Scheme, StreamId,
+    Call, CallId, Channel, ConnectionId, Error, ErrorCode, Name, Origin, RequestId, Response,
+    Scheme, StreamId,
 };
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
 
 use super::pipe::Pipe;
+use super::socket::Stream;
 use crate::handler::Handler;
 use crate::{Body, Bytes};
+
+type Action<T> = Box<dyn FnOnce(&mut Channel, Instant) -> T + Send>;
 
 #[allow(clippy::large_enum_variant, reason = "calls are the common case")]
 pub(crate) enum Command {
@@ -29,7 +34,11 @@ pub(crate) enum Command {
     Abandon(Arc<Pipe>, Option<String>),
     /// Nobody will read the rest of a request's body.
     Discard(Arc<Pipe>),
-    Ping(Name, Duration, Reply),
+    /// Has the engine make a call of its own.
+    Start(Action<Result<CallId, Error>>, Reply),
+    Run(Action<()>),
+    /// Asks who sent a request, and for its certificate.
+    Identify(RequestId, oneshot::Sender<(Origin, Option<Vec<u8>>)>),
     Cancel(Arc<Slot>),
     Answer(RequestId, Result<Response, Error>),
     HandlerFailed(RequestId, String),
@@ -37,8 +46,8 @@ pub(crate) enum Command {
     Publish(Option<Name>, Arc<tchannel_core::thrift::Schema>),
     Listen(TcpListener, SocketAddr),
     Close(Option<Duration>),
-    Accepted(io::Result<(TcpStream, SocketAddr)>),
-    Dialed(ConnectionId, io::Result<TcpStream>),
+    Accepted(io::Result<(Stream, SocketAddr)>),
+    Dialed(ConnectionId, io::Result<Stream>),
     /// The socket may be readable or writable.
     Ready(ConnectionId),
 }
@@ -59,6 +68,20 @@ impl Commands {
     #[inline]
     pub fn send(&self, command: Command) {
         _ = self.0.send(command);
+    }
+
+    pub fn run(&self, action: impl FnOnce(&mut Channel, Instant) + Send + 'static) {
+        self.send(Command::Run(Box::new(action)));
+    }
+
+    /// Gives none if the driver has ended.
+    pub fn ask<T: Send + 'static, F: FnOnce(&mut Channel, Instant) -> T + Send + 'static>(
+        &self,
+        action: F,
+    ) -> impl Future<Output = Option<T>> + use<T, F> {
+        let (sender, receiver) = oneshot::channel();
+        self.run(|engine, now| _ = sender.send(action(engine, now)));
+        async { receiver.await.ok() }
     }
 
     pub fn is_closed(&self) -> bool {

@@ -4,6 +4,7 @@
 //! own, on any thread, and reach it through a queue.
 
 mod command;
+mod network;
 mod pipe;
 mod socket;
 mod streams;
@@ -12,12 +13,14 @@ use std::collections::{BTreeSet, VecDeque};
 use std::future::poll_fn;
 use std::mem;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{self, Poll};
 use std::time::Instant;
 
 use bytes::BytesMut;
 use foldhash::HashMap;
+use tchannel_core::stats::Stats;
+use tchannel_core::text::printable;
 use tchannel_core::{
     CallId, Channel, ConnectionId, Error, ErrorCode, Event, Level, RequestId, StreamId,
 };
@@ -28,6 +31,7 @@ use tokio::time::Sleep;
 
 use self::command::Reply;
 pub(crate) use self::command::{Command, Commands, Pending, Route};
+pub(crate) use self::network::Network;
 pub(crate) use self::pipe::{Pipe, Reader};
 use self::socket::Socket;
 use self::streams::Streamed;
@@ -38,7 +42,12 @@ use crate::internal::Logger;
 /// Commands taken in one turn, so that sockets and timers get theirs too.
 const COMMANDS_PER_TURN: usize = 512;
 
-pub(crate) fn spawn(engine: Channel, logger: Logger) -> Result<Commands, Error> {
+pub(crate) fn spawn(
+    engine: Channel,
+    network: Network,
+    logger: Logger,
+    last_stats: Arc<OnceLock<Stats>>,
+) -> Result<Commands, Error> {
     let runtime = Handle::try_current().map_err(|_| {
         ErrorCode::Unexpected.with("a channel must be started inside a tokio runtime")
     })?;
@@ -46,6 +55,7 @@ pub(crate) fn spawn(engine: Channel, logger: Logger) -> Result<Commands, Error> 
     let commands = Commands(sender);
     let driver = Driver {
         engine,
+        network,
         logger,
         commands: commands.clone(),
         queue,
@@ -66,12 +76,13 @@ pub(crate) fn spawn(engine: Channel, logger: Logger) -> Result<Commands, Error> 
         closing: false,
         closed: false,
     };
-    runtime.spawn(driver.run());
+    runtime.spawn(driver.run(last_stats));
     Ok(commands)
 }
 
 struct Driver {
     engine: Channel,
+    network: Network,
     logger: Logger,
     commands: Commands,
     queue: UnboundedReceiver<Command>,
@@ -95,8 +106,9 @@ struct Driver {
 }
 
 impl Driver {
-    async fn run(mut self) {
+    async fn run(mut self, last_stats: Arc<OnceLock<Stats>>) {
         poll_fn(|cx| self.turn(cx)).await;
+        last_stats.get_or_init(|| self.engine.stats().clone());
         // The port is free by the time that `close` returns.
         if let Some(acceptor) = self.acceptor.take() {
             _ = acceptor.await;
@@ -148,9 +160,17 @@ impl Driver {
             Command::Taken(id, len) => self.engine.taken(now, id, len),
             Command::Abandon(pipe, cause) => self.abandon(now, &pipe, cause),
             Command::Discard(pipe) => self.discard(now, &pipe),
-            Command::Ping(peer, timeout, reply) => {
-                let started = self.engine.ping(now, Some(peer), Some(timeout));
+            Command::Start(start, reply) => {
+                let started = start(&mut self.engine, now);
                 self.track(started, reply);
+            }
+            Command::Run(action) => action(&mut self.engine, now),
+            Command::Identify(id, sender) => {
+                if let Some(origin) = self.engine.origin(id) {
+                    let certificate =
+                        self.sockets.get(&origin.connection).and_then(Socket::certificate);
+                    _ = sender.send((origin, certificate));
+                }
             }
             Command::Cancel(slot) => {
                 slot.call().into_iter().for_each(|id| self.engine.cancel(now, id))
@@ -184,7 +204,9 @@ impl Driver {
             Command::Listen(..) if self.closing => {}
             Command::Listen(listener, address) => {
                 self.engine.handle_listening(address);
-                self.acceptor = Some(tokio::spawn(socket::accept(listener, self.commands.clone())));
+                self.acceptor = Some(tokio::spawn(
+                    self.network.clone().accept(listener, self.commands.clone()),
+                ));
             }
             Command::Close(timeout) => {
                 self.closing = true;
@@ -199,9 +221,10 @@ impl Driver {
                         let id = self.engine.handle_accepted(now, local, remote);
                         self.adopt(id, stream);
                     }
-                    Err(error) => {
-                        (self.logger)(log::Level::Warn, &format!("cannot accept: {error}"))
-                    }
+                    Err(error) => (self.logger)(
+                        log::Level::Warn,
+                        &printable(&format!("cannot accept: {error}")),
+                    ),
                 }
             }
             Command::Dialed(id, _) if self.dials.remove(&id).is_none() => {}
@@ -232,7 +255,7 @@ impl Driver {
         }
     }
 
-    fn adopt(&mut self, id: ConnectionId, stream: tokio::net::TcpStream) {
+    fn adopt(&mut self, id: ConnectionId, stream: socket::Stream) {
         self.sockets.insert(id, Socket::new(stream, id, self.commands.clone()));
         self.want_read(id);
     }
@@ -306,9 +329,12 @@ impl Driver {
                         task.abort();
                     }
                 }
-                Event::Connect(id, address) => {
-                    let task = tokio::spawn(socket::dial(id, address, self.commands.clone()));
-                    self.dials.insert(id, task.abort_handle());
+                Event::Connect(id, address, name) => {
+                    let dial = self.network.clone().dial(id, address, name, self.commands.clone());
+                    self.dials.insert(id, tokio::spawn(dial).abort_handle());
+                }
+                Event::Lookup(id, lookup) => {
+                    tokio::spawn(network::look_up(id, lookup, self.commands.clone()));
                 }
                 Event::PauseReading(id) | Event::ResumeReading(id) => {
                     if let Some(socket) = self.sockets.get_mut(&id) {

@@ -1,26 +1,48 @@
-//! The driver's sockets, and the tasks that make them.
+//! The driver's sockets.
 
-use std::io;
+use std::io::{self, IoSlice};
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
-use std::time::{Duration, Instant};
+use std::task::{Context, Poll, Wake, Waker, ready};
+use std::time::Instant;
 
 use bytes::{Buf, BytesMut};
-use tchannel_core::{Address, Channel, ConnectionId};
+use tchannel_core::{Channel, ConnectionId};
 use tokio::io::AsyncWrite;
-use tokio::net::{TcpListener, TcpStream};
-use tokio_util::io::{poll_read_buf, poll_write_buf};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsStream;
+use tokio_util::io::poll_read_buf;
 
 use super::{Command, Commands};
 
 /// All sockets read into one buffer, so an idle connection holds none.
 const READ_BUFFER: usize = 256 * 1024;
-/// Accepting fails mostly for want of descriptors, which trying again at once does not cure.
-const ACCEPT_BACKOFF: Duration = Duration::from_millis(200);
+
+pub(crate) enum Stream {
+    Plain(TcpStream),
+    Tls(Box<TlsStream<TcpStream>>),
+}
+
+impl Stream {
+    pub fn local_addr(&self) -> io::Result<SocketAddr> {
+        match self {
+            Self::Plain(socket) => socket.local_addr(),
+            Self::Tls(secured) => secured.get_ref().0.local_addr(),
+        }
+    }
+
+    #[inline]
+    fn writer(&mut self) -> Pin<&mut (dyn AsyncWrite + Unpin)> {
+        match self {
+            Self::Plain(socket) => Pin::new(socket),
+            Self::Tls(secured) => Pin::new(&mut **secured),
+        }
+    }
+}
 
 pub(super) struct Socket {
-    stream: TcpStream,
+    stream: Stream,
     id: ConnectionId,
     /// Queues [`Command::Ready`], so that the driver polls only the sockets that have news.
     waker: Waker,
@@ -44,9 +66,7 @@ impl Wake for Readiness {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, id: ConnectionId, commands: Commands) -> Self {
-        // Writes are batched already. If this fails the socket is dead, and reading will say so.
-        _ = stream.set_nodelay(true);
+    pub fn new(stream: Stream, id: ConnectionId, commands: Commands) -> Self {
         let waker = Waker::from(Arc::new(Readiness(id, commands)));
         Self { stream, id, waker, paused: false, queued: false, unwritten: false }
     }
@@ -58,14 +78,22 @@ impl Socket {
         }
         let cx = &mut Context::from_waker(&self.waker);
         let room = buffer.capacity();
-        match poll_read_buf(Pin::new(&mut self.stream), cx, buffer) {
+        let read = match &mut self.stream {
+            Stream::Plain(socket) => poll_read_buf(Pin::new(socket), cx, buffer),
+            Stream::Tls(secured) => poll_read_buf(Pin::new(secured), cx, buffer),
+        };
+        match read {
             Poll::Pending => {}
-            Poll::Ready(Ok(0)) => engine.handle_closed(now, self.id, None),
-            Poll::Ready(Err(error)) => self.fail(now, engine, &error),
+            // Both protocols have lengths, so a missing close_notify hides nothing.
+            Poll::Ready(Err(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                self.fail(now, engine, &error)
+            }
+            Poll::Ready(Ok(0) | Err(_)) => engine.handle_closed(now, self.id, None),
             Poll::Ready(Ok(count)) => {
                 engine.handle_read(now, self.id, buffer.split().freeze());
+                let Stream::Plain(socket) = &self.stream else { return true };
                 // After a short read this makes no system call: it only registers the waker.
-                return count == room || self.stream.poll_read_ready(cx).is_ready();
+                return count == room || socket.poll_read_ready(cx).is_ready();
             }
         }
         false
@@ -73,49 +101,46 @@ impl Socket {
 
     /// Writes one batch. Returns true if the socket could take more.
     pub fn write(&mut self, now: Instant, engine: &mut Channel) -> bool {
-        let cx = &mut Context::from_waker(&self.waker);
-        if let Some(output) = engine.poll_output(now, self.id) {
-            self.unwritten = true;
-            let stream = Pin::new(&mut self.stream);
-            // `send` costs less than `writev`.
-            let written = match output.as_contiguous() {
-                Some(bytes) => stream.poll_write(cx, bytes).map_ok(|count| output.advance(count)),
-                None => poll_write_buf(stream, cx, output).map_ok(drop),
-            };
-            match written {
-                Poll::Pending => return false,
-                Poll::Ready(Ok(())) if engine.poll_output(now, self.id).is_some() => return true,
-                Poll::Ready(Ok(())) => {}
-                Poll::Ready(Err(error)) => self.fail(now, engine, &error),
-            }
+        let written = self.poll_batch(now, engine);
+        self.unwritten = matches!(written, Poll::Pending | Poll::Ready(Ok(true)));
+        if let Poll::Ready(Err(error)) = &written {
+            self.fail(now, engine, error);
         }
-        self.unwritten = false;
-        false
+        matches!(written, Poll::Ready(Ok(true)))
+    }
+
+    /// TLS holds bytes back, so it is flushed before the engine learns that all is written.
+    #[inline]
+    fn poll_batch(&mut self, now: Instant, engine: &mut Channel) -> Poll<io::Result<bool>> {
+        let (cx, mut stream) = (&mut Context::from_waker(&self.waker), self.stream.writer());
+        ready!(stream.as_mut().poll_flush(cx))?;
+        let Some(output) = engine.poll_output(now, self.id) else { return Poll::Ready(Ok(false)) };
+        // `send` costs less than `writev`.
+        let count = match output.as_contiguous() {
+            Some(bytes) => ready!(stream.as_mut().poll_write(cx, bytes))?,
+            None => {
+                let mut slices = [IoSlice::new(&[]); 64];
+                let used = output.chunks_vectored(&mut slices);
+                ready!(stream.as_mut().poll_write_vectored(cx, &slices[..used]))?
+            }
+        };
+        output.advance(count);
+        ready!(stream.poll_flush(cx))?;
+        Poll::Ready(Ok(engine.poll_output(now, self.id).is_some()))
     }
 
     pub fn shut_down(&mut self) {
-        // For TCP this is done at once. If it fails, the engine's timer closes the socket.
-        _ = Pin::new(&mut self.stream).poll_shutdown(&mut Context::from_waker(&self.waker));
+        // This is nearly always done at once. If not, the engine's timer closes the socket.
+        _ = self.stream.writer().poll_shutdown(&mut Context::from_waker(&self.waker));
+    }
+
+    /// The peer's verified certificate, in DER.
+    pub fn certificate(&self) -> Option<Vec<u8>> {
+        let Stream::Tls(secured) = &self.stream else { return None };
+        Some(secured.get_ref().1.peer_certificates()?.first()?.to_vec())
     }
 
     fn fail(&self, now: Instant, engine: &mut Channel, error: &io::Error) {
         engine.handle_closed(now, self.id, Some(&error.to_string()));
-    }
-}
-
-/// A name is resolved on tokio's blocking pool, and each of its addresses is tried.
-pub(super) async fn dial(id: ConnectionId, address: Address, commands: Commands) {
-    let stream = TcpStream::connect((address.host.as_str(), address.port)).await;
-    commands.send(Command::Dialed(id, stream));
-}
-
-pub(super) async fn accept(listener: TcpListener, commands: Commands) {
-    while !commands.is_closed() {
-        let accepted = listener.accept().await;
-        let failed = accepted.as_ref().is_err_and(|e| e.kind() != io::ErrorKind::ConnectionAborted);
-        commands.send(Command::Accepted(accepted));
-        if failed {
-            tokio::time::sleep(ACCEPT_BACKOFF).await;
-        }
     }
 }

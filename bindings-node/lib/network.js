@@ -1,0 +1,74 @@
+"use strict";
+
+// Listening, dialing and looking up, with Node's own sockets and TLS.
+
+const { lookup } = require("node:dns/promises");
+const { readFile } = require("node:fs/promises");
+const net = require("node:net");
+
+/** Loaded on first use, as that takes longer than all the rest. */
+const tls = () => require("node:tls");
+
+class Network {
+  #client;
+  #server;
+
+  /** @param {Pick<import("../index.js").ChannelOptions, "clientTls" | "serverTls">} options */
+  constructor({ clientTls, serverTls }) {
+    if (!["undefined", "boolean", "object"].includes(typeof clientTls))
+      throw new TypeError("clientTls must be true, or the options of tls.connect");
+    if (!["undefined", "object"].includes(typeof serverTls))
+      throw new TypeError("serverTls must be the options of tls.createServer");
+    const given = typeof clientTls === "object" ? clientTls : undefined;
+    this.#client = given && { secureContext: tls().createSecureContext(given), ...given };
+    this.#server = serverTls;
+  }
+
+  /**
+   * @param {number} handshakeTimeout
+   * @param {(socket: net.Socket) => void} accept
+   * @param {(line: string) => void} warn
+   */
+  createServer(handshakeTimeout, accept, warn) {
+    if (!this.#server) return net.createServer({ noDelay: true }, accept);
+    const defaults = { noDelay: true, handshakeTimeout, requestCert: Boolean(this.#server.ca) };
+    const server = tls().createServer({ ...defaults, ...this.#server }, accept);
+    return server.on("tlsClientError", (/** @type {NodeJS.ErrnoException} */ error, socket) => {
+      // A health check only connects.
+      if (error.code !== "ECONNRESET") warn(`cannot accept: TLS failed: ${error.code ?? error}`);
+      socket.destroy();
+    });
+  }
+
+  /**
+   * Node resolves a name on its thread pool, and tries each address.
+   * @param {string} host
+   * @param {number} port
+   * @param {string} name What the peer's certificate must be for; empty for no TLS.
+   * @param {() => void} connected
+   */
+  dial(host, port, name, connected) {
+    if (!name) return net.connect({ host, port, noDelay: true }, connected);
+    /** @type {import("node:tls").ConnectionOptions} */
+    const defaults = {
+      servername: net.isIP(name) ? undefined : name,
+      checkServerIdentity: (_, certificate) => tls().checkServerIdentity(name, certificate),
+    };
+    return tls()
+      .connect({ ...defaults, ...this.#client, host, port }, connected)
+      .setNoDelay();
+  }
+}
+
+/**
+ * A file's content, or a host's addresses.
+ * @param {boolean} isFile
+ * @param {string} name
+ */
+async function lookUp(isFile, name) {
+  if (isFile) return readFile(name);
+  const found = await lookup(name, { all: true });
+  return Buffer.from(found.map(({ address }) => address).join("\n"));
+}
+
+module.exports = { Network, lookUp };

@@ -1,0 +1,66 @@
+"""Listening, dialing and looking up, with Python's own sockets and TLS."""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import os
+import socket
+import ssl
+from pathlib import Path
+from typing import NamedTuple
+
+from ._connection import join
+
+BACKLOG = 4096
+
+
+class Tls(NamedTuple):
+    client: ssl.SSLContext | None
+    server: ssl.SSLContext | None
+
+    @classmethod
+    def of(cls, client: ssl.SSLContext | bool | None, server: ssl.SSLContext | None) -> Tls:
+        tls = cls(default_context() if client is True else client or None, server)
+        for name, context in tls._asdict().items():
+            if context is not None and not isinstance(context, ssl.SSLContext):
+                raise TypeError(f"{name}_tls takes an ssl.SSLContext, not {type(context).__name__}")
+        return tls
+
+
+@functools.cache
+def default_context() -> ssl.SSLContext:
+    return ssl.create_default_context()
+
+
+def bind(host: str, port: int, reuse_port: bool) -> socket.socket:
+    """IPv4 goes first: npm and PyPI tchannel dial nothing else."""
+    candidates = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    family, _, _, _, address = min(candidates, key=lambda found: found[0] != socket.AF_INET)
+    # asyncio turns Nagle's algorithm off only for sockets that name their protocol.
+    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    try:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if reuse_port:
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        listener.bind(address)
+        listener.listen(BACKLOG)
+    except OSError as error:
+        listener.close()
+        cause = f"cannot listen on {join(address)}: {error.strerror}"
+        raise OSError(error.errno, cause) from None
+    return listener
+
+
+async def look_up(is_file: bool, name: str) -> bytes:
+    """A file's content, or a host's addresses."""
+    if is_file:
+        return await asyncio.to_thread(Path(name).read_bytes)
+    found = await asyncio.get_running_loop().getaddrinfo(name, None, type=socket.SOCK_STREAM)
+    return "\n".join(str(address[0]) for *_, address in found).encode()
+
+
+def describe(error: Exception) -> str:
+    """Without the address or the path, which the engine adds."""
+    number = 0 if isinstance(error, ssl.SSLError) else getattr(error, "errno", None) or 0
+    return os.strerror(number) if number > 0 else str(error) or type(error).__name__

@@ -1,0 +1,52 @@
+"""A channel's options."""
+
+from __future__ import annotations
+
+import ssl
+from collections.abc import Sequence
+from typing import Literal, TypedDict
+
+from . import middleware
+
+
+class Options(TypedDict, total=False):
+    """The options that every language shares. Times are seconds."""
+
+    checksum: Literal["none", "crc32", "crc32c", "farmhash"]
+    cluster: str
+    idc: str
+    max_message_bytes: int
+    max_connection_buffer_bytes: int
+    max_channel_buffer_bytes: int
+    max_inbound_calls: int
+    max_unsent_bytes: int
+    max_unread_bytes: int
+    max_pool_connections: int
+    max_thrift_depth: int
+    call_timeout: float
+    handshake_timeout: float
+    keepalive_interval: float
+    keepalive_timeout: float
+    drain_timeout: float
+    stall_timeout: float
+    pool_idle_timeout: float
+    retry_limit: int
+    retry_budget_percent: int
+    attempt_timeout: float
+    backup_delay: float
+    claim_at: Literal["start", "finish"]
+    claim_peers: Sequence[str]
+    circuit_min_calls: int
+    circuit_cooldown: float
+    peer_file_interval: float
+    dns_interval: float
+    advertise_interval: float
+    max_metric_series: int
+    #: Dials every peer with TLS, unless it says `?plain`. True trusts the system's authorities.
+    client_tls: ssl.SSLContext | bool | None
+    #: Takes only TLS connections.
+    server_tls: ssl.SSLContext | None
+    #: Runs around every handler, the first outermost.
+    inbound_middleware: Sequence[middleware.Inbound]
+    #: Runs around every call, with all of its attempts.
+    outbound_middleware: Sequence[middleware.Outbound]

@@ -1,0 +1,70 @@
+"""Code that runs around every handler or every call: see `TChannel`."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from ._handling import ANSWERED
+from ._native import set_header
+from .request import Request
+from .response import Response
+
+__all__ = ["Call", "Inbound", "Outbound"]
+
+_Message = TypeVar("_Message")
+
+
+@dataclass
+class Call:
+    """A call that is about to be made. Its headers and body are encoded already."""
+
+    scheme: str
+    service: str
+    endpoint: str
+    headers: bytes | str | None
+    body: bytes | str | None
+    hostport: str | None
+    timeout: float | None
+    transport_headers: dict[str, str]
+
+    def set_header(self, key: str, value: str | bytes) -> None:
+        """Sets one application header. The scheme must give them names, as `raw` does not."""
+        self.headers = set_header(self.scheme, self.headers, key, value)
+
+
+#: Takes a request and what follows, which is another middleware or the handler.
+Inbound = Callable[[Request, Callable[[Request], Awaitable[Response]]], Awaitable[Response]]
+#: Takes a call and what follows, which is another middleware or the network.
+Outbound = Callable[[Call, Callable[[Call], Awaitable[Response]]], Awaitable[Response]]
+
+
+def _chain(
+    stack: Sequence[Callable[[_Message, Any], Awaitable[Response]]],
+    end: Callable[[_Message], Awaitable[Response]],
+) -> Callable[[_Message], Awaitable[Response]]:
+    def around(inner: Any, outer: Any) -> Callable[[_Message], Awaitable[Response]]:
+        return lambda message: outer(message, inner)
+
+    return functools.reduce(around, reversed(stack), end)
+
+
+def _around_handler(
+    stack: Sequence[Inbound], handler: Callable[[Request], Any]
+) -> Callable[[Request], Any]:
+    async def run(request: Request) -> Response:
+        result = handler(request)
+        result = await result if inspect.isawaitable(result) else result
+        return result if isinstance(result, Response) else Response(result)
+
+    async def serve(request: Request) -> Any:
+        response = await chain(request)
+        if response is None:
+            raise TypeError("an inbound middleware must return a response")
+        return ANSWERED if getattr(response, "body", None) is ANSWERED else response
+
+    chain = _chain(stack, run)
+    return serve

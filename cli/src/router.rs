@@ -1,0 +1,64 @@
+//! `tchannel router`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tchannel_router::Router;
+use tchannel_rs::BoxError;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::signals::Stop;
+
+/// Forward calls to the peers of their service, in place of Hyperbahn
+///
+/// Services advertise themselves to it, or are listed in its file or in etcd. The file is read again
+/// when it changes, and on SIGHUP. SIGINT or SIGTERM drains the router; a second one ends it at once.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  tchannel router --listen 127.0.0.1:21300 --config routes.toml")]
+pub struct Options {
+    /// Where to listen; port 0 is any free port
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:0")]
+    listen: String,
+    /// A TOML file with routes, limits and TLS settings
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Only check that file
+    #[arg(long, requires = "config")]
+    check: bool,
+    /// Serve /metrics, /health and /routes here, over HTTP
+    #[arg(long, value_name = "HOST:PORT")]
+    admin: Option<String>,
+    /// Share the registry through etcd; separate its members with commas
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    etcd: Vec<String>,
+    /// What the registry's keys start with
+    #[arg(long, value_name = "PREFIX", default_value = "kitex/registry-etcd")]
+    etcd_prefix: String,
+}
+
+pub async fn run(options: Options) -> Result<(), BoxError> {
+    let Options { listen, config, check, admin, etcd, etcd_prefix } = options;
+    if let Some(path) = config.as_deref().filter(|_| check) {
+        return Ok(write!(io::stdout(), "{}", tchannel_router::check(path)?)?);
+    }
+    let (mut stop, mut hangup) = (Stop::new()?, signal(SignalKind::hangup())?);
+    let router =
+        Router::start(tchannel_router::Options { listen, config, admin, etcd, etcd_prefix })
+            .await?;
+    writeln!(io::stdout(), "listening on {}", router.address)?;
+    if let Some(address) = &router.admin_address {
+        writeln!(io::stdout(), "admin on {address}")?;
+    }
+    loop {
+        tokio::select! {
+            _ = hangup.recv() => router.reload(),
+            () = stop.asked() => break,
+        }
+    }
+    tokio::select! {
+        () = router.drain(None) => {}
+        () = stop.asked() => router.drain(Some(Duration::ZERO)).await,
+    }
+    Ok(())
+}

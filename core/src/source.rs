@@ -1,0 +1,110 @@
+//! The entries of a list of peers, and what peer files and DNS make of them.
+
+use std::net::{IpAddr, SocketAddr};
+
+use crate::{Error, ErrorCode, Lookup, Name, Peer, Security, text};
+
+/// Kitex's default, so that its registry's numbers mean the same here.
+const DEFAULT_WEIGHT: u32 = 10;
+const MAX_WEIGHT: u32 = 1_000_000;
+
+/// A peer, and its share of the calls.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Listed {
+    pub peer: Peer,
+    pub weight: u32,
+}
+
+/// One entry of a list.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Source {
+    Fixed(Listed),
+    /// Each address of its host is a peer.
+    Dns(Listed),
+    File(String),
+}
+
+impl Listed {
+    fn parse(text: &str) -> Result<Self, Error> {
+        let (peer, options) = text.trim().split_once('?').unwrap_or((text.trim(), ""));
+        let (weights, others): (Vec<_>, Vec<_>) =
+            options.split('&').partition(|option| option.starts_with("weight="));
+        let weight = weights.last().map_or(Some(DEFAULT_WEIGHT), |weight| {
+            weight["weight=".len()..]
+                .parse()
+                .ok()
+                .filter(|weight| (1..=MAX_WEIGHT).contains(weight))
+        });
+        let weight =
+            weight.ok_or_else(|| invalid(text, "a weight is a number from 1 to 1000000"))?;
+        let peer = format!("{peer}?{}", others.join("&"));
+        Ok(Self { peer: Peer::parse(peer.trim_end_matches('?'))?, weight })
+    }
+}
+
+impl Source {
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        match (text.strip_prefix("file://"), text.strip_prefix("dns+")) {
+            (Some(""), _) => Err(invalid(text, "the path is missing")),
+            (Some(path), _) => Ok(Self::File(path.into())),
+            (_, Some(peer)) => Listed::parse(peer).map(Self::Dns),
+            _ => Listed::parse(text).map(Self::Fixed),
+        }
+    }
+
+    /// What a driver has to find for it.
+    pub fn lookup(&self) -> Option<Lookup> {
+        match self {
+            Self::Fixed(_) => None,
+            Self::Dns(listed) => Some(Lookup::Host(listed.peer.address.host.clone())),
+            Self::File(path) => Some(Lookup::File(path.clone())),
+        }
+    }
+
+    /// The peers in the answer to that. `tls` says whether peers are dialed with TLS by default.
+    pub fn read(&self, answer: &[u8], tls: bool) -> Result<Vec<Listed>, String> {
+        let Self::Dns(Listed { peer, weight }) = self else { return read_file(answer) };
+        let answer = String::from_utf8_lossy(answer);
+        let mut ips: Vec<IpAddr> = answer.lines().filter_map(|ip| ip.trim().parse().ok()).collect();
+        // A host with addresses of both kinds would count twice.
+        if ips.iter().any(IpAddr::is_ipv4) {
+            ips.retain(IpAddr::is_ipv4);
+        }
+        ips.sort_unstable();
+        let security = match peer.server_name(tls) {
+            Some(name) => Security::Tls(Some(name.into())),
+            None => peer.security.clone(),
+        };
+        let at = |ip| {
+            let address = SocketAddr::new(ip, peer.address.port).into();
+            let peer = Peer { address, dialect: peer.dialect, security: security.clone() };
+            Listed { peer, weight: *weight }
+        };
+        if ips.is_empty() {
+            Err("it has no address".into())
+        } else {
+            Ok(ips.into_iter().map(at).collect())
+        }
+    }
+}
+
+fn read_file(content: &[u8]) -> Result<Vec<Listed>, String> {
+    let content = text::decode(content).map_err(|_| "it is neither UTF-8 nor UTF-16")?;
+    let entries: Vec<String> = serde_json::from_str(&content)
+        .map_err(|why| format!("expected a JSON array of \"HOST:PORT\": {why}"))?;
+    entries.iter().map(|entry| Listed::parse(entry).map_err(|why| why.to_string())).collect()
+}
+
+/// The peers in a peer file with this content.
+pub fn read_peer_file(content: &[u8]) -> Result<Vec<Peer>, String> {
+    Ok(read_file(content)?.into_iter().map(|listed| listed.peer).collect())
+}
+
+/// Finds out whether [`Channel::set_peers`](crate::Channel::set_peers) would refuse these.
+pub fn check_peers(peers: &[Name]) -> Result<(), Error> {
+    peers.iter().try_for_each(|peer| Source::parse(peer).map(drop))
+}
+
+fn invalid(text: &str, why: &str) -> Error {
+    ErrorCode::BadRequest.with(format_args!("invalid peer {text:?}: {why}"))
+}

@@ -1,0 +1,110 @@
+//! Sends the frames of another connection's messages, with their chunks and checksums as they are.
+
+use std::time::Instant;
+
+use super::Checksum;
+use super::connection::{Connection, Outbound, Purpose};
+use super::fields::Fields;
+use super::fragmenter::{Fragmenter, Head};
+use super::frame::{Fragment, HEADER_LEN, MAX_FRAME};
+use super::sender::Ticket;
+use crate::{CallId, Error, ErrorCode, Name, RequestHead, ResponseHead, hyperbahn};
+
+impl Connection {
+    /// Whether this request is to be forwarded.
+    #[inline]
+    pub(super) fn relays(&self, head: &RequestHead) -> bool {
+        self.router.as_ref().is_some_and(|router| !hyperbahn::is_for_router(router, head))
+    }
+
+    /// Queues a request that begins with `first`, and returns its stream.
+    pub fn relay_request(
+        &mut self,
+        call: CallId,
+        head: RequestHead,
+        first: Fragment,
+        deadline: Instant,
+    ) -> Result<u32, Error> {
+        if first.checksum == Checksum::Farmhash && !self.abilities.farmhash {
+            return Err(ErrorCode::BadRequest.with("the peer cannot check farmhash; use CRC-32C"));
+        }
+        let (id, tracing) = (self.next_id(), head.tracing);
+        let flagged = head.streaming && self.abilities.streaming_flag;
+        let head = Head::Request(head, Name::default());
+        let ticket = self.relay(id, head, first, flagged, deadline)?;
+        let purpose = Purpose::Relay;
+        self.outbound.insert(id, Outbound { call, ticket, tracing, purpose, response: None });
+        Ok(id)
+    }
+
+    /// Adds a frame to that request.
+    pub fn relay_request_frame(&mut self, stream: u32, frame: Fragment) {
+        if let Some(&Outbound { ticket, .. }) = self.outbound.get(&stream) {
+            self.sender.outflows.relay(ticket, frame);
+        }
+    }
+
+    /// Queues a frame of the response to the request on `stream`; `head` comes with the first. After
+    /// an error the request is still owed an answer.
+    pub fn relay_response(
+        &mut self,
+        stream: u32,
+        head: Option<ResponseHead>,
+        frame: Fragment,
+        deadline: Instant,
+    ) -> Result<(), Error> {
+        let Some(inbound) = self.inbound.get(&stream) else { return Ok(()) };
+        let (more, flagged) = (frame.more, inbound.flagged);
+        if let Some(head) = head {
+            let head = Head::Response(ResponseHead { tracing: inbound.tracing, ..head });
+            let ticket = self.relay(stream, head, frame, flagged && more, deadline)?;
+            if more {
+                self.inbound.entry(stream).and_modify(|inbound| inbound.response = Some(ticket));
+            }
+        } else if let Some(ticket) = inbound.response {
+            self.sender.outflows.relay(ticket, frame);
+        }
+        if !more {
+            self.take_inbound(stream);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn relay(
+        &mut self,
+        id: u32,
+        head: Head,
+        mut first: Fragment,
+        flagged: bool,
+        deadline: Instant,
+    ) -> Result<Ticket, Error> {
+        // The head counts the length of arg1, which is among the chunks.
+        let room = MAX_FRAME + 2 - (HEADER_LEN + 1 + first.checksum.wire_len() + head.wire_len());
+        let second = match first.chunks.len() > room {
+            true => Some(split(&mut first, room).ok_or_else(|| {
+                ErrorCode::BadRequest.with("arg1 and the transport headers do not fit a frame")
+            })?),
+            false => None,
+        };
+        let mut message = Fragmenter::relayed(id, head, first, deadline);
+        message.flagged = flagged;
+        second.into_iter().for_each(|second| message.append_frame(second));
+        Ok(self.sender.push_message(message))
+    }
+}
+
+/// Makes room for a head that has grown: `first` keeps arg1 and an empty start of arg2, and the rest
+/// is returned. A checksum covers all chunks so far, so that of the rest is the one that came.
+#[cold]
+fn split(first: &mut Fragment, room: usize) -> Option<Fragment> {
+    let mut rest = Fields(first.chunks.clone());
+    let arg1 =
+        rest.chunk("arg1").ok().filter(|arg1| arg1.len() + 4 <= room && !rest.0.is_empty())?;
+    let second = Fragment { chunks: rest.0, ..*first };
+    first.chunks = first.chunks.split_to(2 + arg1.len());
+    first.chunks.push("\0\0".into());
+    first.value = first.checksum.update(first.checksum.update_with(0, &arg1), &[]);
+    first.more = true;
+    Some(second)
+}

@@ -1,0 +1,234 @@
+//! A router between a client and three peers.
+
+use proptest::prelude::*;
+use tchannel_core::ErrorCode::*;
+use tchannel_core::tchannel::frame::Frame;
+use tchannel_core::*;
+
+use crate::balancing::balanced;
+use crate::net::*;
+use crate::script::*;
+
+const ROUTER: usize = 1;
+
+fn mesh(protocols: [&str; 3], configure: impl Fn(&mut Config)) -> Net<5> {
+    let mut net = Net::of(|side, config| {
+        match side {
+            CLIENT => config.peers = vec![ADDRESSES[ROUTER].into()],
+            ROUTER => (config.name, config.relays) = ("router".into(), true),
+            _ => {}
+        }
+        configure(config);
+    });
+    let peers = Vec::from_iter(
+        (0..3).map(|at| Name::from(format!("{}{}", protocols[at], ADDRESSES[2 + at]))),
+    );
+    net.nodes[ROUTER].channel.set_peers(net.now, Some("echo"), &peers).unwrap();
+    net
+}
+
+fn with_body(len: usize, headers: &[(&str, &str)]) -> Call {
+    Call { args: Args { body: pattern(len).into(), ..Args::default() }, ..balanced(headers) }
+}
+
+#[test]
+fn frames_go_on_one_by_one_with_their_checksums_unread() {
+    let mut config = Config::new("router");
+    config.relays = true;
+    let mut script = Script::server(config, "go");
+    script.node.channel.set_peers(script.now, Some("echo"), &["127.0.0.1:9".into()]).unwrap();
+    let wrong_crc = |args: &[&[u8]]| [&[3, 1, 2, 3, 4][..], &chunks(args)].concat();
+    script.send(&call_req(77, 1, RAW, &wrong_crc(&[b"echo", b"", b"a"])));
+    let Some(Event::Connect(backend, ..)) = script.socket_events.pop() else { panic!() };
+    let caller = std::mem::replace(&mut script.connection, backend);
+    script.node.channel.handle_connected(script.now, backend, "127.0.0.1:8".parse().unwrap());
+    script.frames();
+    script.advance(ms(40));
+    script.send(&init(2, 2, &[("tchannel_language", "go")]));
+
+    let [(2, Frame::CallReq(head, first))] = &script.frames()[..] else { panic!() };
+    let came = Tracing::from_bytes([7; 25]);
+    assert_eq!(
+        (head.ttl, head.tracing.parent_id, head.tracing.trace_id),
+        (ms(960), came.span_id, came.trace_id)
+    );
+    assert!(head.tracing.span_id != came.span_id && first.more && first.value == 0x0102_0304);
+    script.connection = caller;
+    script.send(&continued(0x13, 77, 0, &wrong_crc(&[b"b"])));
+    script.connection = backend;
+    assert_eq!(script.output(), continued(0x13, 2, 0, &wrong_crc(&[b"b"])));
+
+    script.send(&call_res(2, 0, &wrong_crc(&[b"", b"", b"c"])));
+    script.connection = caller;
+    let [(77, Frame::CallRes(head, only))] = &script.frames()[..] else { panic!() };
+    assert_eq!((head.tracing, &head.scheme, only.value), (came, &Scheme::RAW, 0x0102_0304));
+    script.node.assert_idle();
+
+    // These would have npm `tchannel` hang up on the router.
+    script.send(&call_req(78, 0, RAW, &unchecked(&[b"echo", b""])));
+    script.expect_error(78, BadRequest, "before arg3");
+    script.send(&call_req(79, 1, RAW, &unchecked(&[b"ec"])));
+    script.expect_error(79, BadRequest, "all of arg1");
+}
+
+#[test]
+fn a_request_is_sent_again_only_while_it_is_kept() {
+    for (len, repeated) in [(10, true), (500_000, true), (3_000_000, false)] {
+        let mut net = mesh([""; 3], |_| {});
+        (0..3).for_each(|_| _ = net.round_trip(balanced(&[])).unwrap());
+        let id = net.call(CLIENT, with_body(len, &[]));
+        let first = net.arrival();
+        net.answer(&first, Err(Busy));
+        net.arrivals().iter().for_each(|second| net.answer(second, Ok(())));
+        let outcome = net.nodes[CLIENT]
+            .outcome(id)
+            .map(|response| response.args.body.into_bytes() == pattern(len));
+        assert_eq!(
+            outcome.map_err(|error| error.code()),
+            if repeated { Ok(true) } else { Err(Busy) }
+        );
+        net.nodes.iter().for_each(Node::assert_idle);
+    }
+}
+
+#[test]
+fn what_never_left_is_declined() {
+    let mut net = mesh([""; 3], |_| {});
+    assert_error(
+        net.round_trip(Call { service: "other".into(), ..balanced(&[]) }),
+        Declined,
+        "knows no peer of the service \"other\"",
+    );
+    net.listening[2..].fill(false);
+    assert_error(net.round_trip(balanced(&[])), Declined, "cannot connect");
+    net.nodes.iter().for_each(Node::assert_idle);
+}
+
+#[test]
+fn a_rate_limit_allows_a_second_of_calls_at_once() {
+    let mut net = mesh([""; 3], |_| {});
+    net.nodes[ROUTER]
+        .channel
+        .set_relay_policy("echo", RelayPolicy { rate_limit: Some(10), idl_service: None });
+    for (pause, allowed) in [(0, 10), (300, 3), (5000, 10)] {
+        net.advance(ms(pause));
+        assert_eq!((0..20).filter(|_| net.round_trip(balanced(&[])).is_ok()).count(), allowed);
+    }
+}
+
+#[test]
+fn a_long_answer_from_either_attempt_wins() {
+    for winner in [0, 1] {
+        let mut net = mesh([""; 3], |_| {});
+        let id = net.call(CLIENT, with_body(300_000, &[("se", "2")]));
+        let first = net.arrival();
+        net.advance(ms(10));
+        let both = [first, net.arrival()];
+        net.answer(&both[winner], Ok(()));
+        assert!(net.nodes[CLIENT].outcome(id).unwrap().args.body.into_bytes() == pattern(300_000));
+        assert_eq!(net.nodes[both[1 - winner].0].cancelled.len(), 1);
+        net.nodes.iter().for_each(Node::assert_idle);
+    }
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    /// The body's length, the header, and whether the router is called over TTHeader.
+    Call(usize, (&'static str, &'static str), bool),
+    Cancel(usize),
+    Answer(usize, Result<(), ErrorCode>),
+    Move(usize),
+    Wait(u64),
+    Reset(usize),
+    Stall(usize, bool),
+    Listen(usize, bool),
+    List(u8),
+}
+
+fn steps() -> impl Strategy<Value = Vec<Step>> {
+    use prop::sample::select;
+    let headers = select(
+        &[
+            ("x", "y"),
+            ("re", "c"),
+            ("re", "ct"),
+            ("re", "n"),
+            ("se", "2"),
+            ("se", "2"),
+            ("fd", "a"),
+            ("sk", "k"),
+        ][..],
+    );
+    let answers = select(&[Ok(()), Ok(()), Ok(()), Err(Busy), Err(Unexpected), Err(Network)][..]);
+    let step = prop_oneof![
+        8 => (select(&[8, 100, 65_450, 150_000][..]), headers, any::<bool>()).prop_map(|(len, header, thrift)| Step::Call(len, header, thrift)),
+        1 => (0..50usize).prop_map(Step::Cancel),
+        8 => (2..5usize, answers).prop_map(|(side, answer)| Step::Answer(side, answer)),
+        16 => select(&[30, 70_000, usize::MAX][..]).prop_map(Step::Move),
+        4 => select(&[1, 10, 400][..]).prop_map(Step::Wait),
+        1 => (0..5usize).prop_map(Step::Reset),
+        1 => (0..5usize, any::<bool>()).prop_map(|(side, on)| Step::Stall(side, on)),
+        1 => (1..5usize, any::<bool>()).prop_map(|(side, on)| Step::Listen(side, on)),
+        1 => (0..8u8).prop_map(Step::List),
+    ];
+    prop::collection::vec(step, 1..200)
+}
+
+proptest! {
+    #![proptest_config(crate::simulation::seeded(128))]
+
+    #[test]
+    fn each_call_ends_once_with_its_own_answer_and_nothing_is_left(steps in steps(), direct in any::<bool>()) {
+        let protocols = ["", "", "ttheader://"];
+        let mut net = mesh(protocols, |config| {
+            config.set_text("claim_peers", "127.0.0.1").unwrap();
+            config.max_pool_connections = 2;
+        });
+        let (mut calls, balancer) = (Vec::new(), if direct { CLIENT } else { ROUTER });
+        for step in [Step::List(7)].into_iter().chain(steps) {
+            match step {
+                Step::Call(len, header, thrift) => {
+                    let body = [&calls.len().to_be_bytes()[..], &pattern(len)].concat();
+                    // A result struct whose first field is the return value.
+                    let body = bytes::Bytes::from([&[11, 0, 0][..], &body].concat());
+                    let args = Args { body: body.clone().into(), ..Args::default() };
+                    let peer = thrift.then(|| format!("ttheader://{}", ADDRESSES[ROUTER]).into());
+                    let call = Call { scheme: Scheme::THRIFT, endpoint: "Echo::echo".into(), args, peer, ..balanced(&[header]) };
+                    calls.extend(net.nodes[CLIENT].channel.call(net.now, call).map(|id| (id, body)));
+                }
+                Step::Cancel(at) => calls.get(at).into_iter().for_each(|(id, _)| net.nodes[CLIENT].channel.cancel(net.now, *id)),
+                Step::Answer(side, answer) => {
+                    if let Some(Request { id, args, .. }) = net.nodes[side].requests.pop() {
+                        let answer = answer.map(|()| Response { args, ..Response::default() });
+                        net.nodes[side].channel.answer(net.now, id, answer.map_err(|code| code.with("no")));
+                    }
+                }
+                Step::Move(limit) => _ = net.step(limit),
+                Step::Wait(millis) => {
+                    net.now += ms(millis);
+                    net.nodes.iter_mut().for_each(|node| node.channel.handle_timeout(net.now));
+                }
+                Step::Reset(side) => net.reset(side),
+                Step::Stall(side, on) => net.stalled[side] = on,
+                Step::Listen(side, on) => net.listening[side] = on,
+                Step::List(which) => {
+                    let listed = (0..3).filter(|at| which >> at & 1 == 1);
+                    let peers = Vec::from_iter(listed.map(|at| Name::from(format!("{}{}", protocols[at], ADDRESSES[2 + at]))));
+                    net.nodes[balancer].channel.set_peers(net.now, Some("echo"), &peers).unwrap();
+                }
+            }
+        }
+        net.stalled = [false; 5];
+        net.settle_echoing();
+        net.advance(ms(200_000));
+        prop_assert_eq!(net.nodes[CLIENT].outcomes.len(), calls.len());
+        for (id, body) in calls {
+            match net.nodes[CLIENT].outcome(id) {
+                Ok(response) => prop_assert!(response.args.body.into_bytes() == body),
+                Err(error) => prop_assert!(![BadRequest, Protocol].contains(&error.code()), "{}", error),
+            }
+        }
+        prop_assert!(net.nodes[ROUTER].requests.is_empty() && net.nodes[ROUTER].cancelled.is_empty());
+        net.nodes.iter().for_each(Node::assert_idle);
+    }
+}

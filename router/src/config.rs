@@ -1,0 +1,291 @@
+//! The router's TOML file. `docs/router.md` has the format.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Deserialize;
+use tchannel_core::{Name, Networks, check_peers, hyperbahn, parse_duration, text};
+use tchannel_rs::{Builder, Channel, Tls, internal};
+use tchannel_tls::Files;
+use toml::Spanned;
+
+const VERSION: u32 = 1;
+/// Hyperbahn's, which Uber's libraries renew well within.
+const ADVERTISEMENT_TTL: Duration = Duration::from_secs(300);
+
+#[derive(Debug, Default)]
+pub struct Config {
+    pub startup: Startup,
+    pub routes: Routes,
+}
+
+/// What is read only when the router starts.
+#[derive(Debug, Default, PartialEq)]
+pub struct Startup {
+    pub client_tls: Option<Files>,
+    pub etcd_tls: Files,
+    server_tls: Option<Files>,
+    options: Vec<(String, Setting)>,
+}
+
+/// What is read again while it runs.
+#[derive(Debug, Default)]
+pub struct Routes {
+    pub services: BTreeMap<String, Service>,
+    pub default_service: Option<String>,
+    pub rate_limit: Option<u32>,
+    pub advertise: Advertise,
+}
+
+#[derive(Debug)]
+pub struct Service {
+    pub peers: Vec<Name>,
+    pub rate_limit: Option<u32>,
+    pub idl_service: Option<String>,
+}
+
+/// Who may advertise. A list that is not given limits nobody.
+#[derive(Debug)]
+pub struct Advertise {
+    pub networks: Option<Networks>,
+    pub certificates: Option<Vec<String>>,
+    pub ttl: Duration,
+}
+
+impl Default for Advertise {
+    fn default() -> Self {
+        Self { networks: None, certificates: None, ttl: ADVERTISEMENT_TTL }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    version: Option<Spanned<u32>>,
+    default_service: Option<Spanned<String>>,
+    rate_limit: Option<u32>,
+    #[serde(default)]
+    services: BTreeMap<Spanned<String>, ServiceTable>,
+    #[serde(default)]
+    advertise: AdvertiseTable,
+    server_tls: Option<Spanned<TlsTable>>,
+    client_tls: Option<Spanned<TlsTable>>,
+    etcd_tls: Option<Spanned<TlsTable>>,
+    #[serde(default)]
+    options: BTreeMap<Spanned<String>, Setting>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table such as [services.NAME]")]
+struct ServiceTable {
+    #[serde(default)]
+    peers: Vec<Spanned<String>>,
+    rate_limit: Option<u32>,
+    idl_service: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AdvertiseTable {
+    networks: Option<Spanned<Vec<String>>>,
+    certificates: Option<Spanned<Vec<String>>>,
+    ttl: Option<Spanned<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TlsTable {
+    ca_file: Option<PathBuf>,
+    cert_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
+    require_client_certificate: Option<bool>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(untagged, expecting = "expected a number, a text or a list of texts")]
+enum Setting {
+    Number(f64),
+    Text(String),
+    List(Vec<String>),
+}
+
+impl Setting {
+    fn apply(&self, name: &str, config: &mut tchannel_core::Config) -> Result<(), String> {
+        let second = Duration::from_secs(1);
+        let set = match (self, config.is_time(name)) {
+            (Self::Text(time), true) => {
+                config.set_number(name, read_time(time)?.as_secs_f64(), second)
+            }
+            (_, true) => {
+                return Err(format!("{name} takes a time with its unit, such as \"1.5s\""));
+            }
+            (Self::Number(number), _) => config.set_number(name, *number, second),
+            (Self::Text(text), _) => config.set_text(name, text),
+            (Self::List(list), _) => config.set_text(name, &list.join(",")),
+        };
+        set.and_then(|()| config.validate()).map_err(|why| why.to_string())
+    }
+}
+
+fn read_time(text: &str) -> Result<Duration, String> {
+    let time = Some(text.trim()).filter(|text| text.ends_with(char::is_alphabetic));
+    time.and_then(|time| parse_duration(time).ok()).ok_or_else(|| {
+        format!("expected a time such as \"250ms\", \"1.5s\" or \"2m\", not {text:?}")
+    })
+}
+
+impl Startup {
+    pub fn builder(&self) -> Builder {
+        let tls = |files: &Files| -> Tls { internal::tls(files.clone()) };
+        let mut builder = Channel::builder(crate::NAME);
+        let config = internal::config_of(&mut builder);
+        config.relays = true;
+        // Each was tried when the file was read.
+        self.options.iter().for_each(|(name, setting)| _ = setting.apply(name, config));
+        let builder = self.client_tls.iter().map(tls).fold(builder, Builder::client_tls);
+        self.server_tls.iter().map(tls).fold(builder, Builder::server_tls)
+    }
+}
+
+/// What is wrong, and where.
+struct Fault(Range<usize>, String);
+
+fn at<T>(place: &Spanned<T>, why: impl Display) -> Fault {
+    Fault(place.span(), why.to_string())
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, String> {
+        Self::parse(path, &read(path)?)
+    }
+
+    /// Paths in it start from its folder.
+    pub fn parse(path: &Path, content: &[u8]) -> Result<Self, String> {
+        let fault = |before: &str, why: &str| {
+            format!("{}:{}: {why}", path.display(), 1 + before.matches('\n').count())
+        };
+        let content = text::decode(content).map_err(|lossy| {
+            fault(
+                lossy.split('\u{fffd}').next().unwrap_or_default(),
+                "this is not UTF-8; save the file as UTF-8",
+            )
+        })?;
+        toml::from_str(&content)
+            .map_err(|why| Fault(why.span().unwrap_or_default(), why.message().into()))
+            .and_then(|file| Self::of(file, path.parent().unwrap_or(Path::new(""))))
+            .map_err(|Fault(span, why)| fault(content.get(..span.start).unwrap_or_default(), &why))
+    }
+
+    fn of(file: File, folder: &Path) -> Result<Self, Fault> {
+        if let Some(version) = file.version.filter(|version| *version.get_ref() != VERSION) {
+            return Err(at(&version, format_args!("this router reads version {VERSION} only")));
+        }
+        let mut services = BTreeMap::new();
+        for (name, ServiceTable { peers, rate_limit, idl_service }) in file.services {
+            crate::service::check_name(name.get_ref()).map_err(|why| at(&name, why))?;
+            let peers =
+                peers.iter().map(|peer| read_peer(peer, folder)).collect::<Result<_, _>>()?;
+            services.insert(name.into_inner(), Service { peers, rate_limit, idl_service });
+        }
+        if let Some(name) = &file.default_service {
+            hyperbahn::check_service(name.get_ref()).map_err(|why| at(name, why))?;
+        }
+        let mut options = Vec::new();
+        for (name, setting) in file.options {
+            setting
+                .apply(name.get_ref(), &mut internal::config(crate::NAME))
+                .map_err(|why| at(&name, why))?;
+            options.push((name.into_inner(), setting));
+        }
+        let tls = |table: Option<_>, server| {
+            table.map(|table| read_tls(&table, folder, server)).transpose()
+        };
+        let (server_tls, client_tls) = (tls(file.server_tls, true)?, tls(file.client_tls, false)?);
+        let etcd_tls = tls(file.etcd_tls, false)?.unwrap_or_default();
+        let advertise = read_advertise(file.advertise, server_tls.as_ref())?;
+        let (default_service, rate_limit) =
+            (file.default_service.map(Spanned::into_inner), file.rate_limit);
+        Ok(Self {
+            startup: Startup { client_tls, etcd_tls, server_tls, options },
+            routes: Routes { services, default_service, rate_limit, advertise },
+        })
+    }
+}
+
+pub fn read(path: &Path) -> Result<Vec<u8>, String> {
+    std::fs::read(path).map_err(|why| format!("cannot read {}: {why}", path.display()))
+}
+
+fn read_peer(peer: &Spanned<String>, folder: &Path) -> Result<Name, Fault> {
+    let text = peer.get_ref().trim();
+    check_peers(&[text.into()]).map_err(|why| at(peer, why))?;
+    Ok(text
+        .strip_prefix("file://")
+        .map_or(text.into(), |path| format!("file://{}", folder.join(path).display()).into()))
+}
+
+fn read_tls(table: &Spanned<TlsTable>, folder: &Path, server: bool) -> Result<Files, Fault> {
+    let TlsTable { ca_file, cert_file, key_file, require_client_certificate } = table.get_ref();
+    let [ca, certificate, key] =
+        [ca_file, cert_file, key_file].map(|path| path.as_ref().map(|path| folder.join(path)));
+    if certificate.is_some() != key.is_some() || (server && key.is_none()) {
+        return Err(at(table, "it needs both cert_file and key_file"));
+    } else if require_client_certificate.is_some() && !(server && ca.is_some()) {
+        return Err(at(
+            table,
+            "require_client_certificate belongs in [server_tls], with a ca_file",
+        ));
+    }
+    Ok(Files {
+        ca,
+        identity: certificate.zip(key),
+        anonymous_clients: *require_client_certificate == Some(false),
+    })
+}
+
+fn read_advertise(table: AdvertiseTable, server_tls: Option<&Files>) -> Result<Advertise, Fault> {
+    let AdvertiseTable { networks, certificates, ttl } = table;
+    if let Some(names) =
+        certificates.as_ref().filter(|_| server_tls.is_none_or(|tls| tls.ca.is_none()))
+    {
+        return Err(at(names, "certificates needs [server_tls] with a ca_file"));
+    }
+    let networks = networks.map(|list| {
+        Networks::parse(list.get_ref().iter().map(String::as_str)).map_err(|why| at(&list, why))
+    });
+    let ttl = ttl.map(|ttl| match read_time(ttl.get_ref()) {
+        Ok(time) if time < Duration::from_secs(1) => {
+            Err(at(&ttl, "the ttl must be a second or more"))
+        }
+        time => time.map_err(|why| at(&ttl, why)),
+    });
+    Ok(Advertise {
+        networks: networks.transpose()?,
+        certificates: certificates.map(Spanned::into_inner),
+        ttl: ttl.transpose()?.unwrap_or(ADVERTISEMENT_TTL),
+    })
+}
+
+#[test]
+fn a_fault_is_named_with_its_line() {
+    for (content, cause) in [
+        ("[services.a]\npeers = [\n'a:1',\n'b']", "r.toml:4: invalid peer \"b\""),
+        ("\n[services.a]\npeer = []", "r.toml:3: unknown field `peer`"),
+        ("[services.a]\n\nrate_limit = -1", "r.toml:3: invalid value"),
+        ("\n[services.hyperbahn]", "r.toml:2: the router serves \"hyperbahn\" itself"),
+        ("[options]\nretry_limit = 1\nbackup_delay = 5", "r.toml:3: backup_delay takes a time"),
+        ("[options]\ncall_timeout = '0s'", "r.toml:2: call_timeout must be above 0"),
+        ("[options]\nretries = 1", "r.toml:2: unknown option"),
+        ("[advertise]\nnetworks = ['10/8']", "r.toml:2: \"10/8\" is not a network"),
+        ("[advertise]\ncertificates = ['a']", "r.toml:2: certificates needs"),
+        ("\n[server_tls]\ncert_file = 'a'", "r.toml:2: it needs both"),
+        ("version = 2", "r.toml:1: this router reads version 1"),
+        ("a = 1\n[services", "r.toml:2: "),
+    ] {
+        let fault = Config::parse("r.toml".as_ref(), content.as_bytes()).unwrap_err();
+        assert!(fault.starts_with(cause), "{fault}");
+    }
+}
