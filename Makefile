@@ -39,7 +39,7 @@ build: libtchannel python node
 # Built apart from the library, the test programs would have every shared crate compiled once more.
 programs lint: PACKAGES = -p tchannel-cli -p tchannel-c $(TEST_PACKAGES)
 # Link-time optimization takes about a minute for each program, so only the benchmark's have it.
-programs lint demo: export CARGO_PROFILE_RELEASE_LTO ?= false
+programs test lint demo: export CARGO_PROFILE_RELEASE_LTO ?= false
 bench: export CARGO_PROFILE_RELEASE_LTO = thin
 
 rust:
@@ -147,8 +147,9 @@ test-collector: programs
 
 bench: programs
 	cargo build $(VOLO) --release --bin volo-echo
-	$(VENV)/bin/python bench/run.py $(ARGS)
-	$(VENV)/bin/python bench/router.py
+	$(VENV)/bin/python -m bench.run $(ARGS)
+	$(VENV)/bin/python -m bench.router
+	$(VENV)/bin/python -m bench.scale
 	$(VENV)/bin/python bench/thrift/run.py
 
 lint: libtchannel python node_modules/.installed $(BUILD)/.kitex-generated

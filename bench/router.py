@@ -9,62 +9,44 @@ from __future__ import annotations
 import argparse
 import contextlib
 import json
-import os
 import statistics
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
-HERE = Path(__file__).parent.resolve()
-BIN = HERE.parent / "build/bin"
-ENVIRONMENT = {**os.environ, "NODE_PATH": str(HERE.parent / "interop/npm/node_modules")}
+from bench.measuring import BIN, HERE, Load, Process, Result, drive, median, start, table
 
-Server = contextlib.AbstractContextManager[str]
+Relay = Callable[[Process], contextlib.AbstractContextManager[Process]]
 
 
 @contextlib.contextmanager
-def serve(*command: str | Path) -> Iterator[str]:
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=ENVIRONMENT) as server:
-        try:
-            assert server.stdout is not None
-            yield server.stdout.readline().split()[-1]
-        finally:
-            server.kill()
-
-
-@contextlib.contextmanager
-def router(*peers: str) -> Iterator[str]:
+def router(*peers: Process) -> Iterator[Process]:
     with tempfile.NamedTemporaryFile("w") as file:
-        print(f"services.echo.peers = {json.dumps(peers)}", file=file, flush=True)
-        with serve(BIN / "tchannel", "router", "--config", file.name) as address:
-            yield address
+        print("services.echo.peers =", [peer.address for peer in peers], file=file, flush=True)
+        with start(BIN / "tchannel", "router", "--config", file.name) as process:
+            yield process
 
 
-RELAYS: dict[str, Callable[[str], Server]] = {
+RELAYS: dict[str, Relay] = {
     "tchannel router": router,
-    "npm tchannel's relay": lambda peer: serve("node", HERE / "npm/relay.js", peer),
-    "tchannel-go's relay": lambda peer: serve(BIN / "bench/go/relay", peer),
+    "npm tchannel's relay": lambda peer: start("node", HERE / "npm/relay.js", peer.address),
+    "tchannel-go's relay": lambda peer: start(BIN / "bench/go/relay", peer.address),
     "No relay": contextlib.nullcontext,
 }
 
 
-def forwarded(relay: Callable[[str], Server], seconds: float) -> float:
-    with serve(BIN / "bench-echo", "serve") as server, relay(server) as address:
-        load = ["64", "64", "1000", str(round(seconds * 1000))]
-        calls = subprocess.check_output(
-            [BIN / "bench-echo", "call", address, *load], timeout=seconds + 60
-        )
-    return int(calls) / seconds
+def forwarded(relay: Relay, seconds: float) -> Result:
+    with start(BIN / "bench-echo", "serve") as server, relay(server) as between:
+        return drive([BIN / "bench-echo"], Load(64, 64, seconds), between)
 
 
 def p99(routed: bool, backup: bool, seconds: float) -> float:
     """Milliseconds, at 500 calls a second to three servers of which one takes 200 ms."""
     with contextlib.ExitStack() as stack:
         delays: list[list[str]] = [[], [], ["--delay", "200ms"]]
-        peers = [stack.enter_context(serve(BIN / "tchannel", "echo", *delay)) for delay in delays]
+        peers = [stack.enter_context(start(BIN / "tchannel", "echo", *delay)) for delay in delays]
         peers = [stack.enter_context(router(*peers))] if routed else peers
-        flags = [f"--peer={peer}" for peer in peers] + ["--backup"] * backup
+        flags = [f"--peer={peer.address}" for peer in peers] + ["--backup"] * backup
         load = ["echo", "echo", "1", "--rate=500", f"--time={seconds}s", "--json"]
         report = json.loads(subprocess.check_output([BIN / "tchannel", "bench", *flags, *load]))
     return float(report["latency_ms"]["p99"])
@@ -79,23 +61,21 @@ def main() -> None:
         [forwarded(relay, options.seconds) for relay in RELAYS.values()]
         for _ in range(options.repeats)
     ]
-    rates = dict(zip(RELAYS, zip(*rounds)))
-    ours = statistics.median(rates["tchannel router"])
-    print("| Through | Calls/s, median | Lowest to highest | Ours against it |\n|---|--:|--:|--:|")
-    for name, measured in rates.items():
-        median, spread = (
-            statistics.median(measured),
-            f"{min(measured):,.0f} to {max(measured):,.0f}",
-        )
-        print(f"| {name} | {median:,.0f} | {spread} | {ours / median:.2f}x |")
+    runs, rows = dict(zip(RELAYS, zip(*rounds))), []
+    ours = median(runs["tchannel router"]).rate
+    for name, results in runs.items():
+        typical, rates = median(results), [result.rate for result in results]
+        rate = f"{typical.rate:,.0f} ({min(rates):,.0f} to {max(rates):,.0f})"
+        cpu = f"{1e6 * typical.server_cores / typical.rate:.1f}" * (name != "No relay")
+        rows.append([name, rate, f"{typical.p99:,.0f}", cpu, f"{ours / typical.rate:.2f}x"])
+    table(["", "Calls/s (lowest to highest)", "p99, µs", "Its CPU, µs", "Ours against it"], rows)
 
-    print("\n| One of three slowed | p99, ms | With backup requests | Cut |\n|---|--:|--:|--:|")
+    rows = []
     for name, routed in ("Direct", False), ("Through the router", True):
-        pairs = [
-            [p99(routed, backup, options.seconds) for backup in (False, True)] for _ in range(3)
-        ]
+        pairs = [[p99(routed, backup, options.seconds) for backup in (False, True)] for _ in range(3)]
         plain, backed = map(statistics.median, zip(*pairs))
-        print(f"| {name} | {plain:.1f} | {backed:.1f} | {plain / backed:.0f}x |")
+        rows.append([name, f"{plain:.1f}", f"{backed:.1f}", f"{plain / backed:.0f}x"])
+    table(["One of three slowed", "p99, ms", "With backup requests", "Cut"], rows)
 
 
 main()

@@ -52,7 +52,10 @@ func (c *connection) dial(address, serverName string) {
 	dial := new(net.Dialer).DialContext
 	if serverName != "" {
 		config := cmp.Or(c.channel.clientTLS.Clone(), &tls.Config{})
-		config.ServerName = cmp.Or(config.ServerName, serverName)
+		// The settings' own name stands in for the host's, but not for one that the peer gives.
+		if host, _, _ := net.SplitHostPort(address); host != serverName {
+			config.ServerName = serverName
+		}
 		dial = (&tls.Dialer{Config: config}).DialContext
 	}
 	socket, err := dial(c.ctx, "tcp", address)

@@ -43,8 +43,8 @@ def test_echo_answers_every_dialect_on_one_port_and_offers_its_idl(echo):
 @pytest.mark.parametrize("name", ECHOES)
 @pytest.mark.parametrize("mode", ["pooled", "multiplex"])
 def test_echo_and_bench_with_kitex_and_volo(echo, name, mode):
-    program = ["env", f"TTHEADER={mode}", ECHOES[name]]
-    assert int(run(*program, "call", echo.address, "8", "100", "0", "300")) > 0
+    program = ["env", f"MODE={mode}", ECHOES[name]]
+    assert int(run(*program, "call", echo.address, "8", "100", "0", "300").split()[1]) > 0
     with Server([*program, "serve"]) as server:
         peer = f"ttheader://{server.address}" + "?multiplex" * (mode == "multiplex")
         assert call_echo(peer, "-t", ECHO) == "aGk="

@@ -44,18 +44,11 @@ def test_the_demo_prints_each_hop_with_the_inherited_deadline():
 
 
 def test_every_benchmark_program_completes_calls():
-    output = run(
-        sys.executable,
-        ROOT / "bench/run.py",
-        "--repeats=1",
-        "--warm-up=0",
-        "--seconds=1",
-        "--in-flight=2",
-        *["pypi", "python", "npm", "node", "tchannel-go", "go", "c", "rust"],
-        *["rust-pooled", "rust-multiplex", "node-traced"],
-    )
-    rates = re.findall(r"^\| [^|]+ \| ([\d,]+) \|", output, re.M)
-    assert len(rates) == 11 and "0" not in rates
+    names = "floor pypi grpcio python npm grpc-js node tchannel-go grpc-go go c rust rust-pooled node-traced"
+    options = "--repeats=1", "--warm-up=0", "--seconds=1", "--load=one"
+    output = run(sys.executable, "-m", "bench.run", *options, *names.split(), cwd=ROOT)
+    rates = re.findall(r"^\| [^|]+ \| ([\d,]+) \(", output, re.M)
+    assert len(rates) == 14 and "0" not in rates
 
 
 def test_the_thrift_benchmark_agrees_with_thriftrw_on_the_bytes():

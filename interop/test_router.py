@@ -5,6 +5,7 @@ import contextlib
 import json
 import signal
 import ssl
+import struct
 import urllib.error
 from dataclasses import astuple
 
@@ -58,7 +59,7 @@ def test_ubers_libraries_advertise_and_call_each_other(tmp_path):
             for name, command in ADVERTISERS.items()
         }
         for caller in services.values():
-            for name in services:
+            for name in (name for name in services if services[name] is not caller):
                 assert caller.ask("call", name) == f"ok {name} hello"
         for name in "npm", "go":
             assert services[name].ask("discover", "pypi") == f"ok {services['pypi'].address}"
@@ -98,6 +99,39 @@ def test_schemes_and_errors_go_through(through):
     assert client.call(router, "busy").code == BUSY
     assert client.call(router, "hang", timeout=100).code == TIMEOUT
     assert client.call(router, "echo", service="nobody").code == DECLINED
+
+
+@pytest.mark.parametrize("name", UBER)
+async def test_a_wrong_checksum_ends_no_other_call(name, tmp_path):
+    def frame(kind, id, payload):
+        return struct.pack(">HBxI8x", 16 + len(payload), kind, id) + payload
+
+    def chunks(*parts):
+        return b"".join(struct.pack(">H", len(part)) + part for part in parts)
+
+    wrong, head = b"\3bad!", struct.pack(">I25x", 500) + b"\4peer\2\2as\3raw\2cn\1c"
+    frames = [
+        frame(1, 1, b"\0\2\0\0"),
+        frame(3, 2, b"\0" + head + wrong + chunks(b"echo", b"", b"x")),
+        frame(3, 3, b"\1" + head + wrong + chunks(b"echo", b"", b"x")),
+        frame(0x13, 3, b"\0" + wrong + chunks(b"y")),
+    ]
+    with Peer(name) as server, Router(tmp_path, route("peer", server.address)) as router:
+        async with TChannel("client", known_peers=[router.address], drain_timeout=0) as client:
+            bystander = asyncio.ensure_future(client.raw("peer", "hang"))
+            await asyncio.to_thread(server.expect_event, "hang")
+            reader, writer = await asyncio.open_connection(*router.address.split(":"))
+            writer.write(b"".join(frames))
+            kinds = []
+            for _ in range(3):
+                size, kind = struct.unpack(">HB", await reader.readexactly(3))
+                kinds.append(kind)
+                await reader.readexactly(size - 3)
+            writer.close()
+            assert kinds == [2, 0xFF, 0xFF]
+            assert (await client.raw("peer", "echo", b"x")).body == b"x"
+            assert not bystander.done()
+            bystander.cancel()
 
 
 @pytest.mark.parametrize("name", ["rust", "tchannel-go"])

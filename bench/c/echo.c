@@ -1,4 +1,4 @@
-// Our C front end, at its managed level. ../run.py has the contract.
+// Our C front end, at its managed level. ../measuring.py has the contract.
 
 #include <semaphore.h>
 #include <stdio.h>
@@ -11,12 +11,14 @@
 typedef struct {
   tchannel_call_t *call;
   unsigned char *body;
+  double sent;
 } worker_t;
 
 static tchannel_channel_t *channel;
 static size_t size;
 static double start, end;
 static long count;
+static double times[1 << 16];
 static sem_t finished;
 
 static void check(tchannel_status_t status, const char *message) {
@@ -48,8 +50,13 @@ static void answered(tchannel_status_t status, const tchannel_response_t *respon
     sem_post(&finished);
     return;
   }
-  count += now >= start;
+  if (now >= start) times[count++ & 0xffff] = 1000 * (now - worker->sent);
+  worker->sent = now;
   check(tchannel_channel_call_async(channel, worker->call, answered, worker, NULL), NULL);
+}
+
+static int compare(const void *a, const void *b) {
+  return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
 }
 
 int main(int argc, char **argv) {
@@ -65,12 +72,15 @@ int main(int argc, char **argv) {
 
   int in_flight = atoi(argv[3]);
   size = (size_t)atol(argv[4]);
+  puts("started");
+  fflush(stdout);
   start = now_ms() + atof(argv[5]);
   end = start + atof(argv[6]);
   sem_init(&finished, 0, 0);
   for (int i = 0; i < in_flight; i++) {
     worker_t *worker = malloc(sizeof *worker);
     worker->body = memset(malloc(size + 1), i, size);
+    worker->sent = now_ms();
     check(tchannel_call_new("echo", "echo", &worker->call) ||
               tchannel_call_set_peer(worker->call, argv[2]) ||
               tchannel_call_set_body(worker->call, worker->body, size) ||
@@ -78,6 +88,8 @@ int main(int argc, char **argv) {
           NULL);
   }
   for (int i = 0; i < in_flight; i++) sem_wait(&finished);
-  printf("%ld\n", count);
+  size_t kept = count < 1 << 16 ? (size_t)count : 1 << 16;
+  qsort(times, kept, sizeof *times, compare);
+  printf("%ld %f %f\n", count, times[kept / 2], times[kept * 99 / 100]);
   return 0;
 }

@@ -1,4 +1,4 @@
-// Our Node front end. ../run.py has the contract.
+// Our Node front end. ../measuring.py has the contract.
 
 import { Channel, Reply } from "tchannel-rs";
 import load from "./load.js";

@@ -1,4 +1,4 @@
-// npm tchannel. ../run.py has the contract.
+// npm tchannel. ../measuring.py has the contract.
 
 "use strict";
 

@@ -1,4 +1,4 @@
-"""PyPI tchannel. ../run.py has the contract."""
+"""PyPI tchannel. ../measuring.py has the contract."""
 
 import os
 import sys
@@ -22,19 +22,21 @@ def serve() -> None:
 def call(peer: str, in_flight: int, size: int, warm_up: int, measured: int) -> object:
     # Calls that start together would each dial.
     yield channel.raw("echo", "echo", b"", hostport=peer)
-    start = time.monotonic() + warm_up / 1000
+    print("started", flush=True)
+    start, times = time.monotonic() + warm_up / 1000, []
     end = start + measured / 1000
 
     @gen.coroutine
     def worker() -> object:
-        body, count = os.urandom(size), 0
-        while time.monotonic() < end:
+        body = os.urandom(size)
+        while (sent := time.monotonic()) < end:
             response = yield channel.raw("echo", "echo", body, hostport=peer, timeout=30)
             assert response.body == body
-            count += start <= time.monotonic() < end
-        return count
+            if start <= (now := time.monotonic()) < end:
+                times.append(now - sent)
 
-    print(sum((yield [worker() for _ in range(in_flight)])))
+    yield [worker() for _ in range(in_flight)]
+    print(len(times), *(1e6 * sorted(times)[int(share * len(times))] for share in (0.5, 0.99)))
 
 
 if sys.argv[1] == "serve":

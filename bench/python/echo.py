@@ -1,10 +1,10 @@
-"""Our Python front end. ../run.py has the contract."""
+"""Our Python front end. ../measuring.py has the contract."""
 
 import asyncio
-import os
 import sys
-import time
+from operator import attrgetter
 
+from bench import load
 from tchannel import Request, Response, TChannel
 
 channel = TChannel("echo")
@@ -20,21 +20,9 @@ async def serve() -> None:
     await channel.serve_forever()
 
 
-async def call(peer: str, in_flight: int, size: int, warm_up: int, measured: int) -> None:
-    start = time.monotonic() + warm_up / 1000
-    end = start + measured / 1000
-
-    async def worker() -> int:
-        body, count = os.urandom(size), 0
-        while True:
-            response = await channel.raw("echo", "echo", body, hostport=peer, timeout=30)
-            assert response.body == body
-            if (now := time.monotonic()) >= end:
-                return count
-            count += now >= start
-
+async def call(peer: str) -> None:
     async with channel:
-        print(sum(await asyncio.gather(*(worker() for _ in range(in_flight)))))
+        await load.run(lambda body: channel.raw("echo", "echo", body, hostport=peer, timeout=30), attrgetter("body"))
 
 
-asyncio.run(serve() if sys.argv[1] == "serve" else call(sys.argv[2], *map(int, sys.argv[3:])))
+asyncio.run(serve() if sys.argv[1] == "serve" else call(sys.argv[2]))

@@ -26,7 +26,7 @@ use self::table::Shared;
 
 /// The router's name as a caller, and by default in traces.
 const NAME: &str = "tchannel-router";
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 
 /// What a router is started with.
 #[derive(Debug)]

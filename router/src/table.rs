@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tchannel_core::{Name, RelayPolicy};
 use tchannel_rs::{Channel, internal};
@@ -10,6 +10,10 @@ use tokio::sync::Notify;
 
 use crate::config::Routes;
 use crate::registry::{Change, Instance, Key, Registry};
+
+const MANY_PEERS: usize = 64;
+/// A removal that etcd has not taken by then is given up: the instance may be back through another router.
+const REMOVAL_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Shared(Arc<Mutex<Table>>);
@@ -24,6 +28,7 @@ pub struct Table {
     pub config_is_good: bool,
     pub draining: bool,
     channel: Channel,
+    outdated: BTreeSet<String>,
     /// What the engine has.
     published: BTreeMap<String, (Vec<Name>, RelayPolicy)>,
 }
@@ -38,6 +43,7 @@ impl Shared {
             config_is_good: true,
             draining: false,
             channel,
+            outdated: BTreeSet::new(),
             published: BTreeMap::new(),
         };
         table.set_routes(routes);
@@ -65,9 +71,10 @@ impl Table {
         if instance.is_none() && self.etcd_is_up.is_none() {
             self.registry.changes.remove(&key);
         } else {
+            let lasts = if instance.is_some() { self.routes.advertise.ttl } else { REMOVAL_PATIENCE };
             let change = Change {
                 instance,
-                expires: Instant::now() + self.routes.advertise.ttl,
+                expires: Instant::now() + lasts,
                 written: None,
             };
             self.registry.changes.insert(key.clone(), change);
@@ -78,10 +85,11 @@ impl Table {
         }
     }
 
-    /// Forgets the advertisements that were not renewed.
+    /// Forgets the advertisements that were not renewed, and publishes what was gathered.
     pub fn expire(&mut self) {
         let now = Instant::now();
         self.drop_changes(|change| change.expires <= now);
+        std::mem::take(&mut self.outdated).iter().for_each(|service| self.publish_now(service));
     }
 
     pub fn drop_changes(&mut self, is_over: impl Fn(&Change) -> bool) {
@@ -103,7 +111,15 @@ impl Table {
         BTreeSet::from_iter(services.cloned()).iter().for_each(|service| self.publish(service));
     }
 
+    /// Each change costs as much as the service has peers, so those of a large one are gathered.
     pub fn publish(&mut self, service: &str) {
+        match self.published.get(service).is_some_and(|(peers, _)| peers.len() > MANY_PEERS) {
+            true => _ = self.outdated.insert(service.into()),
+            false => self.publish_now(service),
+        }
+    }
+
+    fn publish_now(&mut self, service: &str) {
         let fixed = self.routes.services.get(service);
         let mut peers = fixed.map(|fixed| fixed.peers.clone()).unwrap_or_default();
         peers.extend(self.registry.peers_of(service));

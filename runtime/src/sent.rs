@@ -27,7 +27,8 @@ pub(crate) type FromStream<B, H> = fn(Response, Body) -> Result<Response<B, H>, 
 /// A response, and its body if that is streamed.
 type Arrival = Result<(Response, Option<Body>), Error>;
 
-/// A call that has been sent. Dropping it cancels the call.
+/// A call that has been sent, or with outbound middleware is sent when this is first polled. Dropping it
+/// cancels the call.
 #[must_use = "dropping it cancels the call"]
 pub struct ResponseFuture<B = Bytes, H = Bytes> {
     state: State,

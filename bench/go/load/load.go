@@ -1,4 +1,4 @@
-// Package load is the client's half of the contract in ../../run.py.
+// Package load is the client's half of the contract in ../../measuring.py.
 package load
 
 import (
@@ -8,7 +8,10 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"slices"
 	"strconv"
+	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -19,7 +22,7 @@ func Check(err error) {
 	}
 }
 
-// Run reads the command line, keeps calls to echo in flight, and prints their count.
+// Run reads the command line, keeps calls to echo in flight, and prints what it measured.
 func Run(echo func(ctx context.Context, peer string, body []byte) ([]byte, error)) {
 	var numbers [4]int
 	for i := range numbers {
@@ -28,6 +31,7 @@ func Run(echo func(ctx context.Context, peer string, body []byte) ([]byte, error
 		numbers[i] = number
 	}
 	inFlight, size := numbers[0], numbers[1]
+	fmt.Println("started")
 	start := time.Now().Add(time.Duration(numbers[2]) * time.Millisecond)
 	end := start.Add(time.Duration(numbers[3]) * time.Millisecond)
 	call := func(body []byte) {
@@ -40,25 +44,30 @@ func Run(echo func(ctx context.Context, peer string, body []byte) ([]byte, error
 		}
 	}
 
-	counts := make(chan int)
+	var count atomic.Int64
+	var workers sync.WaitGroup
+	times := make([]atomic.Int64, 1<<16)
 	for range inFlight {
+		workers.Add(1)
 		go func() {
-			body, count := make([]byte, size), 0
+			defer workers.Done()
+			body := make([]byte, size)
 			rand.Read(body)
-			for {
+			for sent := time.Now(); sent.Before(end); {
 				call(body)
-				if now := time.Now(); !now.Before(end) {
-					counts <- count
-					return
-				} else if !now.Before(start) {
-					count++
+				now := time.Now()
+				if !now.Before(start) && now.Before(end) {
+					times[(count.Add(1)-1)&0xffff].Store(int64(now.Sub(sent)))
 				}
+				sent = now
 			}
 		}()
 	}
-	total := 0
-	for range inFlight {
-		total += <-counts
+	workers.Wait()
+	sorted := make([]int64, min(len(times), int(count.Load())))
+	for i := range sorted {
+		sorted[i] = times[i].Load()
 	}
-	fmt.Println(total)
+	slices.Sort(sorted)
+	fmt.Println(count.Load(), sorted[len(sorted)/2]/1000, sorted[len(sorted)*99/100]/1000)
 }

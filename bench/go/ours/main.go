@@ -1,4 +1,4 @@
-// Our Go front end. ../../run.py has the contract.
+// Our Go front end. ../../measuring.py has the contract.
 package main
 
 import (

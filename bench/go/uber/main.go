@@ -1,4 +1,4 @@
-// tchannel-go. ../../run.py has the contract.
+// tchannel-go. ../../measuring.py has the contract.
 package main
 
 import (

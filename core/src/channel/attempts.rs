@@ -9,7 +9,7 @@ use super::drain::Stage;
 use super::outbound::{Outbound, Owner, Purpose};
 use super::{Channel, Level, Timer};
 use crate::trace::SpanContext;
-use crate::{Args, CallId, Error, ErrorCode, Name, RequestHead, Scheme};
+use crate::{Args, CallId, Error, ErrorCode, Name, Peer, RequestHead, Scheme};
 
 #[derive(Debug)]
 pub(super) struct Plan {
@@ -103,7 +103,8 @@ impl Channel {
     }
 
     pub(super) fn attempt_again(&mut self, now: Instant, id: CallId) {
-        if let Some(call) = self.calls.remove(&id) {
+        let is_idle = |call: &Outbound| call.member.is_none() && call.plan.as_ref().is_some_and(|plan| plan.backup.is_none());
+        if self.calls.get(&id).is_some_and(is_idle) && let Some(call) = self.calls.remove(&id) {
             self.attempt(now, id, call);
             self.wake_upload(id);
         }
@@ -143,6 +144,11 @@ impl Channel {
             self.timers.reset(&mut call.deadline, Some(plan.ends), Timer::Call(id));
             return Ok(());
         };
+        if call.cargo.as_ref().is_some_and(|cargo| !cargo.complete) && thrift && !Peer::is_tchannel(&peer) {
+            // Its last frame brings it back here. Until then it takes none of the peer's connections.
+            self.timers.reset(&mut call.deadline, Some(plan.ends), Timer::Call(id));
+            return Ok(());
+        }
         group.balancer.begin(&peer);
         call.member = Some(peer.clone());
         if !plan.tried.is_empty() {
@@ -191,7 +197,7 @@ impl Channel {
         let Some(call) = self.calls.get_mut(&id).filter(|call| call.plan.is_some()) else {
             return self.end_call(now, id, Err(error));
         };
-        let (link, stream) = (call.link, call.stream.take());
+        let (link, stream, verdict) = (call.link, call.stream.take(), call.verdict(now, Some(&error)));
         // A connection does not give back the chunks that it has taken.
         if let Some(plan) = call.plan.as_mut().filter(|_| stream.is_some() && call.upload.is_some())
         {
@@ -199,7 +205,7 @@ impl Channel {
         }
         let unsent = stream
             .is_none_or(|stream| self.wire(link).is_some_and(|wire| wire.abandon(stream, None)));
-        self.end_attempt(now, id, Some(&error), Verdict::of(Some(error.code())));
+        self.end_attempt(now, id, Some(&error), verdict);
         self.after_failure(now, id, error, unsent);
     }
 
@@ -219,7 +225,7 @@ impl Channel {
         }
         let harmless = unsent || matches!(error.code(), ErrorCode::Busy | ErrorCode::Declined);
         // A cancelled attempt lost to a claim, and "declined" would hide that an earlier one may have run.
-        let claimed = error.code() == ErrorCode::Cancelled;
+        let claimed = error.code() == ErrorCode::Cancelled && plan.allowed.backup;
         let earlier = plan.failure.take().filter(|earlier| {
             claimed
                 || (harmless

@@ -177,12 +177,13 @@ impl Balancer {
         verdict: Option<Verdict>,
         jitter: impl FnOnce() -> f64,
     ) -> bool {
+        let lone = self.members.len() == 1;
         let Some(member) = self.places.get(peer).map(|place| &mut self.members[*place]) else {
             return false;
         };
         member.load = member.load.saturating_sub(1);
-        if verdict == Some(Verdict::Answered) && member.standing == Standing::Good {
-            (member.strikes, member.pause) = (0, None);
+        if verdict == Some(Verdict::Answered) && (member.standing == Standing::Good || lone) {
+            (member.strikes, member.pause, member.standing) = (0, None, Standing::Good);
             return false;
         }
         verdict.is_some_and(|verdict| self.judge(now, peer, verdict, jitter()))

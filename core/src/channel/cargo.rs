@@ -7,25 +7,23 @@ use std::mem;
 use std::time::Instant;
 
 use super::assembly::check_total;
+use super::inbound::Inbound;
+use super::outbound::Outbound;
 use super::wire::Wire;
 use super::{Channel, ConnectionId, Timer};
 use crate::call::check_name;
 use crate::payload::Gather;
 use crate::tchannel::frame::Fragment;
 use crate::tchannel::{self, Reassembler};
-use crate::{Args, CallId, Error, ErrorCode, Name, RequestHead, RequestId, Response, ResponseHead};
+use crate::{Args, CallId, Error, ErrorCode, RequestHead, RequestId, Response, ResponseHead};
 
 /// A longer request is not kept once it is on its way, and so is not sent again.
 const MAX_REPLAY: usize = 1 << 20;
-/// What a frame costs to hold, besides its bytes.
-const FRAME_COST: usize = 128;
 
 #[derive(Debug)]
 pub(super) struct Cargo {
     request: RequestId,
     frames: Vec<Fragment>,
-    /// What they add to the service's and to the channel's buffered bytes.
-    held: usize,
     /// The request's last frame has arrived.
     pub complete: bool,
     /// The request has the streaming flag.
@@ -35,9 +33,15 @@ pub(super) struct Cargo {
 }
 
 impl Cargo {
+    #[inline]
+    pub fn new(request: RequestId, first: Fragment, flagged: bool) -> Box<Self> {
+        let (complete, frames) = (!first.more, vec![detached(first)]);
+        Box::new(Self { request, frames, complete, flagged, answer: None })
+    }
+
     /// For a backup request, which shares the bytes.
     pub fn copy(&self) -> Box<Self> {
-        Box::new(Self { frames: self.frames.clone(), held: 0, answer: None, ..*self })
+        Box::new(Self { frames: self.frames.clone(), answer: None, ..*self })
     }
 
     /// Queues the frames so far, and returns their stream.
@@ -78,84 +82,33 @@ fn detached(mut frame: Fragment) -> Fragment {
 }
 
 impl Channel {
-    #[inline]
-    pub(super) fn load_cargo(
-        &mut self,
-        request: RequestId,
-        service: &Name,
-        first: Fragment,
-        flagged: bool,
-    ) -> Result<Box<Cargo>, Error> {
-        let (held, complete) = (self.charge(service, &first)?, !first.more);
-        Ok(Box::new(Cargo {
-            request,
-            frames: vec![detached(first)],
-            held,
-            complete,
-            flagged,
-            answer: None,
-        }))
-    }
-
-    #[inline]
-    fn charge(&mut self, service: &Name, frame: &Fragment) -> Result<usize, Error> {
-        let cost = frame.chunks.len() + FRAME_COST;
-        check_total(
-            "max_channel_buffer_bytes",
-            self.buffered + cost,
-            self.config.max_channel_buffer_bytes,
-        )?;
-        if let Some(group) = self.groups.get_mut(service) {
-            check_total(
-                "max_connection_buffer_bytes",
-                group.held + cost,
-                self.config.max_connection_buffer_bytes,
-            )?;
-            group.held += cost;
-        }
-        self.buffered += cost;
-        Ok(cost)
-    }
-
-    #[inline]
-    pub(super) fn unload_cargo(&mut self, service: &Name, cargo: &mut Cargo) {
-        let held = mem::take(&mut cargo.held);
-        cargo.frames = Vec::new();
-        self.buffered -= held;
-        if let Some(group) = self.groups.get_mut(service) {
-            group.held = group.held.saturating_sub(held);
-        }
-    }
-
     /// A later frame of the request `id` has arrived.
     pub(super) fn relay_request_frame(&mut self, now: Instant, id: RequestId, frame: Fragment) {
-        let Some((source, Some(call))) =
-            self.requests.get(&id).map(|request| (request.link, request.relay))
-        else {
+        let Some(&Inbound { link: source, relay: Some(call), held, .. }) = self.requests.get(&id) else { return };
+        let Some(Outbound { link, stream, cargo: Some(cargo), plan: Some(plan), .. }) = self.calls.get_mut(&call) else {
             return;
         };
-        let Some(mut outbound) = self.calls.remove(&call) else { return };
-        let (frame, link, stream) = (detached(frame), outbound.link, outbound.stream);
+        let (frame, link, stream, service) = (detached(frame), *link, *stream, plan.group.clone());
         let (mut outcome, complete) = (Ok(()), !frame.more);
-        if let (Some(cargo), Some(plan)) = (&mut outbound.cargo, &mut outbound.plan) {
-            cargo.complete = complete;
-            if stream.is_some() && (plan.request.is_none() || cargo.held > MAX_REPLAY) {
-                plan.request = None;
-                self.unload_cargo(&plan.group, cargo);
-            } else {
-                outcome = self.charge(&plan.group, &frame).map(|cost| cargo.held += cost);
-                cargo.frames.push(frame.clone());
+        cargo.complete = complete;
+        if stream.is_some() && (plan.request.is_none() || held > Some(MAX_REPLAY)) {
+            plan.request = None;
+            if !mem::take(&mut cargo.frames).is_empty() {
+                self.discharge(id);
             }
+        } else {
+            cargo.frames.push(frame.clone());
+            outcome = self.charge(id, &service, frame.chunks.len());
         }
-        self.calls.insert(call, outbound);
         if let (Some(stream), Some(Wire::TChannel(wire))) = (stream, self.wire(link)) {
             wire.relay_request_frame(stream, frame);
-            outcome = outcome.and(self.pace(source, link));
+            // A handler that streams may have begun, so this cannot be "busy".
+            outcome = outcome.and(self.pace(source, link)).map_err(|why| ErrorCode::Unexpected.with(why));
         }
         match outcome {
             Err(refusal) => self.abort_request(now, id, refusal, true),
             // A Thrift peer takes it whole.
-            Ok(()) if complete && stream.is_none() => self.place(now, call),
+            Ok(()) if complete => self.attempt_again(now, call),
             Ok(()) => {}
         }
     }
@@ -211,6 +164,9 @@ impl Channel {
                 frame = detached(frame);
             }
             outcome = wire.relay_response(stream, head, frame, deadline);
+            if !more && wire.backlog().streams > 0 {
+                self.watch_responses(link, deadline);
+            }
         }
         match outcome.and_then(|()| if more { self.pace(source, link) } else { Ok(()) }) {
             Err(why) => {
@@ -252,7 +208,8 @@ impl Channel {
                 self.links.get_mut(&source).filter(|link| !link.shared && !link.held)
         {
             link.held = true;
-            self.links.entry(target).and_modify(|link| link.holds.push(source));
+            let holds = self.links.get_mut(&target).map(|link| &mut link.holds);
+            holds.filter(|holds| !holds.contains(&source)).into_iter().for_each(|holds| holds.push(source));
         }
         self.touch(target);
         check_total("max_connection_buffer_bytes", unsent, self.config.max_connection_buffer_bytes)

@@ -8,7 +8,9 @@ use crate::{Error, ErrorCode, Map, Name, Response, TransportHeaders};
 
 /// Calls are counted afresh after this.
 const WINDOW: Duration = Duration::from_secs(10);
-/// Callers and servers choose the names, so there are this many circuits and learnt domains at most.
+/// Callers and servers choose the names, so a service has this many circuits at most,
+const MAX_CIRCUITS: usize = 256;
+/// and this many endpoints have a learnt domain.
 const MAX_KEPT: usize = 4096;
 
 #[derive(Debug)]
@@ -23,7 +25,7 @@ struct Circuit {
 #[derive(Debug)]
 pub(super) struct Circuits {
     /// By service and domain.
-    all: Map<(Name, Name), Circuit>,
+    all: Map<Name, Map<Name, Circuit>>,
     /// The domain that each service and endpoint named in its last response.
     learnt: Map<(Name, Name), Name>,
     next_sweep: Option<Instant>,
@@ -60,7 +62,7 @@ impl Channel {
             Some(named) => Some(named.into()),
         };
         let Some(key) = domain.map(|domain| (service.clone(), domain)) else { return Ok(None) };
-        let next_trial = all.get_mut(&key).and_then(|circuit| circuit.next_trial.as_mut());
+        let next_trial = all.get_mut(service).and_then(|circuits| circuits.get_mut(&key.1)?.next_trial.as_mut());
         let trial = next_trial.is_some();
         match next_trial {
             Some(due) if now < *due => {
@@ -87,21 +89,23 @@ impl Channel {
         }
     }
 
-    pub(super) fn leave_domain(&mut self, now: Instant, domain: Domain, error: Option<ErrorCode>) {
-        let Some(failed) = Verdict::of(error).map(|verdict| verdict == Verdict::Failed) else {
-            return;
-        };
-        let (Circuits { all, next_sweep, .. }, Domain { key, trial }) =
-            (&mut self.circuits, domain);
-        if all.len() >= MAX_KEPT && next_sweep.is_none_or(|due| due <= now) {
-            all.retain(|_, circuit| now < circuit.next_trial.unwrap_or(circuit.since) + WINDOW);
+    pub(super) fn leave_domain(&mut self, now: Instant, domain: Domain, verdict: Option<Verdict>) {
+        let Some(failed) = verdict.map(|verdict| verdict == Verdict::Failed) else { return };
+        let (Domain { key, trial }, seed) = (domain, self.config.seed);
+        let Circuits { all, next_sweep, .. } = &mut self.circuits;
+        if next_sweep.is_none_or(|due| due <= now) {
+            all.retain(|_, circuits| {
+                circuits.retain(|_, circuit| now < circuit.next_trial.unwrap_or(circuit.since) + WINDOW);
+                !circuits.is_empty()
+            });
             *next_sweep = Some(now + WINDOW);
         }
-        if key.1.len() > 255 || (all.len() >= MAX_KEPT && !all.contains_key(&key)) {
+        let all = all.entry(key.0.clone()).or_insert_with(|| crate::map(seed));
+        if key.1.len() > 255 || (all.len() >= MAX_CIRCUITS && !all.contains_key(&key.1)) {
             return;
         }
         let fresh = || Circuit { since: now, calls: 0, failures: 0, next_trial: None };
-        let circuit = all.entry(key.clone()).or_insert_with(fresh);
+        let circuit = all.entry(key.1.clone()).or_insert_with(fresh);
         match circuit.next_trial {
             Some(_) if failed || !trial => return,
             None if now < circuit.since + WINDOW => {}

@@ -108,14 +108,14 @@ impl Channel {
             return;
         };
         let peer = Name::from(address.to_string());
-        let known = self.known_route(&peer, Lane::Calls).is_some();
+        let known = self.known_route(&peer, Lane::Calls, true).is_some();
         if !known {
             self.claims.dialed.retain(|id| self.links.contains_key(id));
             if self.claims.dialed.len() >= MAX_DIALED {
                 return;
             }
         }
-        let Ok(Route::Shared(id)) = self.route(now, peer, Lane::Calls) else { return };
+        let Ok(Route::Shared(id)) = self.route(now, peer, Lane::Calls, true) else { return };
         if !known {
             self.claims.dialed.push(id);
             self.close_when_idle(id, now + self.config.pool_idle_timeout);

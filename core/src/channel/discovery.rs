@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::balance::{Balancer, Verdict};
 use super::budget::RetryBudget;
 use super::drain::Stage;
+use super::shares::Shares;
 use super::{Channel, Event, Level, Lookup, LookupId, PeerState, Timer, sorted};
 use crate::call::check_name;
 use crate::source::{Listed, Source};
@@ -19,8 +20,7 @@ pub(super) struct Group {
     pub budget: RetryBudget,
     /// Calls that wait for the first answer to a lookup.
     pub waiting: BTreeSet<CallId>,
-    /// Bytes of the frames that a router keeps for it.
-    pub held: usize,
+    pub shares: Shares,
     fixed: Vec<Listed>,
     watches: Vec<LookupId>,
 }
@@ -63,7 +63,7 @@ impl Channel {
             balancer: Balancer::new(self.config.seed),
             budget: RetryBudget::default(),
             waiting: BTreeSet::new(),
-            held: 0,
+            shares: Shares::new(self.config.seed),
             fixed: Vec::new(),
             watches: Vec::new(),
         });

@@ -46,6 +46,8 @@ pub(super) struct Inbound {
     pub children: BTreeSet<CallId>,
     /// In a router, the call that forwards it.
     pub relay: Option<CallId>,
+    /// Its bytes in its service's shares, once it counts there.
+    pub held: Option<usize>,
     /// The server to send a claim to once it is answered.
     pub claim_at_finish: Option<Box<Name>>,
     pub meter: Meter,
@@ -122,6 +124,7 @@ impl Channel {
             responding: false,
             children: BTreeSet::new(),
             relay: None,
+            held: None,
             claim_at_finish: None,
             meter: Meter::unrouted(now),
             failed: false,
@@ -335,6 +338,10 @@ impl Channel {
             request.meter,
             error.map_or(Ok(request.failed), |error| Err(error.code())),
         );
+        if request.relay.is_some() {
+            self.give_up_share(&mut request, 1);
+            self.links.entry(request.link).and_modify(|link| link.held = false);
+        }
         if let Some(other) = &request.claim_at_finish {
             let left = request.deadline.filter(|_| error.is_none()).map(|due| due - now);
             self.end_claim(now, id, request.tracing, other, left);

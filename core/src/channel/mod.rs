@@ -25,6 +25,7 @@ mod pool;
 mod relay;
 mod replies;
 mod responses;
+mod shares;
 mod sockets;
 mod spans;
 mod streams;

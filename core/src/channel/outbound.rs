@@ -14,6 +14,7 @@ use super::inflow::Inflow;
 use super::link::Phase;
 use super::peers::Route;
 use super::pool::{Lane, PoolKey};
+use super::relay::count_hop;
 use super::streams::Upload;
 use super::wire::Wire;
 use super::{Channel, ConnectionId, Timer, check_endpoint};
@@ -305,6 +306,9 @@ impl Channel {
         } else if call.cargo.is_some() && !Peer::is_tchannel(&peer) {
             // Refused now, since a stream may never be complete.
             ttheader::Connection::check(Default::default(), &head.scheme, false)?;
+            if head.streaming {
+                return Err(ErrorCode::BadRequest.with("a router does not forward streams to TTHeader"));
+            }
         }
         let lane = match (&call.purpose, head.streaming, head.oneway) {
             (Purpose::Ping, ..) => Lane::Pings,
@@ -312,7 +316,7 @@ impl Channel {
             (_, false, true) => Lane::Oneways,
             (_, false, false) => Lane::Calls,
         };
-        match self.route(now, peer.clone(), lane)? {
+        match self.route(now, peer.clone(), lane, call.plan.is_some())? {
             Route::Shared(link) => call.link = link,
             Route::Pooled(key) => call.pool = Some(key),
         }
@@ -355,12 +359,11 @@ impl Channel {
         }
     }
 
-    /// Goes on with a call that waited for a pool's connection, for the handshake, or for its frames.
+    /// Goes on with a call that waited for a pool's connection, or for the handshake.
     pub(super) fn place(&mut self, now: Instant, id: CallId) {
         if let Some(request) = self.calls.get_mut(&id).and_then(|call| call.waiting.take())
             && let Some(mut call) = self.calls.remove(&id)
         {
-            self.links.entry(call.link).and_modify(|link| _ = link.waiting.remove(&id));
             let sent = self.send(now, id, &mut call, *request);
             self.settle(now, id, call, sent);
             self.wake_upload(id);
@@ -378,17 +381,13 @@ impl Channel {
         if let Some(key) = call.pool.as_ref().filter(|_| call.link == NO_LINK) {
             call.link = self.borrow(now, key, id).unwrap_or(NO_LINK);
         }
-        let mut incomplete = false;
         if let Some(cargo) = &call.cargo
             && self.wire(call.link).is_some_and(|wire| wire.is_thrift())
         {
-            incomplete = !cargo.complete;
-            request.1 = if incomplete { request.1 } else { self.unpack(&request.0, cargo)? };
+            request.1 = self.unpack(&request.0, cargo)?;
         }
         let link = self.links.get_mut(&call.link);
-        let Some(link) =
-            link.filter(|link| link.phase == Phase::Open && link.wire.is_some() && !incomplete)
-        else {
+        let Some(link) = link.filter(|link| link.phase == Phase::Open && link.wire.is_some()) else {
             self.links.entry(call.link).and_modify(|link| _ = link.waiting.insert(id));
             call.waiting = Some(Box::new(request));
             return Ok(());
@@ -397,6 +396,9 @@ impl Channel {
         call.awaited = matches!(call.purpose, Purpose::Call { .. }) && !request.0.streaming;
         link.awaited += usize::from(call.awaited);
         let (Some(wire), Some(deadline)) = (&mut link.wire, call.deadline) else { return Ok(()) };
+        if self.config.relays && wire.may_be_router() {
+            count_hop(&mut request.0);
+        }
         let stream = *call.stream.insert(match (&call.purpose, &call.cargo, &mut *wire) {
             (_, Some(cargo), Wire::TChannel(wire)) => cargo.send(wire, id, request.0, deadline)?,
             (Purpose::Call { endpoint, .. }, ..) => {

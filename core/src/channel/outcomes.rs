@@ -1,7 +1,7 @@
 //! How an outbound call ends: once, and leaving nothing behind.
 
 use std::mem;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::assembly::Assembly;
 use super::balance::Verdict;
@@ -23,7 +23,22 @@ pub(super) struct Attempt {
     inflow: Option<Box<Inflow>>,
 }
 
+/// In a router, a timeout after less than this is the caller's doing.
+const FAIR_TIME: Duration = Duration::from_millis(50);
+
 impl Outbound {
+    /// What an outcome says about the peer. One of a router's callers must not spoil that for the rest.
+    #[inline]
+    pub fn verdict(&self, now: Instant, error: Option<&Error>) -> Option<Verdict> {
+        let unfair = || {
+            now < self.meter.started + FAIR_TIME || self.cargo.as_ref().is_some_and(|cargo| !cargo.complete)
+        };
+        match error.map(Error::code) {
+            Some(ErrorCode::Timeout) if matches!(self.owner, Owner::Relay(_)) && unfair() => None,
+            code => Verdict::of(code),
+        }
+    }
+
     #[inline]
     pub fn take_attempt(&mut self) -> Attempt {
         self.waiting = None;
@@ -56,7 +71,7 @@ impl Channel {
             (NO_LINK, _) if call.pool.is_some() => {
                 format!(" behind max_pool_connections ({limit}) others")
             }
-            (NO_LINK, _) if call.plan.as_ref().is_some_and(|plan| plan.tried.is_empty()) => {
+            (NO_LINK, _) if call.plan.as_ref().is_some_and(|plan| plan.tried.is_empty()) && call.cargo.is_none() => {
                 " while its peers were looked up".into()
             }
             (NO_LINK, _) | (_, Some(_)) => String::new(),
@@ -107,7 +122,7 @@ impl Channel {
         if let Some(request) = call.parent.and_then(|request| self.requests.get_mut(&request)) {
             request.children.remove(&id);
         }
-        let (attempt, code) = (call.take_attempt(), outcome.as_ref().err().map(Error::code));
+        let (attempt, verdict) = (call.take_attempt(), call.verdict(now, outcome.as_ref().err()));
         self.end_span(now, attempt.span, outcome.as_ref().err());
         if let Purpose::Call { service, endpoint, .. } = &call.purpose {
             _ = outcome.as_ref().inspect(|response| self.learn_domain(service, endpoint, response));
@@ -120,13 +135,12 @@ impl Channel {
             }
         }
         if let Some(domain) = call.domain {
-            self.leave_domain(now, *domain, code);
+            self.leave_domain(now, *domain, verdict);
         }
         if let Some(plan) = &mut call.plan {
             call.member
                 .as_ref()
-                .inspect(|peer| self.unload(now, &plan.group, peer, Verdict::of(code)));
-            call.cargo.iter_mut().for_each(|cargo| self.unload_cargo(&plan.group, cargo));
+                .inspect(|peer| self.unload(now, &plan.group, peer, verdict));
             self.drop_plan(now, id, plan, call.member.is_none());
         }
         if let Owner::Program = call.owner {
@@ -169,6 +183,7 @@ impl Channel {
         let mut link = self.links.get_mut(&attempt.link).map(Box::as_mut);
         let leaving = link.as_ref().is_some_and(|link| link.peer_draining);
         if let Some(link) = &mut link {
+            link.held = false;
             link.waiting.remove(&id);
             link.awaited -= usize::from(attempt.awaited);
             link.writers.remove(&id.into());

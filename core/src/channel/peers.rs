@@ -24,16 +24,16 @@ fn is_pooled(dialect: Option<Dialect>, lane: Lane) -> bool {
 }
 
 impl Channel {
-    /// The way to `peer`. Dials if needed.
+    /// The way to `peer`. Dials if needed. With TLS, a peer that was `listed` is always dialed.
     #[inline]
-    pub(super) fn route(&mut self, now: Instant, peer: Name, lane: Lane) -> Result<Route, Error> {
+    pub(super) fn route(&mut self, now: Instant, peer: Name, lane: Lane, listed: bool) -> Result<Route, Error> {
         // Most callers spell the address as we do, and then it need not be parsed.
-        if let Some(route) = self.known_route(&peer, lane) {
+        if let Some(route) = self.known_route(&peer, lane, listed) {
             return Ok(route);
         }
         let peer = Peer::parse(&peer)?;
         let name = Name::from(peer.to_string());
-        if let Some(route) = self.known_route(&name, lane) {
+        if let Some(route) = self.known_route(&name, lane, listed) {
             Ok(route)
         } else if is_pooled(peer.dialect, lane) {
             self.pools.insert((name.clone(), lane), Pool::new(peer));
@@ -46,9 +46,9 @@ impl Channel {
     }
 
     #[inline]
-    pub(super) fn known_route(&self, peer: &Name, lane: Lane) -> Option<Route> {
+    pub(super) fn known_route(&self, peer: &Name, lane: Lane, listed: bool) -> Option<Route> {
         // The oldest usable one, so that a newcomer that claims an address cannot take over its calls.
-        let shared = self.links_to(peer).find(|(_, link)| link.takes_calls());
+        let shared = self.links_to(peer).find(|(_, link)| link.takes_calls() && !(listed && self.config.tls && link.accepted_from.is_some()));
         // Nothing listens at the address of a caller's socket.
         let is_only_way = |link: &Link| link.accepted_from.is_some() && link.peer == *peer;
         match shared {
@@ -114,7 +114,10 @@ impl Channel {
     pub(super) fn list(&mut self, id: ConnectionId, claimed: Option<Address>) {
         let Some(link) = self.links.get_mut(&id) else { return };
         link.listens_on = claimed.clone().map(Box::new);
-        // A Thrift client takes no calls.
+        // A Thrift client takes no calls, and a router takes nobody's word.
+        if self.config.relays {
+            return;
+        }
         if let Some(socket) =
             link.accepted_from.as_ref().filter(|_| !link.wire.as_ref().is_some_and(Wire::is_thrift))
         {

@@ -19,6 +19,19 @@ use crate::{
     Scheme, hyperbahn,
 };
 
+/// The transport header that counts the routers so far, for a peer that may be another.
+const HOPS: &str = "hops";
+const MAX_HOPS: u8 = 4;
+
+fn hops(head: &RequestHead) -> u8 {
+    head.transport.get(HOPS).and_then(|count| count.parse().ok()).unwrap_or(0)
+}
+
+pub(super) fn count_hop(head: &mut RequestHead) {
+    let count = hops(head).saturating_add(1);
+    head.transport.set(HOPS, itoa::Buffer::new().format(count));
+}
+
 /// How a router treats the calls to one service.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RelayPolicy {
@@ -148,6 +161,10 @@ impl Channel {
         if !head.transport.0.is_empty() {
             self.stake_claim(now, id, &head)?;
             head.transport.0.retain(|(key, _)| key != "cas" && key != "caf");
+            if hops(&head) >= MAX_HOPS {
+                let why = format_args!("the call has been through {MAX_HOPS} routers; is {service} routed in a circle?");
+                return Err(ErrorCode::Unhealthy.with(why));
+            }
         }
 
         let (scheme, transport) = (&head.scheme, &mut head.transport);
@@ -164,9 +181,9 @@ impl Channel {
         (request.span, request.relay) = (span, Some(call_id));
         request.dispatched = Some((service.clone(), endpoint.clone()));
 
+        self.charge(id, &service, frame.as_ref().map_or(args.len(), |frame| frame.chunks.len()))?;
         let domain = self.enter_domain(now, &service, &endpoint, &head.transport)?;
-        let cargo =
-            frame.map(|frame| self.load_cargo(id, &service, *frame, head.streaming)).transpose()?;
+        let cargo = frame.map(|frame| Cargo::new(id, *frame, head.streaming));
         let args = if cargo.is_some() { Args::default() } else { args };
         head.tracing = head.tracing.child(self.span_id(now, call_id), false);
         let purpose = Purpose::Call { service, endpoint, scheme: head.scheme.clone() };

@@ -148,12 +148,12 @@ impl Channel {
             notice @ (Incoming::Draining | Incoming::Closing) => {
                 let Some(told) = self.links.get_mut(&link) else { return };
                 told.peer_draining = true;
-                let listed = told.alias.as_ref().unwrap_or(&told.peer).clone();
+                let listed = told.alias.clone().or(told.accepted_from.is_none().then(|| told.peer.clone()));
                 match told.lane.and_then(|lane| self.pools.get_mut(&(told.peer.clone(), lane))) {
                     Some(pool) => pool.draining |= matches!(notice, Incoming::Draining),
                     None => self.leave(now, link),
                 }
-                if matches!(notice, Incoming::Draining) {
+                if let (Incoming::Draining, Some(listed)) = (notice, listed) {
                     self.set_aside(now, &listed);
                 }
             }

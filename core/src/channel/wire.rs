@@ -167,6 +167,12 @@ impl Wire {
         on!(self, wire => super::sorted(wire.requests()))
     }
 
+    /// A Thrift peer has no handshake to say that it is not.
+    #[inline]
+    pub fn may_be_router(&self) -> bool {
+        !matches!(self, Self::TChannel(wire) if !wire.is_to_router())
+    }
+
     pub fn answers_pings(&self) -> bool {
         matches!(self, Self::TChannel(wire) if wire.answers_pings())
     }

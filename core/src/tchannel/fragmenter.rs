@@ -136,6 +136,11 @@ impl Fragmenter {
         self.unsent() > 0 || !(self.verbatim || (self.open && self.in_body))
     }
 
+    /// Whether it is a relayed response that its caller waits for only until the deadline.
+    pub fn expires(&self) -> bool {
+        self.verbatim && !self.flagged && self.is_response()
+    }
+
     pub fn is_response(&self) -> bool {
         matches!(self.head, Head::Response(_))
     }

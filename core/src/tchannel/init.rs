@@ -30,7 +30,7 @@ impl Init {
             ("tchannel_language", &config.language),
             ("tchannel_language_version", &config.language_version),
             ("tchannel_version", crate::VERSION),
-            (FEATURES, "cancel,claim,ping"),
+            (FEATURES, if config.relays { "cancel,claim,ping,relay" } else { "cancel,claim,ping" }),
         ];
         let headers = headers.into_iter().map(|(key, value)| (key.into(), value.into())).collect();
         Self { version: VERSION, headers }
@@ -74,6 +74,8 @@ pub(super) struct Abilities {
     pub cancel: bool,
     pub claim: bool,
     pub ping: bool,
+    /// It is one of our routers.
+    pub relays: bool,
     /// Go and Python never answer a request with this checksum.
     pub farmhash: bool,
     /// Understands the error frame that announces a drain.
@@ -102,6 +104,7 @@ impl Abilities {
                     cancel: has("cancel"),
                     claim: has("claim"),
                     ping: has("ping"),
+                    relays: has("relay"),
                     serves_while_draining: true,
                     ..node
                 }

@@ -73,6 +73,12 @@ impl Outflows {
         self.all.iter().find(|(_, outflow)| answers(&outflow.message)).map(|(ticket, _)| *ticket)
     }
 
+    /// The deadlines of the messages that have one.
+    pub fn deadlines(&self) -> impl Iterator<Item = (Ticket, Instant)> {
+        let expiring = self.all.iter().filter(|(_, outflow)| outflow.message.expires());
+        expiring.map(|(ticket, outflow)| (*ticket, outflow.message.deadline))
+    }
+
     /// Writes a frame of the message whose turn it is.
     pub fn take_turn(&mut self, now: Instant, batch: &mut Batch<'_>) {
         let Some(ticket) = self.turns.pop_front() else { return };

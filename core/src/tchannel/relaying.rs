@@ -17,6 +17,11 @@ impl Connection {
         self.router.as_ref().is_some_and(|router| !hyperbahn::is_for_router(router, head))
     }
 
+    /// Whether the peer has said that it is a router.
+    pub fn is_to_router(&self) -> bool {
+        self.abilities.relays
+    }
+
     /// Queues a request that begins with `first`, and returns its stream.
     pub fn relay_request(
         &mut self,

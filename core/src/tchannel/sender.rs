@@ -161,8 +161,12 @@ impl Sender {
         while let Some(message) = self.remove_long(|_, m| m.is_response() && m.deadline <= now) {
             self.time_out(&message);
         }
+        for (ticket, _) in Vec::from_iter(self.outflows.deadlines().filter(|(_, due)| *due <= now)) {
+            self.outflows.remove(ticket).inspect(|message| self.time_out(message));
+        }
+        let relayed = self.outflows.deadlines().map(|(_, due)| due);
         let long = self.rotation.iter().chain(&self.waiting).map(|(_, message)| message);
-        long.filter(|message| message.is_response()).map(|message| message.deadline).min()
+        long.filter(|message| message.is_response()).map(|message| message.deadline).chain(relayed).min()
     }
 
     fn time_out(&mut self, response: &Fragmenter) {

@@ -131,6 +131,98 @@ fn a_long_answer_from_either_attempt_wins() {
     }
 }
 
+fn set_route(net: &mut Net<5>, service: &str, peer: &str) {
+    net.nodes[ROUTER].channel.set_peers(net.now, Some(service), &[peer.into()]).unwrap();
+}
+
+fn thrift(call: Call, protocol: &str) -> Call {
+    let peer = Some(format!("{protocol}{}", ADDRESSES[ROUTER]).into());
+    Call { scheme: Scheme::THRIFT, endpoint: "Echo::echo".into(), peer, ..call }
+}
+
+#[test]
+fn a_service_that_does_not_answer_leaves_room_for_others() {
+    for (protocol, len, limit) in [("", 1, "half of max_inbound"), ("", 60_000, "max_connection_buffer"), ("ttheader://", 60_000, "a service's quarter")] {
+        let mut net = mesh([""; 3], |config| {
+            (config.max_inbound_calls, config.max_connection_buffer_bytes, config.max_channel_buffer_bytes) = (40, 500_000, 3_000_000);
+        });
+        set_route(&mut net, "stalled", ADDRESSES[2]);
+        let mut last = CallId(0);
+        for _ in 0..50 {
+            last = net.call(CLIENT, thrift(with_body(len, &[("rd", "stalled")]), protocol));
+            net.arrivals();
+        }
+        assert_error(net.nodes[CLIENT].outcome(last), Busy, limit);
+        net.round_trip(with_body(len, &[])).unwrap();
+        net.advance(ms(2000));
+        net.nodes[ROUTER].assert_idle();
+    }
+}
+
+#[test]
+fn a_callers_short_ttl_counts_against_no_peer() {
+    let mut net = mesh([""; 3], |config| config.circuit_min_calls = if config.relays { 20 } else { 100 });
+    for _ in 0..30 {
+        net.call(CLIENT, Call { timeout: Some(ms(1)), ..balanced(&[("fd", "db"), ("sk", "k")]) });
+        net.advance(ms(1));
+    }
+    assert!(net.nodes[ROUTER].channel.peers_of("echo").iter().all(|peer| !peer.set_aside));
+    net.round_trip(balanced(&[("fd", "db")])).unwrap();
+}
+
+#[test]
+fn a_circle_of_routes_is_found() {
+    for protocol in ["", "ttheader://"] {
+        let mut net = mesh([""; 3], |_| {});
+        set_route(&mut net, "echo", &format!("{protocol}{}", ADDRESSES[ROUTER]));
+        assert_error(net.round_trip(thrift(balanced(&[]), "")), Unhealthy, "in a circle");
+    }
+}
+
+#[test]
+fn a_lone_peer_is_back_with_its_first_answer() {
+    let mut net = mesh([""; 3], |_| {});
+    set_route(&mut net, "echo", ADDRESSES[2]);
+    for listening in [false, true] {
+        net.listening[2] = listening;
+        assert_eq!(net.round_trip(balanced(&[])).is_ok(), listening);
+        assert_eq!(net.nodes[ROUTER].channel.peers_of("echo")[0].set_aside, !listening);
+    }
+}
+
+#[test]
+fn a_router_takes_no_callers_word_for_being_a_peer() {
+    let mut net = mesh([""; 3], |_| {});
+    set_route(&mut net, "echo", ADDRESSES[CLIENT]);
+    net.listening[CLIENT] = false;
+    assert_error(net.round_trip(balanced(&[])), Declined, "cannot connect");
+}
+
+#[test]
+fn a_caller_that_does_not_read_holds_nothing_of_others_nor_for_ever() {
+    for streamed in [true, false] {
+        let mut net = mesh([""; 3], |config| config.max_unsent_bytes = 100_000);
+        set_route(&mut net, "echo", ADDRESSES[2]);
+        let id = net.call(CLIENT, Call { streamed, ..with_body(150_000, &[]) });
+        net.nodes[CLIENT].channel.finish(net.now, id.into());
+        let (side, request) = net.arrival();
+        net.stalled[ROUTER] = true;
+        net.nodes[side].channel.respond(net.now, request.id, Response { args: request.args, ..Response::default() });
+        // All of the response comes in one read.
+        let pipe = net.pipes.iter().find(|pipe| pipe.from.0 == side).map(|pipe| (pipe.from.1, pipe.to.1)).unwrap();
+        let mut output = Payload::default();
+        while let Some(more) = net.nodes[side].channel.poll_output(net.now, pipe.0) {
+            output.append(std::mem::take(more));
+        }
+        net.nodes[ROUTER].channel.handle_read(net.now, pipe.1, output.into_bytes());
+        net.advance(ms(999));
+        assert!(net.pipes.iter().all(|pipe| !(pipe.paused && pipe.from.0 == side)));
+        assert!(net.nodes[ROUTER].channel.load().unsent_bytes > 150_000);
+        net.advance(ms(1));
+        assert!(net.nodes[ROUTER].channel.load().unsent_bytes < 1000);
+    }
+}
+
 #[derive(Clone, Debug)]
 enum Step {
     /// The body's length, the header, and whether the router is called over TTHeader.

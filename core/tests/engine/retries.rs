@@ -117,3 +117,14 @@ fn bad_flags_are_refused() {
         "c, t, ct or n",
     );
 }
+
+#[test]
+fn busy_does_not_hide_that_a_later_attempt_ran() {
+    let mut net = fleet(|_| {});
+    let id = net.call(CLIENT, balanced(&[]));
+    for code in [Busy, Cancelled] {
+        let arrival = net.arrival();
+        net.answer(&arrival, Err(code));
+    }
+    assert_error(net.nodes[CLIENT].outcome(id), Cancelled, "");
+}

@@ -1,4 +1,4 @@
-// Kitex in the benchmark. ../../../bench/run.py has the contract.
+// Kitex in the benchmark. ../../../bench/measuring.py has the contract.
 package main
 
 import (
@@ -24,7 +24,7 @@ type handler struct{}
 func (handler) Echo(_ context.Context, data []byte) ([]byte, error) { return data, nil }
 
 func main() {
-	multiplex := strings.HasSuffix(os.Getenv("TTHEADER"), "multiplex")
+	multiplex := strings.HasSuffix(os.Getenv("MODE"), "multiplex")
 	if os.Args[1] == "serve" {
 		listener, err := net.Listen("tcp", "127.0.0.1:0")
 		load.Check(err)

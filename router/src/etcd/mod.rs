@@ -7,6 +7,7 @@ mod api;
 mod client;
 mod entry;
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
@@ -113,10 +114,12 @@ impl Mirror {
                 return Err("it ended the watch".into());
             }
             let mut table = self.table.lock();
+            let mut services = BTreeSet::new();
             for event in events {
                 table.registry.revision = event.entry.mod_revision;
-                self.store(&mut table, &event.entry).inspect(|service| table.publish(service));
+                services.extend(self.store(&mut table, &event.entry));
             }
+            services.iter().for_each(|service| table.publish(service));
             drop_shown(&mut table);
         }
     }
@@ -136,15 +139,17 @@ impl Mirror {
         Some(service.into())
     }
 
+    /// A write that fails is made again later. Whether etcd is still there is for the watch to say.
     async fn write_changes(&self, client: &Client) -> Result<Infallible, BoxError> {
-        let changed = self.table.lock().changed.clone();
+        let (changed, mut warned) = (self.table.lock().changed.clone(), false);
         loop {
-            let keys = unwritten(&self.table);
-            for key in keys {
+            let mut fault = None;
+            for key in unwritten(&self.table) {
                 let Some(change) = self.table.lock().registry.changes.get(&key).cloned() else {
                     continue;
                 };
-                let revision = self.write(client, &key, &change).await?;
+                let written = self.write(client, &key, &change).await;
+                let Ok(revision) = written.map_err(|why| fault = Some(why.to_string())) else { continue };
                 let mut table = self.table.lock();
                 if let Some(same) =
                     table.registry.changes.get_mut(&key).filter(|now| **now == change)
@@ -153,7 +158,10 @@ impl Mirror {
                 }
             }
             drop_shown(&mut self.table.lock());
-            changed.notified().await;
+            if let (false, Some(why)) = (std::mem::replace(&mut warned, fault.is_some()), &fault) {
+                log::warn!("cannot write to etcd, and will try again: {}", printable(why));
+            }
+            if warned { sleep(LONGEST_PAUSE).await } else { changed.notified().await }
         }
     }
 
@@ -177,7 +185,7 @@ impl Mirror {
                 return Ok(0);
             }
         }
-        let seconds = self.table.lock().routes.advertise.ttl.as_secs() as i64;
+        let seconds = (change.expires - Instant::now()).as_secs() as i64 + 1;
         let lease: Lease = client.call("Lease/LeaseGrant", Number { value: seconds }).await?;
         let done: Written = client
             .call("KV/Put", Put { key: name, value: entry::write(instance), lease: lease.id })

@@ -134,9 +134,10 @@ impl Socket {
         _ = self.stream.writer().poll_shutdown(&mut Context::from_waker(&self.waker));
     }
 
-    /// The peer's verified certificate, in DER.
+    /// A client's verified certificate, in DER.
     pub fn certificate(&self) -> Option<Vec<u8>> {
         let Stream::Tls(secured) = &self.stream else { return None };
+        let TlsStream::Server(secured) = &**secured else { return None };
         Some(secured.get_ref().1.peer_certificates()?.first()?.to_vec())
     }
 

@@ -1,4 +1,4 @@
-//! Volo in the benchmark. ../../../../bench/run.py has the contract.
+//! Volo in the benchmark. ../../../../bench/measuring.py has the contract.
 
 #[path = "../../../../bench/rust/src/load.rs"]
 mod load;
@@ -23,7 +23,7 @@ impl Echo for Handler {
 
 #[tokio::main]
 async fn main() {
-    let multiplex = std::env::var("TTHEADER").unwrap().ends_with("multiplex");
+    let multiplex = std::env::var("MODE").unwrap().ends_with("multiplex");
     let Some(peer) = std::env::args().nth(2) else {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         println!("listening on {}", listener.local_addr().unwrap());
