@@ -26,7 +26,11 @@ HERE = Path(__file__).parent.resolve()
 BUILD = HERE.parent / "build"
 BIN = BUILD / "bin"
 _MODULES = (HERE.parent / f"interop/{peer}/node_modules" for peer in ("npm", "skywalking"))
-ENVIRONMENT = {**os.environ, "NODE_PATH": ":".join(map(str, _MODULES)), "PYTHONPATH": str(HERE.parent)}
+ENVIRONMENT = {
+    **os.environ,
+    "NODE_PATH": ":".join(map(str, _MODULES)),
+    "PYTHONPATH": str(HERE.parent),
+}
 
 Command = Sequence["str | Path"]
 
@@ -91,7 +95,9 @@ def start(*command: str | Path, variables: Mapping[str, str] = {}) -> Iterator[P
             popen.kill()
 
 
-def drive(command: Command, load: Load, server: Process, variables: Mapping[str, str] = {}) -> Result:
+def drive(
+    command: Command, load: Load, server: Process, variables: Mapping[str, str] = {}
+) -> Result:
     numbers = load.in_flight, load.body_bytes, 1000 * load.warm_up, 1000 * load.seconds
     arguments = (str(round(number)) for number in numbers)
     with start(*command, "call", server.address, *arguments, variables=variables) as client:

@@ -1,7 +1,8 @@
 """Measures the router beside the peers' relays, and what backup requests do for the slowest calls.
 
 A relay takes the address of the service `echo`, and prints `listening on HOST:PORT`. The client and
-the server are always ours in Rust, so that the relay is what differs.
+the server are always ours, so that the relay is what differs. They share its cores, and those
+in C leave it the most.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import statistics
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 from bench.measuring import BIN, HERE, Load, Process, Result, drive, median, start, table
 
@@ -35,31 +37,30 @@ RELAYS: dict[str, Relay] = {
 }
 
 
-def forwarded(relay: Relay, seconds: float) -> Result:
-    with start(BIN / "bench-echo", "serve") as server, relay(server) as between:
-        return drive([BIN / "bench-echo"], Load(64, 64, seconds), between)
+ENDS = {"C": BIN / "bench/c/echo", "Rust": BIN / "bench-echo"}
+
+
+def forwarded(ends: Path, relay: Relay, seconds: float) -> Result:
+    with start(ends, "serve") as server, relay(server) as between:
+        return drive([ends], Load(64, 64, seconds), between)
 
 
 def p99(routed: bool, backup: bool, seconds: float) -> float:
-    """Milliseconds, at 500 calls a second to three servers of which one takes 200 ms."""
+    """Milliseconds, at 200 calls a second to three servers of which one takes 200 ms."""
     with contextlib.ExitStack() as stack:
         delays: list[list[str]] = [[], [], ["--delay", "200ms"]]
         peers = [stack.enter_context(start(BIN / "tchannel", "echo", *delay)) for delay in delays]
         peers = [stack.enter_context(router(*peers))] if routed else peers
         flags = [f"--peer={peer.address}" for peer in peers] + ["--backup"] * backup
-        load = ["echo", "echo", "1", "--rate=500", f"--time={seconds}s", "--json"]
+        load = ["echo", "echo", "1", "--rate=200", f"--time={seconds}s", "--json"]
         report = json.loads(subprocess.check_output([BIN / "tchannel", "bench", *flags, *load]))
     return float(report["latency_ms"]["p99"])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Measures the router beside the peers' relays.")
-    parser.add_argument("--seconds", type=float, default=3.0)
-    parser.add_argument("--repeats", type=int, default=5)
-    options = parser.parse_args()
+def compare(language: str, seconds: float, repeats: int) -> None:
     rounds = [
-        [forwarded(relay, options.seconds) for relay in RELAYS.values()]
-        for _ in range(options.repeats)
+        [forwarded(ENDS[language], relay, seconds) for relay in RELAYS.values()]
+        for _ in range(repeats)
     ]
     runs, rows = dict(zip(RELAYS, zip(*rounds))), []
     ours = median(runs["tchannel router"]).rate
@@ -68,11 +69,23 @@ def main() -> None:
         rate = f"{typical.rate:,.0f} ({min(rates):,.0f} to {max(rates):,.0f})"
         cpu = f"{1e6 * typical.server_cores / typical.rate:.1f}" * (name != "No relay")
         rows.append([name, rate, f"{typical.p99:,.0f}", cpu, f"{ours / typical.rate:.2f}x"])
-    table(["", "Calls/s (lowest to highest)", "p99, µs", "Its CPU, µs", "Ours against it"], rows)
+    head = ["Calls/s (lowest to highest)", "p99, µs", "Its CPU, µs", "Ours against it"]
+    table([f"Between ends in {language}", *head], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Measures the router beside the peers' relays.")
+    parser.add_argument("--seconds", type=float, default=3.0)
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    for language in ENDS:
+        compare(language, options.seconds, options.repeats)
 
     rows = []
     for name, routed in ("Direct", False), ("Through the router", True):
-        pairs = [[p99(routed, backup, options.seconds) for backup in (False, True)] for _ in range(3)]
+        pairs = [
+            [p99(routed, backup, options.seconds) for backup in (False, True)] for _ in range(3)
+        ]
         plain, backed = map(statistics.median, zip(*pairs))
         rows.append([name, f"{plain:.1f}", f"{backed:.1f}", f"{plain / backed:.0f}x"])
     table(["One of three slowed", "p99, ms", "With backup requests", "Cut"], rows)

@@ -24,9 +24,13 @@ class Implementation(NamedTuple):
 RUST = [BIN / "bench-echo"]
 ALL = {
     "floor": Implementation("Bare TCP", RUST, mode="floor"),
-    "pypi": Implementation("PyPI tchannel", [BUILD / "peer-python/bin/python", HERE / "pypi/echo.py"]),
+    "pypi": Implementation(
+        "PyPI tchannel", [BUILD / "peer-python/bin/python", HERE / "pypi/echo.py"]
+    ),
     "grpcio": Implementation("grpcio", [sys.executable, HERE / "grpcio/echo.py"]),
-    "python": Implementation("Python", [sys.executable, HERE / "python/echo.py"], ["pypi", "grpcio"]),
+    "python": Implementation(
+        "Python", [sys.executable, HERE / "python/echo.py"], ["pypi", "grpcio"]
+    ),
     "npm": Implementation("npm tchannel", ["node", HERE / "npm/echo.js"]),
     "grpc-js": Implementation("grpc-js", ["node", HERE / "grpc-js/echo.js"]),
     "node": Implementation("Node", ["node", HERE / "node/echo.mjs"], ["npm", "grpc-js"]),
@@ -38,13 +42,23 @@ ALL = {
 }
 RAW = list(ALL)
 for key in "python", "node":
-    ALL[f"{key}-traced"] = Implementation(f"{ALL[key].title}, traced", ALL[key].command, [key], traced=True)
+    ALL[f"{key}-traced"] = Implementation(
+        f"{ALL[key].title}, traced", ALL[key].command, [key], traced=True
+    )
 for mode in "pooled", "multiplex":
     ALL[f"kitex-{mode}"] = Implementation(f"Kitex, {mode}", [BIN / "interop/kitex/echo"], (), mode)
-    ALL[f"volo-{mode}"] = Implementation(f"Volo, {mode}", [BUILD / "volo/release/volo-echo"], (), mode)
-    ALL[f"rust-{mode}"] = Implementation(f"Rust, {mode}", RUST, [f"kitex-{mode}", f"volo-{mode}"], mode)
+    ALL[f"volo-{mode}"] = Implementation(
+        f"Volo, {mode}", [BUILD / "volo/release/volo-echo"], (), mode
+    )
+    ALL[f"rust-{mode}"] = Implementation(
+        f"Rust, {mode}", RUST, [f"kitex-{mode}", f"volo-{mode}"], mode
+    )
 #: Each load, and who runs it.
-LOADS = {"many": (Load(64, 64), list(ALL)), "one": (Load(1, 64), RAW), "large": (Load(4, 1 << 20), RAW)}
+LOADS = {
+    "many": (Load(64, 64), list(ALL)),
+    "one": (Load(1, 64), RAW),
+    "large": (Load(4, 1 << 20), RAW),
+}
 
 
 def run(implementation: Implementation, load: Load) -> Result:
@@ -67,18 +81,27 @@ def compare(load: Load, names: Sequence[str], repeats: int) -> dict[str, float]:
     runs = dict(zip(names, zip(*rounds)))
     typical, rows = {name: median(results) for name, results in runs.items()}, []
     for name, result in typical.items():
-        rates, peers = [result.rate for result in runs[name]], [peer for peer in ALL[name].peers if peer in runs]
-        rows.append([
-            ALL[name].title,
-            f"{result.rate:,.0f} ({min(rates):,.0f} to {max(rates):,.0f})",
-            f"{result.p50:,.0f}",
-            f"{result.p99:,.0f}",
-            f"{result.cpu:,.1f}",
-            f"{result.client_peak:.0f} / {result.server_peak:.0f}",
-            ", ".join(f"{result.rate / typical[peer].rate:.3g}x {ALL[peer].title}" for peer in peers),
-        ])
+        rates, peers = (
+            [result.rate for result in runs[name]],
+            [peer for peer in ALL[name].peers if peer in runs],
+        )
+        rows.append(
+            [
+                ALL[name].title,
+                f"{result.rate:,.0f} ({min(rates):,.0f} to {max(rates):,.0f})",
+                f"{result.p50:,.0f}",
+                f"{result.p99:,.0f}",
+                f"{result.cpu:,.1f}",
+                f"{result.client_peak:.0f} / {result.server_peak:.0f}",
+                ", ".join(
+                    f"{result.rate / typical[peer].rate:.3g}x {ALL[peer].title}" for peer in peers
+                ),
+            ]
+        )
     print(f"{load.in_flight} in flight, {load.body_bytes:,} bytes\n")
-    table(["", "Calls/s (lowest to highest)", "p50, µs", "p99, µs", "CPU, µs", "MiB", "Against"], rows)
+    table(
+        ["", "Calls/s (lowest to highest)", "p50, µs", "p99, µs", "CPU, µs", "MiB", "Against"], rows
+    )
     return {ALL[name].title: result.rate for name, result in typical.items()}
 
 
@@ -96,7 +119,11 @@ def main() -> None:
     medians = {}
     for name in options.load or LOADS:
         load, names = LOADS[name]
-        medians[name] = compare(load._replace(seconds=options.seconds, warm_up=options.warm_up), options.names or names, options.repeats)
+        medians[name] = compare(
+            load._replace(seconds=options.seconds, warm_up=options.warm_up),
+            options.names or names,
+            options.repeats,
+        )
     if options.json:
         options.json.write_text(json.dumps(medians))
 

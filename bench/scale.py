@@ -36,7 +36,14 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     rounds = [[measure(RUST, *case) for case in CASES.values()] for _ in range(3)]
     rows = [
-        [name, f"{1e6 / r.rate:,.1f}", f"{r.cpu:,.1f}", f"{r.p99:,.0f}", f"{r.server_cores:.1f}", f"{r.client_peak:.0f} / {r.server_peak:.0f}"]
+        [
+            name,
+            f"{1e6 / r.rate:,.1f}",
+            f"{r.cpu:,.1f}",
+            f"{r.p99:,.0f}",
+            f"{r.server_cores:.1f}",
+            f"{r.client_peak:.0f} / {r.server_peak:.0f}",
+        ]
         for name, r in zip(CASES, map(median, zip(*rounds)))
     ]
     table(["", "µs a call", "CPU, µs", "p99, µs", "Server's cores", "MiB"], rows)

@@ -5,6 +5,7 @@ fn main() {
         Ok("macos") => {
             println!("cargo:rustc-cdylib-link-arg=-Wl,-install_name,@rpath/libtchannel.1.dylib")
         }
-        _ => println!("cargo:rustc-cdylib-link-arg=-Wl,-soname,libtchannel.so.1"),
+        // Its threads and their destructors outlive a `dlclose`.
+        _ => println!("cargo:rustc-cdylib-link-arg=-Wl,-soname,libtchannel.so.1,-z,nodelete"),
     }
 }

@@ -82,33 +82,44 @@ func (c *Channel) Ping(ctx context.Context, peer string) (time.Duration, error) 
 	return time.Since(start), err
 }
 
-// begin runs start on the engine, with the time that ctx has left.
-func (c *Channel) begin(ctx context.Context, start func(*engine, int64) error) (err error) {
+// timeLeft is the time that a call made with ctx has.
+func timeLeft(ctx context.Context) (int64, error) {
 	if ctx.Err() == context.Canceled {
-		return ofCall(errorf(ErrCancelled, "cancelled before the call was made: %v", context.Cause(ctx)))
+		return 0, ofCall(errorf(ErrCancelled, "cancelled before the call was made: %v", context.Cause(ctx)))
 	}
-	timeout := int64(noTimeout)
 	if deadline, ok := ctx.Deadline(); ok {
-		timeout = max(0, millis(time.Until(deadline)))
+		return max(0, millis(time.Until(deadline))), nil
 	}
-	if !c.with(func(e *engine) { err = start(e, timeout) }) {
+	return noTimeout, nil
+}
+
+// begin runs start on the engine, with the time that ctx has left.
+func (c *Channel) begin(ctx context.Context, start func(*engine, int64) error) error {
+	timeout, err := timeLeft(ctx)
+	if err == nil && !c.with(func(e *engine) { err = start(e, timeout) }) {
 		err = c.closedError()
 	}
 	return ofCall(err)
 }
 
 func (c *Channel) await(ctx context.Context, start func(*engine, int64) (uint64, error)) (*Response, error) {
+	timeout, err := timeLeft(ctx)
+	if err != nil {
+		return nil, err
+	}
 	var id uint64
 	ended := outcomes.Get().(chan outcome)
 	defer outcomes.Put(ended)
-	if err := c.begin(ctx, func(e *engine, timeout int64) (err error) {
-		if id, err = start(e, timeout); err == nil {
+	c.soon(func(e *engine) {
+		var err error
+		if e == nil {
+			ended <- outcome{nil, c.closedError()}
+		} else if id, err = start(e, timeout); err != nil {
+			ended <- outcome{nil, err}
+		} else {
 			c.calls[id] = ended
 		}
-		return err
-	}); err != nil {
-		return nil, err
-	}
+	})
 
 	var result outcome
 	select {

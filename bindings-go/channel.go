@@ -26,12 +26,14 @@ type Channel struct {
 	// caller is send, inside the outbound middleware.
 	caller Caller
 
+	backlog backlog
+
 	// mu guards the rest, and is never held while waiting or while user code runs.
 	mu           sync.Mutex
 	engine       *engine // nil once closed
 	handlers     map[uint32]registration
 	calls        map[uint64]chan outcome
-	requests     map[uint64]context.CancelFunc
+	requests     map[uint64]*handling
 	streams      map[uint64]*Stream
 	flows        map[uint64]*flow // of streamed calls and requests
 	connections  map[uint64]*connection
@@ -39,7 +41,9 @@ type Channel struct {
 	timer        *time.Timer
 	timerDue     time.Time
 	logs         []logLine
-	lastCounters counters // once closed
+	polled       time.Time     // when the events at hand were taken
+	unwritten    []*connection // those that the last poll found to have output
+	lastCounters counters      // once closed
 	closing      bool
 	drained      bool
 }
@@ -69,13 +73,15 @@ func NewChannel(name string, options *Options) (*Channel, error) {
 		engine:      e,
 		handlers:    map[uint32]registration{},
 		calls:       map[uint64]chan outcome{},
-		requests:    map[uint64]context.CancelFunc{},
+		requests:    map[uint64]*handling{},
 		streams:     map[uint64]*Stream{},
 		flows:       map[uint64]*flow{},
 		connections: map[uint64]*connection{},
 	}
 	c.timer = time.AfterFunc(time.Hour, func() { c.with(func(*engine) { c.timerDue = time.Time{} }) })
 	c.timer.Stop()
+	c.backlog.wake = make(chan struct{}, 1)
+	go c.pump()
 	c.caller = wrap(Caller(c.send), c.outbound)
 	return c, nil
 }
@@ -181,39 +187,6 @@ func (c *Channel) Done() <-chan struct{} { return c.done }
 
 func (c *Channel) closedError() error {
 	return errorf(ErrDeclined, "the channel %s is closed", c.name)
-}
-
-// with runs action on the engine, and then acts on what follows from it. It returns false, and does
-// nothing, if the channel has closed.
-func (c *Channel) with(action func(*engine)) bool {
-	c.mu.Lock()
-	e := c.engine
-	if e == nil {
-		c.mu.Unlock()
-		return false
-	}
-	action(e)
-	wait := e.poll(c)
-	if c.drained {
-		c.timer.Stop()
-		c.lastCounters = e.counters()
-		e.free()
-		c.engine = nil
-		close(c.done)
-	} else if wait >= 0 {
-		// The timer moves only to an earlier time: most deadlines are met, and then forgotten.
-		if due := time.Now().Add(wait); c.timerDue.IsZero() || due.Add(time.Millisecond).Before(c.timerDue) {
-			c.timerDue = due
-			c.timer.Reset(wait)
-		}
-	}
-	logs := c.logs
-	c.logs = nil
-	c.mu.Unlock()
-	for _, line := range logs {
-		c.log(line)
-	}
-	return true
 }
 
 func (c *Channel) log(line logLine, attributes ...any) {

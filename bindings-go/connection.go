@@ -7,10 +7,10 @@ import (
 	"errors"
 	"io"
 	"net"
-	"runtime"
 	"strconv"
 	"sync"
 	"sync/atomic"
+	"syscall"
 )
 
 // A connection's read buffer follows its traffic between these sizes.
@@ -33,6 +33,8 @@ type connection struct {
 	resumed atomic.Pointer[chan struct{}]
 	// socket is nil while dialing. The channel's mutex guards it.
 	socket net.Conn
+	// raw is the same socket, unless that has TLS.
+	raw syscall.RawConn
 }
 
 func (c *Channel) newConnection(id uint64) *connection {
@@ -44,6 +46,9 @@ func (c *Channel) newConnection(id uint64) *connection {
 
 func (c *connection) start(socket net.Conn) {
 	c.socket = socket
+	if plain, ok := socket.(*net.TCPConn); ok {
+		c.raw, _ = plain.SyscallConn()
+	}
 	go c.read(socket)
 	go c.write(socket)
 }
@@ -113,8 +118,6 @@ func (c *connection) write(socket net.Conn) {
 		}
 		buffer := writeBuffers.Get().(*[]byte)
 		for {
-			// Goroutines that are ready to run get their calls and answers into this write.
-			runtime.Gosched()
 			*buffer = (*buffer)[:0]
 			c.channel.with(func(e *engine) { *buffer = e.output(c.id, *buffer) })
 			if len(*buffer) == 0 {
@@ -127,6 +130,22 @@ func (c *connection) write(socket net.Conn) {
 		}
 		writeBuffers.Put(buffer)
 	}
+}
+
+// writeAtOnce never waits, and returns false if it leaves anything to the writer, an error included.
+// The engine asks for a write only once it has told the writer that there is no more, so that is idle.
+func (c *connection) writeAtOnce(e *engine) bool {
+	pieces := e.pending(c.id)
+	if len(pieces) != 1 {
+		return len(pieces) == 0
+	}
+	count := 0
+	_ = c.raw.Write(func(socket uintptr) bool {
+		count, _ = syscall.Write(int(socket), view(pieces[0]))
+		return true
+	})
+	e.written(c.id, max(count, 0))
+	return len(e.pending(c.id)) == 0
 }
 
 func (c *connection) closed(cause error) {
@@ -145,10 +164,7 @@ func (c *Channel) onConnect(id uint64, host string, port uint16, serverName stri
 
 func (c *Channel) onWrite(id uint64) {
 	if conn := c.connections[id]; conn != nil {
-		select {
-		case conn.wake <- struct{}{}:
-		default:
-		}
+		c.unwritten = append(c.unwritten, conn)
 	}
 }
 

@@ -190,20 +190,26 @@ func (e *engine) read(connection uint64, data []byte) {
 	C.tchannel_engine_read(e.c, C.uint64_t(connection), pointer(data), C.size_t(len(data)))
 }
 
-// output appends the connection's next write. Ask again only once that has been written.
-func (e *engine) output(connection uint64, to []byte) []byte {
+// pending is what the connection is to write next. It lasts until the engine is next used.
+func (e *engine) pending(connection uint64) []C.tchannel_bytes_t {
 	var count C.size_t
 	pieces := scratch[C.tchannel_bytes_t](&e.slices, 256)
 	first := &pieces[0]
 	C.tchannel_engine_output(e.c, C.uint64_t(connection), first, C.size_t(len(pieces)), &count)
-	if count == 0 {
-		return to
-	}
+	return pieces[:count]
+}
+
+func (e *engine) written(connection uint64, length int) {
+	C.tchannel_engine_written(e.c, C.uint64_t(connection), C.size_t(length))
+}
+
+// output appends the connection's next write. Ask again only once that has been written.
+func (e *engine) output(connection uint64, to []byte) []byte {
 	start := len(to)
-	for _, slice := range pieces[:count] {
-		to = append(to, view(slice)...)
+	for _, piece := range e.pending(connection) {
+		to = append(to, view(piece)...)
 	}
-	C.tchannel_engine_written(e.c, C.uint64_t(connection), C.size_t(len(to)-start))
+	e.written(connection, len(to)-start)
 	return to
 }
 

@@ -38,28 +38,9 @@ type Request struct {
 // or a panic is logged, and the caller gets [ErrUnexpected].
 type Handler func(ctx context.Context, request *Request) (*Response, error)
 
-// handling is a request's context.
-type handling struct {
-	context.Context
-	channel   *Channel
-	id        uint64
-	inherited inheritance
-	// flow is set if the request is streamed.
-	flow *flow
-}
-
-type handlingKey struct{}
-
 type registration struct {
 	handler  Handler
 	streamed bool
-}
-
-func (h *handling) Value(key any) any {
-	if key == (handlingKey{}) {
-		return h
-	}
-	return h.Context.Value(key)
 }
 
 // Register serves endpoint with handler, in place of any earlier one.
@@ -91,25 +72,24 @@ func (c *Channel) register(r route, handler Handler, options []RegisterOption) e
 
 func (c *Channel) onRequest(id uint64, handler uint32, request *Request, timeLeft time.Duration, inherited inheritance) {
 	ctx := &handling{channel: c, id: id, inherited: inherited}
-	var cancel context.CancelFunc
-	if timeLeft == noTimeout {
-		ctx.Context, cancel = context.WithCancel(context.Background())
-	} else {
-		ctx.Context, cancel = context.WithTimeout(context.Background(), timeLeft)
+	if timeLeft != noTimeout {
+		ctx.deadline = c.polled.Add(timeLeft)
 	}
-	c.requests[id] = cancel
+	if c.requests[id] = ctx; len(c.requests) == 2 {
+		c.backlog.busy.Store(true)
+	}
 	registered := c.handlers[handler]
 	if registered.streamed {
 		ctx.flow = c.newFlow(id, request.Scheme)
 	}
-	go c.serve(ctx, cancel, registered.handler, request)
+	go c.serve(ctx, registered.handler, request)
 }
 
 func (c *Channel) onCancelled(id uint64, cause *Error) {
 	// After a timeout the context ends by its own timer, and so with DeadlineExceeded. A stream's may
 	// have none.
-	if cancel := c.requests[id]; cancel != nil && (cause.Code != ErrTimeout || c.flows[id] != nil) {
-		cancel()
+	if ctx := c.requests[id]; ctx != nil && (cause.Code != ErrTimeout || c.flows[id] != nil) {
+		ctx.cancel()
 	}
 	c.flows[id].end(cause, cause)
 	delete(c.flows, id)
@@ -121,7 +101,7 @@ var (
 	errReturned = errors.New("the stream's handler has returned")
 )
 
-func (c *Channel) serve(ctx *handling, cancel context.CancelFunc, handler Handler, request *Request) {
+func (c *Channel) serve(ctx *handling, handler Handler, request *Request) {
 	var response *Response
 	err := errExited
 	defer func() {
@@ -130,7 +110,7 @@ func (c *Channel) serve(ctx *handling, cancel context.CancelFunc, handler Handle
 			c.log(logLine{slog.LevelError, "a handler panicked"}, "stack", string(debug.Stack()))
 		}
 		c.answer(ctx, response, err)
-		cancel()
+		ctx.cancel()
 	}()
 	response, err = handler(ctx, request)
 }
@@ -144,7 +124,10 @@ func (c *Channel) answer(ctx *handling, response *Response, err error) {
 	} else if response == nil {
 		response = &Response{}
 	}
-	c.with(func(e *engine) {
+	c.soon(func(e *engine) {
+		if e == nil {
+			return
+		}
 		delete(c.requests, ctx.id)
 		if ctx.flow != nil {
 			ctx.flow.end(errReturned, errReturned)

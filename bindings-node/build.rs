@@ -2,4 +2,8 @@
 
 fn main() {
     napi_build::setup();
+    // Node unloads an addon with its last worker, before that thread has run the addon's destructors.
+    if std::env::var("CARGO_CFG_TARGET_OS").as_deref() == Ok("linux") {
+        println!("cargo:rustc-cdylib-link-arg=-Wl,-z,nodelete");
+    }
 }

@@ -6,9 +6,23 @@ const grpc = require("@grpc/grpc-js");
 const load = require("../node/load.js");
 
 const same = (bytes) => bytes;
-const codecs = { requestSerialize: same, requestDeserialize: same, responseSerialize: same, responseDeserialize: same };
-const service = { echo: { path: "/echo/echo", requestStream: false, responseStream: false, ...codecs } };
-const options = { "grpc.max_receive_message_length": -1, "grpc.enable_channelz": 0, "grpc.enable_retries": 0, "grpc.enable_http_proxy": 0, "grpc-node.max_session_memory": 1024, "grpc-node.flow_control_window": 8 << 20 };
+const codecs = {
+  requestSerialize: same,
+  requestDeserialize: same,
+  responseSerialize: same,
+  responseDeserialize: same,
+};
+const service = {
+  echo: { path: "/echo/echo", requestStream: false, responseStream: false, ...codecs },
+};
+const options = {
+  "grpc.max_receive_message_length": -1,
+  "grpc.enable_channelz": 0,
+  "grpc.enable_retries": 0,
+  "grpc.enable_http_proxy": 0,
+  "grpc-node.max_session_memory": 1024,
+  "grpc-node.flow_control_window": 8 << 20,
+};
 const [mode, peer] = process.argv.slice(2);
 
 if (mode === "serve") {
@@ -22,7 +36,9 @@ if (mode === "serve") {
   const client = new Client(peer, grpc.credentials.createInsecure(), options);
   const echo = (body) =>
     new Promise((resolve, reject) =>
-      client.echo(body, { deadline: Date.now() + 30_000 }, (error, body) => (error ? reject(error) : resolve({ body }))),
+      client.echo(body, { deadline: Date.now() + 30_000 }, (error, body) =>
+        error ? reject(error) : resolve({ body }),
+      ),
     );
   load(echo).then(() => client.close());
 }

@@ -1,10 +1,9 @@
-"""grpcio on asyncio, with bodies as they are in place of protobuf. ../measuring.py has the contract."""
+"""grpcio on asyncio, with plain bytes in place of protobuf. ../measuring.py has the contract."""
 
 import asyncio
 import sys
 
 import grpc
-
 from bench import load
 
 OPTIONS = [("grpc.max_receive_message_length", -1), ("grpc.enable_http_proxy", 0)]
@@ -15,7 +14,9 @@ async def serve() -> None:
         return body
 
     methods = {"echo": grpc.unary_unary_rpc_method_handler(echo)}
-    server = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("echo", methods)], options=OPTIONS)
+    server = grpc.aio.server(
+        handlers=[grpc.method_handlers_generic_handler("echo", methods)], options=OPTIONS
+    )
     port = server.add_insecure_port("127.0.0.1:0")
     await server.start()
     print(f"listening on 127.0.0.1:{port}", flush=True)

@@ -5,6 +5,7 @@ import sys
 from operator import attrgetter
 
 from bench import load
+
 from tchannel import Request, Response, TChannel
 
 channel = TChannel("echo")
@@ -22,7 +23,10 @@ async def serve() -> None:
 
 async def call(peer: str) -> None:
     async with channel:
-        await load.run(lambda body: channel.raw("echo", "echo", body, hostport=peer, timeout=30), attrgetter("body"))
+        await load.run(
+            lambda body: channel.raw("echo", "echo", body, hostport=peer, timeout=30),
+            attrgetter("body"),
+        )
 
 
 asyncio.run(serve() if sys.argv[1] == "serve" else call(sys.argv[2]))

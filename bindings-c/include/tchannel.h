@@ -523,6 +523,14 @@ void tchannel_channel_free(tchannel_channel_t *channel);
 // a callback it starts this and does not wait.
 tchannel_status_t tchannel_channel_close(const tchannel_channel_t *channel);
 
+// As `tchannel_channel_close`, but cancels what still runs after `timeout`.
+tchannel_status_t tchannel_channel_close_within(const tchannel_channel_t *channel,
+                                                uint32_t timeout);
+
+// Waits until a callback or another thread has closed the channel, and its drain is over. Not from a
+// callback.
+tchannel_status_t tchannel_channel_wait(const tchannel_channel_t *channel);
+
 // Serves `endpoint` in `scheme` ("raw", "json" or any other) with `handler`, in place of any earlier
 // one. The optional `service` is by default the channel's own. The optional `user_data` must last
 // until the channel is freed.

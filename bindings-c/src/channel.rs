@@ -182,10 +182,41 @@ pub unsafe extern "C" fn tchannel_channel_free(channel: *mut tchannel_channel_t)
 pub unsafe extern "C" fn tchannel_channel_close(
     channel: *const tchannel_channel_t,
 ) -> tchannel_status_t {
+    close(channel, None)
+}
+
+/// As `tchannel_channel_close`, but cancels what still runs after `timeout`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_channel_close_within(
+    channel: *const tchannel_channel_t,
+    timeout: u32,
+) -> tchannel_status_t {
+    close(channel, Some(Duration::from_millis(timeout.into())))
+}
+
+unsafe fn close(
+    channel: *const tchannel_channel_t,
+    timeout: Option<Duration>,
+) -> tchannel_status_t {
     guard(|| {
         let tchannel_channel_t { channel, thread, .. } = shared(channel, "channel")?;
-        internal::start_closing(channel);
+        internal::start_closing(channel, timeout);
         if in_callback() { Ok(()) } else { thread.waiter.wait(|| channel.closed()) }
+    })
+}
+
+/// Waits until a callback or another thread has closed the channel, and its drain is over. Not from a
+/// callback.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_channel_wait(
+    channel: *const tchannel_channel_t,
+) -> tchannel_status_t {
+    guard(|| {
+        let tchannel_channel_t { channel, thread, .. } = shared(channel, "channel")?;
+        if in_callback() {
+            return Err(Failure::invalid("a callback cannot wait for a channel to close"));
+        }
+        thread.waiter.wait(|| channel.closed())
     })
 }
 
@@ -273,7 +304,20 @@ pub unsafe extern "C" fn tchannel_channel_call_async(
 ) -> tchannel_status_t {
     guard(|| {
         let (channel, call) = (shared(channel, "channel")?, shared(call, "call")?);
-        let (callback, user_data) = (required(callback, "callback")?, UserData::new(user_data));
+        let user_data = required(callback, "callback").map(|_| UserData::new(user_data))?;
+        let deliver = move |answer| call_back(callback, user_data, answer);
+        // On its own thread the channel cannot end meanwhile, which would run the callback in here.
+        if id.is_null()
+            && call.context.is_none()
+            && channel.thread.is_current()
+            && internal::takes_callbacks(&channel.channel)
+        {
+            let call = Box::new(call.core.clone());
+            internal::send_with_callback(&channel.channel, call, move |answer| {
+                deliver(answer.map(Into::into))
+            });
+            return Ok(());
+        }
         let mut cancellable = (!id.is_null()).then(|| {
             let (cancellers, (sender, receiver)) =
                 (Arc::clone(&channel.cancellers), oneshot::channel());
@@ -298,23 +342,27 @@ pub unsafe extern "C" fn tchannel_channel_call_async(
             if let Some((cancellers, key, _)) = cancellable {
                 cancellers.senders().remove(&key);
             }
-            match answer.map_err(Failure::from) {
-                Ok(response) if response.status() == TCHANNEL_OK => {
-                    callback(TCHANNEL_OK, &response, c"".as_ptr(), user_data.get())
-                }
-                Ok(response) => callback(
-                    response.status(),
-                    &response,
-                    c_line(APPLICATION_ERROR).as_ptr(),
-                    user_data.get(),
-                ),
-                Err(Failure { status, message }) => {
-                    callback(status, ptr::null(), message.as_ptr(), user_data.get())
-                }
-            }
+            deliver(answer);
         });
         Ok(())
     })
+}
+
+#[inline]
+unsafe fn call_back(callback: tchannel_response_fn, user_data: UserData, answer: Answer) {
+    let Some(callback) = callback else { return };
+    match answer.map_err(Failure::from) {
+        Ok(response) if response.status() == TCHANNEL_OK => {
+            callback(TCHANNEL_OK, &response, c"".as_ptr(), user_data.get())
+        }
+        Ok(response) => {
+            let message = c_line(APPLICATION_ERROR);
+            callback(response.status(), &response, message.as_ptr(), user_data.get())
+        }
+        Err(Failure { status, message }) => {
+            callback(status, ptr::null(), message.as_ptr(), user_data.get())
+        }
+    }
 }
 
 /// Cancels a call of `tchannel_channel_call_async`, whose callback then gets `TCHANNEL_CANCELLED`.

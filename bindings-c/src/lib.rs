@@ -3,6 +3,8 @@
 
 #![allow(non_camel_case_types, unsafe_op_in_unsafe_fn, clippy::missing_safety_doc)]
 
+mod allocator;
+
 mod status;
 
 mod pointers;

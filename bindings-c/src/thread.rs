@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::sync::{Mutex, PoisonError};
-use std::thread::{self, JoinHandle};
+use std::thread::{self, JoinHandle, ThreadId};
 use std::time::Duration;
 use std::{io, mem, ptr};
 
@@ -59,6 +59,7 @@ pub(crate) struct ChannelThread {
     pub waiter: Waiter,
     /// Tasks that owe a callback. The thread outlasts them.
     pub callbacks: TaskTracker,
+    id: ThreadId,
     running: Mutex<Option<(oneshot::Sender<()>, JoinHandle<()>)>>,
 }
 
@@ -94,9 +95,18 @@ impl ChannelThread {
         };
         let thread = thread::Builder::new().name("tchannel".into()).spawn(run).map_err(failed)?;
         Ok((
-            Self { waiter: Waiter(handle), callbacks, running: Some((stop, thread)).into() },
+            Self {
+                waiter: Waiter(handle),
+                callbacks,
+                id: thread.thread().id(),
+                running: Some((stop, thread)).into(),
+            },
             channel,
         ))
+    }
+
+    pub fn is_current(&self) -> bool {
+        ROLE.get() == Role::Channel && thread::current().id() == self.id
     }
 
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {

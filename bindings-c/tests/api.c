@@ -170,6 +170,33 @@ static void only_a_handler_on_the_pool_may_block_and_any_may_close(void) {
   }
 }
 
+// Starts another call, and gives up on all that runs.
+static void call_and_close(tchannel_status_t status, const tchannel_response_t *response,
+                           const char *message, void *outcome) {
+  (void)response, (void)message;
+  CHECK(status == TCHANNEL_BAD_REQUEST);
+  start(client, new_call("missing"), outcome);
+  FAILS(tchannel_channel_wait(client), TCHANNEL_INVALID_ARGUMENT, "callback");
+  OK(tchannel_channel_close_within(client, 0));
+}
+
+static void a_callback_may_call_and_close_while_another_thread_waits(void) {
+  outcome_t first, second;
+  uint64_t id;
+  set_up(0);
+  start(client, new_call("hold"), &first);
+  tchannel_request_t *request = next_held();
+  tchannel_call_t *call = new_call("missing");
+  OK(tchannel_channel_call_async(client, call, call_and_close, &second, &id));
+  tchannel_call_free(call);
+  OK(tchannel_channel_wait(client));
+  CHECK(finish(&first) == TCHANNEL_CANCELLED);
+  CHECK(finish(&second) == TCHANNEL_CANCELLED || second.status == TCHANNEL_BAD_REQUEST);
+  OK(tchannel_channel_close_within(server, 0));
+  tear_down();
+  OK(tchannel_request_respond(request, NULL, 0, NULL, 0));
+}
+
 static void free_runs_the_callbacks_that_are_owed(void) {
   outcome_t outcome;
   set_up(0);
@@ -332,6 +359,7 @@ int main(void) {
   a_request_is_answered_later_from_another_thread();
   a_child_inherits_deadline_trace_and_cancellation();
   only_a_handler_on_the_pool_may_block_and_any_may_close();
+  a_callback_may_call_and_close_while_another_thread_waits();
   free_runs_the_callbacks_that_are_owed();
   a_stream_is_driven_from_any_thread_and_cancelled_by_free();
   bad_options_are_named();

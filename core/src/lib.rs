@@ -16,6 +16,7 @@ mod call;
 mod channel;
 mod config;
 mod error;
+mod farmhash;
 pub mod hyperbahn;
 mod networks;
 mod payload;

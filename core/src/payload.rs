@@ -215,7 +215,7 @@ pub(crate) struct Batch<'a> {
 
 impl Batch<'_> {
     /// Below this size a slice costs more as an entry of `writev` than as a copy.
-    const INLINE_BELOW: usize = 1024;
+    pub const INLINE_BELOW: usize = 1024;
 
     pub fn len(&self) -> usize {
         self.output.len() + self.scratch.len()

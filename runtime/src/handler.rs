@@ -1,20 +1,23 @@
-//! Runs a handler as a task, and sends its outcome to the driver.
+//! Makes a handler's work on one request a future, which sends its outcome to the driver.
 
 use std::any::Any;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use tchannel_core::Args;
-use tokio::task::AbortHandle;
 
 use crate::body::Source;
 use crate::driver::{Command, Pipe, Reader};
 use crate::middleware::Stack;
 use crate::{Body, BoxError, Context, Error, Request, Response};
 
-/// Spawns the task that answers one request. A streamed one has a pipe.
-pub(crate) type Handler = Box<dyn Fn(Context, Args, Option<Arc<Pipe>>) -> AbortHandle + Send>;
+/// Answers one request. None of the program's code runs before it is polled.
+pub(crate) type Job = BoxFuture<'static, ()>;
+
+/// A streamed request has a pipe.
+pub(crate) type Handler = Box<dyn Fn(Context, Args, Option<Arc<Pipe>>) -> Job + Send>;
 
 pub(crate) fn boxed<F, Fut>(handler: F) -> Handler
 where
@@ -24,7 +27,7 @@ where
     let handler = Arc::new(handler);
     Box::new(move |context, args, _| {
         let handler = Arc::clone(&handler);
-        spawn(context.clone(), async move {
+        job(context.clone(), async move {
             let (body, headers) = (args.body.into_bytes(), args.headers.into_bytes());
             handler(Request { body, headers, context }).await
         })
@@ -40,7 +43,7 @@ where
     Box::new(move |context, args, pipe| {
         let (handler, pipe, stack) =
             (Arc::clone(&handler), pipe.unwrap_or_default(), stack.clone());
-        spawn(context.clone(), async move {
+        job(context.clone(), async move {
             let (id, commands) = (context.id(), context.commands().clone());
             let body = Body(Source::Peer(Reader::new(Arc::clone(&pipe), commands.clone(), false)));
             let head =
@@ -60,10 +63,10 @@ where
 }
 
 #[inline]
-fn spawn(
+fn job(
     context: Context,
     run: impl Future<Output = Result<Response, BoxError>> + Send + 'static,
-) -> AbortHandle {
+) -> Job {
     let task = AssertUnwindSafe(run).catch_unwind().map(move |outcome| {
         let failed = |cause| Command::HandlerFailed(context.id(), cause);
         context.commands().send(match outcome.map(|outcome| outcome.map_err(Error::from_boxed)) {
@@ -73,7 +76,7 @@ fn spawn(
             Err(panic) => failed(format!("panic: {}", panic_text(&*panic))),
         });
     });
-    tokio::spawn(task).abort_handle()
+    Box::pin(task)
 }
 
 pub(crate) fn panic_text(panic: &dyn Any) -> &str {

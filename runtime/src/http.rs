@@ -8,7 +8,8 @@ use tchannel_core::ErrorCode;
 use tchannel_core::scheme::http::{RequestHead, ResponseHead};
 use tchannel_core::scheme::thrift::Header;
 
-use crate::{Body, BoxError, Bytes, Call, Context, Error, Raw, Request, Response};
+use crate::tracing::Span;
+use crate::{Body, BoxError, Bytes, Call, Context, Error, Raw, Request, Response, RetryOn};
 
 /// A channel's calls and its handler in the `http` scheme. Bodies are streamed.
 #[derive(Clone, Debug)]
@@ -81,6 +82,36 @@ impl HttpCall<'_> {
     /// See [`Call::caller`].
     pub fn caller(self, name: &str) -> Self {
         Self(self.0.caller(name), self.1)
+    }
+
+    /// See [`Call::span`].
+    pub fn span(self, span: &Span) -> Self {
+        Self(self.0.span(span), self.1)
+    }
+
+    /// See [`Call::retry_on`].
+    pub fn retry_on(self, when: RetryOn) -> Self {
+        Self(self.0.retry_on(when), self.1)
+    }
+
+    /// See [`Call::retry_limit`].
+    pub fn retry_limit(self, limit: usize) -> Self {
+        Self(self.0.retry_limit(limit), self.1)
+    }
+
+    /// See [`Call::shard_key`].
+    pub fn shard_key(self, key: &str) -> Self {
+        Self(self.0.shard_key(key), self.1)
+    }
+
+    /// See [`Call::routing_delegate`].
+    pub fn routing_delegate(self, service: &str) -> Self {
+        Self(self.0.routing_delegate(service), self.1)
+    }
+
+    /// See [`Call::failure_domain`].
+    pub fn failure_domain(self, domain: &str) -> Self {
+        Self(self.0.failure_domain(domain), self.1)
     }
 
     /// See [`Call::transport_header`].

@@ -2,12 +2,12 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tchannel_core::stats::Stats;
 use tchannel_core::{Call, Config, Origin};
 
-use crate::driver::Command;
+use crate::driver::{Command, Reply};
 use crate::sent::Decode;
 use crate::{
     Body, Builder, Bytes, Channel, Context, Error, Outgoing, Response, ResponseFuture, Tls,
@@ -83,6 +83,22 @@ pub fn send(
     ResponseFuture::start(channel, Ok(call), None, parent, Decode::Whole(Ok))
 }
 
+/// Whether the channel runs, and has no middleware that [`send_with_callback`] would leave out.
+pub fn takes_callbacks(channel: &Channel) -> bool {
+    channel.outbound().is_empty() && !channel.commands().is_closed()
+}
+
+/// Sends a call that needs no task. `callback` must not block: it runs on the channel's own task, or
+/// here if that has ended.
+#[inline]
+pub fn send_with_callback(
+    channel: &Channel,
+    call: Box<Call>,
+    callback: impl FnOnce(Answer) + Send + 'static,
+) {
+    channel.commands().send(Command::Call(call, Reply::calling(Box::new(callback))));
+}
+
 /// As [`send`], for a streamed call.
 pub fn stream(
     channel: &Channel,
@@ -115,8 +131,8 @@ pub fn baggage(context: &Context) -> &[u8] {
 }
 
 /// Starts the drain without waiting for it.
-pub fn start_closing(channel: &Channel) {
-    channel.commands().send(Command::Close(None));
+pub fn start_closing(channel: &Channel, timeout: Option<Duration>) {
+    channel.commands().send(Command::Close(timeout));
 }
 
 /// How a call ends, as the engine sees it: an application error is a response.

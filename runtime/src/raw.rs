@@ -41,8 +41,8 @@ impl<'a> Raw<'a> {
         Self { service: Some(service.into()), ..self }
     }
 
-    /// Serves `endpoint` with `handler`, in place of any earlier one. Each request is a task of its
-    /// own, which is dropped if the call is cancelled or times out.
+    /// Serves `endpoint` with `handler`, in place of any earlier one. Requests run side by side,
+    /// and each one's future is dropped if the call is cancelled or times out.
     pub fn register<F, Fut, B>(&self, endpoint: &str, handler: F) -> Result<(), Error>
     where
         F: Fn(Request) -> Fut + Send + Sync + 'static,

@@ -66,7 +66,7 @@ impl Sent {
                 (!same_channel).then(|| async move { parent.cancelled().await }.boxed());
         }
         let pending = match upload {
-            None => Pending::start(commands, |reply| Command::Call(call, reply)),
+            None => Pending::start(commands, |reply| Command::Call(Box::new(call), reply)),
             Some(body) => {
                 let pipe = Arc::default();
                 download = Some(Box::new(Reader::new(Arc::clone(&pipe), commands.clone(), true)));

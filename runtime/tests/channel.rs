@@ -208,3 +208,54 @@ async fn misuse_is_an_error() {
     let outside = std::thread::spawn(|| Channel::new("a")).join().unwrap();
     assert_error(outside, ErrorKind::Unexpected, "tokio runtime");
 }
+
+/// Has the handler `mixed` answer at once until it shares a task, and then holds one request with it.
+async fn hold_after_quick_answers(fixture: &Fixture) -> ResponseFuture {
+    let call = |body| fixture.client.raw().call("svc", "mixed", body).timeout(LONG).into_future();
+    for _ in 0..2000 {
+        call("").await.unwrap();
+    }
+    call("hold")
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_quick_handler_that_blocks_after_all_holds_up_no_other_request() {
+    let (fixture, gate) = (fixture().await, std::sync::Arc::new(std::sync::Barrier::new(2)));
+    let held = gate.clone();
+    let mixed = move |request: Request| {
+        if request.body == "hold" {
+            tokio::task::block_in_place(|| held.wait());
+        }
+        async { Ok(Response::new("done")) }
+    };
+    fixture.server.raw().register("mixed", mixed).unwrap();
+    // On one task, so that both requests are likely to arrive in one read.
+    let calls = tokio::spawn(async move {
+        let held = hold_after_quick_answers(&fixture).await;
+        let behind = fixture.client.raw().call("svc", "mixed", "").await;
+        tokio::task::block_in_place(|| gate.wait());
+        (held.await.unwrap().body, behind.unwrap().body)
+    });
+    assert_eq!(calls.await.unwrap(), ("done".into(), "done".into()));
+}
+
+#[tokio::test]
+async fn a_quick_handler_that_waits_after_all_is_dropped_with_its_call() {
+    let (fixture, (started, mut starts)) = (fixture().await, unbounded_channel());
+    let mixed = move |request: Request| {
+        let started = started.clone();
+        async move {
+            if request.body == "hold" {
+                let (_alive, dropped) = oneshot::channel::<()>();
+                started.send(dropped).unwrap();
+                std::future::pending::<()>().await;
+            }
+            Ok(Response::new(""))
+        }
+    };
+    fixture.server.raw().register("mixed", mixed).unwrap();
+    let held = hold_after_quick_answers(&fixture).await;
+    let dropped = starts.recv().await.unwrap();
+    drop(held);
+    assert!(tokio::time::timeout(LONG / 2, dropped).await.unwrap().is_err());
+}

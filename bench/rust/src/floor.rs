@@ -33,7 +33,9 @@ pub fn call(address: &str) -> io::Result<()> {
     let mut tallies = Vec::from_iter((0..load.in_flight).map(|_| Tally::default()));
     while let Some(at) = sent {
         match batch.len() {
-            0..=BUFFERED => (&socket).write_all(&batch).and_then(|()| (&socket).read_exact(&mut answer))?,
+            0..=BUFFERED => {
+                (&socket).write_all(&batch).and_then(|()| (&socket).read_exact(&mut answer))?
+            }
             _ => std::thread::scope(|scope| {
                 scope.spawn(|| (&socket).write_all(&batch));
                 (&socket).read_exact(&mut answer)

@@ -19,8 +19,11 @@ pub struct Tally(usize, Vec<Duration>);
 
 impl Load {
     pub fn begin() -> Self {
-        let numbers = Vec::from_iter(std::env::args().skip(3).map(|number| number.parse().unwrap()));
-        let [in_flight, size, warm_up, measured] = numbers[..] else { panic!("expected four numbers") };
+        let numbers =
+            Vec::from_iter(std::env::args().skip(3).map(|number| number.parse().unwrap()));
+        let [in_flight, size, warm_up, measured] = numbers[..] else {
+            panic!("expected four numbers")
+        };
         println!("started");
         let start = Instant::now() + Duration::from_millis(warm_up as u64);
         Self { in_flight, size, start, end: start + Duration::from_millis(measured as u64) }
@@ -43,7 +46,9 @@ impl Load {
 pub fn report(tallies: Vec<Tally>) {
     let mut times = Vec::from_iter(tallies.iter().flat_map(|tally| &tally.1));
     times.sort();
-    let [p50, p99] = [50, 99].map(|percent| times[times.len() * percent / 100].as_secs_f64() * 1e6);
+    let [p50, p99] = [50, 99].map(|percent| {
+        times.get(times.len() * percent / 100).map_or(0.0, |time| time.as_secs_f64() * 1e6)
+    });
     println!("{} {p50} {p99}", tallies.iter().map(|tally| tally.0).sum::<usize>());
 }
 
@@ -55,7 +60,8 @@ where
 {
     let (load, mut workers) = (Load::begin(), JoinSet::new());
     for worker in 0..load.in_flight {
-        let (echo, body) = (echo.clone(), B::from_iter((0..load.size).map(|index| (index + worker) as u8)));
+        let (echo, body) =
+            (echo.clone(), B::from_iter((0..load.size).map(|index| (index + worker) as u8)));
         workers.spawn(async move {
             let (mut tally, mut sent) = (Tally::default(), Some(Instant::now()));
             while let Some(at) = sent {

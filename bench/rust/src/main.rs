@@ -85,7 +85,9 @@ async fn call(addresses: &str) -> Result<(), BoxError> {
     let channel = Channel::builder("echo").peers(addresses.split(',')).build()?;
     if let Some(len) = setting("BESIDE_BYTES") {
         let (channel, body) = (channel.clone(), Bytes::from(vec![1; len]));
-        tokio::spawn(async move { while channel.raw().call("echo", "echo", body.clone()).await.is_ok() {} });
+        tokio::spawn(async move {
+            while channel.raw().call("echo", "echo", body.clone()).await.is_ok() {}
+        });
     }
     load::run(move |body: Bytes| {
         let call = channel.raw().call("echo", "echo", body).into_future();
@@ -101,7 +103,9 @@ async fn main() -> Result<(), BoxError> {
         (None, "floor") => Ok(floor::serve()?),
         (Some(address), "floor") => Ok(floor::call(&address)?),
         (None, _) => serve().await,
-        (Some(address), "multiplex") => call_thrift(format!("ttheader://{address}?multiplex")).await,
+        (Some(address), "multiplex") => {
+            call_thrift(format!("ttheader://{address}?multiplex")).await
+        }
         (Some(address), "pooled") => call_thrift(format!("ttheader://{address}")).await,
         (Some(address), _) => match setting("CONNECTIONS") {
             Some(count) => call_on_many(&address, count).await,

@@ -11,10 +11,11 @@ from collections.abc import AsyncGenerator, Callable, Coroutine
 from contextvars import Context, copy_context
 from typing import Any, Optional, cast
 
+from ._acceptor import Acceptor
 from ._connection import Connection, join
 from ._handling import Handler, Handling, log
 from ._native import Config, Engine, Inbound
-from ._network import BACKLOG, Tls, default_context, describe, look_up
+from ._network import Tls, default_context, describe, look_up
 from ._stream import CallFlow, Flow
 from .request import Request
 
@@ -48,8 +49,7 @@ class Driver:
         self._scheduled = False
         self._dispatched = False
         self._closing = False
-        self._listener: socket.socket | None = None
-        self._server: asyncio.AbstractServer | None = None
+        self._acceptor: Acceptor | None = None
         # Our own callbacks must not hold on to, or pass on, the context of whoever came first.
         self._context = Context()
         self._handlers_context = Context()
@@ -78,22 +78,17 @@ class Driver:
     def serve(self, listener: socket.socket) -> None:
         """Accepts on a duplicate of `listener`, which outlives this loop."""
         self.engine.listening(join(listener.getsockname()))
-        self._listener = listener.dup()
         self._handlers_context = copy_context()
-        self.keep(self.loop.create_task(self._start_serving()))
+        if not self._closing:
+            self._acceptor = Acceptor(self.loop, listener.dup(), self._adopt)
 
-    async def _start_serving(self) -> None:
-        if self._listener is not None:
-            listener, self._listener = self._listener, None
-            self._server = await self.loop.create_server(
-                lambda: Connection(self),
-                sock=listener,
-                backlog=BACKLOG,
-                ssl=self._tls.server,
-                ssl_handshake_timeout=self._handshake_timeout if self._tls.server else None,
-            )
-            if self._closing:
-                self._server.close()
+    async def _adopt(self, accepted: socket.socket) -> None:
+        await self.loop.connect_accepted_socket(
+            lambda: Connection(self),
+            accepted,
+            ssl=self._tls.server,
+            ssl_handshake_timeout=self._handshake_timeout if self._tls.server else None,
+        )
 
     def close(self, timeout: float | None) -> None:
         self.engine.close(timeout)
@@ -102,11 +97,9 @@ class Driver:
 
     def _stop_serving(self) -> None:
         self._closing = True
-        if self._server is not None:
-            self._server.close()
-        elif self._listener is not None:
-            self._listener.close()
-            self._listener = None
+        if self._acceptor is not None:
+            self._acceptor.close()
+            self._acceptor = None
 
     def cancel(self, call: int) -> None:
         self.engine.cancel(call)

@@ -5,6 +5,36 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar, Final
 
+__all__ = [
+    "BAD_REQUEST",
+    "BUSY",
+    "CANCELED",
+    "DECLINED",
+    "FATAL",
+    "NETWORK_ERROR",
+    "TIMEOUT",
+    "UNEXPECTED_ERROR",
+    "UNHEALTHY",
+    "AlreadyListeningError",
+    "BadRequestError",
+    "BusinessError",
+    "BusyError",
+    "CanceledError",
+    "DeclinedError",
+    "FatalProtocolError",
+    "MaybeRetryableError",
+    "NetworkError",
+    "NoAvailablePeerError",
+    "NotRetryableError",
+    "RetryableError",
+    "ServiceNameIsRequiredError",
+    "SingletonNotPreparedError",
+    "TChannelError",
+    "TimeoutError",
+    "UnexpectedError",
+    "UnhealthyError",
+]
+
 TIMEOUT: Final = 0x01
 CANCELED: Final = 0x02
 BUSY: Final = 0x03

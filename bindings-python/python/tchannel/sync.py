@@ -78,8 +78,8 @@ class TChannel:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exc_info: object) -> None:
-        self.close()
+    def __exit__(self, kind: object, *exc_info: object) -> None:
+        self.close(0 if kind is KeyboardInterrupt else None)
 
 
 class _LoopThread:

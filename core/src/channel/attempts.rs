@@ -103,8 +103,12 @@ impl Channel {
     }
 
     pub(super) fn attempt_again(&mut self, now: Instant, id: CallId) {
-        let is_idle = |call: &Outbound| call.member.is_none() && call.plan.as_ref().is_some_and(|plan| plan.backup.is_none());
-        if self.calls.get(&id).is_some_and(is_idle) && let Some(call) = self.calls.remove(&id) {
+        let is_idle = |call: &Outbound| {
+            call.member.is_none() && call.plan.as_ref().is_some_and(|plan| plan.backup.is_none())
+        };
+        if self.calls.get(&id).is_some_and(is_idle)
+            && let Some(call) = self.calls.remove(&id)
+        {
             self.attempt(now, id, call);
             self.wake_upload(id);
         }
@@ -144,7 +148,10 @@ impl Channel {
             self.timers.reset(&mut call.deadline, Some(plan.ends), Timer::Call(id));
             return Ok(());
         };
-        if call.cargo.as_ref().is_some_and(|cargo| !cargo.complete) && thrift && !Peer::is_tchannel(&peer) {
+        if call.cargo.as_ref().is_some_and(|cargo| !cargo.complete)
+            && thrift
+            && !Peer::is_tchannel(&peer)
+        {
             // Its last frame brings it back here. Until then it takes none of the peer's connections.
             self.timers.reset(&mut call.deadline, Some(plan.ends), Timer::Call(id));
             return Ok(());
@@ -197,7 +204,8 @@ impl Channel {
         let Some(call) = self.calls.get_mut(&id).filter(|call| call.plan.is_some()) else {
             return self.end_call(now, id, Err(error));
         };
-        let (link, stream, verdict) = (call.link, call.stream.take(), call.verdict(now, Some(&error)));
+        let (link, stream, verdict) =
+            (call.link, call.stream.take(), call.verdict(now, Some(&error)));
         // A connection does not give back the chunks that it has taken.
         if let Some(plan) = call.plan.as_mut().filter(|_| stream.is_some() && call.upload.is_some())
         {

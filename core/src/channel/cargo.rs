@@ -84,8 +84,13 @@ fn detached(mut frame: Fragment) -> Fragment {
 impl Channel {
     /// A later frame of the request `id` has arrived.
     pub(super) fn relay_request_frame(&mut self, now: Instant, id: RequestId, frame: Fragment) {
-        let Some(&Inbound { link: source, relay: Some(call), held, .. }) = self.requests.get(&id) else { return };
-        let Some(Outbound { link, stream, cargo: Some(cargo), plan: Some(plan), .. }) = self.calls.get_mut(&call) else {
+        let Some(&Inbound { link: source, relay: Some(call), held, .. }) = self.requests.get(&id)
+        else {
+            return;
+        };
+        let Some(Outbound { link, stream, cargo: Some(cargo), plan: Some(plan), .. }) =
+            self.calls.get_mut(&call)
+        else {
             return;
         };
         let (frame, link, stream, service) = (detached(frame), *link, *stream, plan.group.clone());
@@ -103,7 +108,8 @@ impl Channel {
         if let (Some(stream), Some(Wire::TChannel(wire))) = (stream, self.wire(link)) {
             wire.relay_request_frame(stream, frame);
             // A handler that streams may have begun, so this cannot be "busy".
-            outcome = outcome.and(self.pace(source, link)).map_err(|why| ErrorCode::Unexpected.with(why));
+            outcome =
+                outcome.and(self.pace(source, link)).map_err(|why| ErrorCode::Unexpected.with(why));
         }
         match outcome {
             Err(refusal) => self.abort_request(now, id, refusal, true),
@@ -209,7 +215,10 @@ impl Channel {
         {
             link.held = true;
             let holds = self.links.get_mut(&target).map(|link| &mut link.holds);
-            holds.filter(|holds| !holds.contains(&source)).into_iter().for_each(|holds| holds.push(source));
+            holds
+                .filter(|holds| !holds.contains(&source))
+                .into_iter()
+                .for_each(|holds| holds.push(source));
         }
         self.touch(target);
         check_total("max_connection_buffer_bytes", unsent, self.config.max_connection_buffer_bytes)

@@ -62,7 +62,8 @@ impl Channel {
             Some(named) => Some(named.into()),
         };
         let Some(key) = domain.map(|domain| (service.clone(), domain)) else { return Ok(None) };
-        let next_trial = all.get_mut(service).and_then(|circuits| circuits.get_mut(&key.1)?.next_trial.as_mut());
+        let next_trial =
+            all.get_mut(service).and_then(|circuits| circuits.get_mut(&key.1)?.next_trial.as_mut());
         let trial = next_trial.is_some();
         match next_trial {
             Some(due) if now < *due => {
@@ -95,7 +96,9 @@ impl Channel {
         let Circuits { all, next_sweep, .. } = &mut self.circuits;
         if next_sweep.is_none_or(|due| due <= now) {
             all.retain(|_, circuits| {
-                circuits.retain(|_, circuit| now < circuit.next_trial.unwrap_or(circuit.since) + WINDOW);
+                circuits.retain(|_, circuit| {
+                    now < circuit.next_trial.unwrap_or(circuit.since) + WINDOW
+                });
                 !circuits.is_empty()
             });
             *next_sweep = Some(now + WINDOW);

@@ -323,7 +323,7 @@ impl Channel {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_request(
         &mut self,
         now: Instant,

@@ -194,7 +194,7 @@ impl Channel {
     /// If all of a read were answered in one write, two peers would take turns, and each would idle
     /// while the other works. With a few writes for each read they work at the same time.
     pub fn turn_len(&self) -> usize {
-        (self.events.len() / 3).max(24)
+        (self.events.len() / 3).max(20)
     }
 
     /// When to call [`Self::handle_timeout`]. Calling it early is harmless, so a driver need move

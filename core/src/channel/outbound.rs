@@ -307,7 +307,9 @@ impl Channel {
             // Refused now, since a stream may never be complete.
             ttheader::Connection::check(Default::default(), &head.scheme, false)?;
             if head.streaming {
-                return Err(ErrorCode::BadRequest.with("a router does not forward streams to TTHeader"));
+                return Err(
+                    ErrorCode::BadRequest.with("a router does not forward streams to TTHeader")
+                );
             }
         }
         let lane = match (&call.purpose, head.streaming, head.oneway) {
@@ -387,7 +389,8 @@ impl Channel {
             request.1 = self.unpack(&request.0, cargo)?;
         }
         let link = self.links.get_mut(&call.link);
-        let Some(link) = link.filter(|link| link.phase == Phase::Open && link.wire.is_some()) else {
+        let Some(link) = link.filter(|link| link.phase == Phase::Open && link.wire.is_some())
+        else {
             self.links.entry(call.link).and_modify(|link| _ = link.waiting.insert(id));
             call.waiting = Some(Box::new(request));
             return Ok(());

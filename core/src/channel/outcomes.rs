@@ -31,7 +31,8 @@ impl Outbound {
     #[inline]
     pub fn verdict(&self, now: Instant, error: Option<&Error>) -> Option<Verdict> {
         let unfair = || {
-            now < self.meter.started + FAIR_TIME || self.cargo.as_ref().is_some_and(|cargo| !cargo.complete)
+            now < self.meter.started + FAIR_TIME
+                || self.cargo.as_ref().is_some_and(|cargo| !cargo.complete)
         };
         match error.map(Error::code) {
             Some(ErrorCode::Timeout) if matches!(self.owner, Owner::Relay(_)) && unfair() => None,
@@ -71,7 +72,10 @@ impl Channel {
             (NO_LINK, _) if call.pool.is_some() => {
                 format!(" behind max_pool_connections ({limit}) others")
             }
-            (NO_LINK, _) if call.plan.as_ref().is_some_and(|plan| plan.tried.is_empty()) && call.cargo.is_none() => {
+            (NO_LINK, _)
+                if call.plan.as_ref().is_some_and(|plan| plan.tried.is_empty())
+                    && call.cargo.is_none() =>
+            {
                 " while its peers were looked up".into()
             }
             (NO_LINK, _) | (_, Some(_)) => String::new(),
@@ -138,9 +142,7 @@ impl Channel {
             self.leave_domain(now, *domain, verdict);
         }
         if let Some(plan) = &mut call.plan {
-            call.member
-                .as_ref()
-                .inspect(|peer| self.unload(now, &plan.group, peer, verdict));
+            call.member.as_ref().inspect(|peer| self.unload(now, &plan.group, peer, verdict));
             self.drop_plan(now, id, plan, call.member.is_none());
         }
         if let Owner::Program = call.owner {

@@ -26,7 +26,13 @@ fn is_pooled(dialect: Option<Dialect>, lane: Lane) -> bool {
 impl Channel {
     /// The way to `peer`. Dials if needed. With TLS, a peer that was `listed` is always dialed.
     #[inline]
-    pub(super) fn route(&mut self, now: Instant, peer: Name, lane: Lane, listed: bool) -> Result<Route, Error> {
+    pub(super) fn route(
+        &mut self,
+        now: Instant,
+        peer: Name,
+        lane: Lane,
+        listed: bool,
+    ) -> Result<Route, Error> {
         // Most callers spell the address as we do, and then it need not be parsed.
         if let Some(route) = self.known_route(&peer, lane, listed) {
             return Ok(route);
@@ -48,7 +54,9 @@ impl Channel {
     #[inline]
     pub(super) fn known_route(&self, peer: &Name, lane: Lane, listed: bool) -> Option<Route> {
         // The oldest usable one, so that a newcomer that claims an address cannot take over its calls.
-        let shared = self.links_to(peer).find(|(_, link)| link.takes_calls() && !(listed && self.config.tls && link.accepted_from.is_some()));
+        let shared = self.links_to(peer).find(|(_, link)| {
+            link.takes_calls() && !(listed && self.config.tls && link.accepted_from.is_some())
+        });
         // Nothing listens at the address of a caller's socket.
         let is_only_way = |link: &Link| link.accepted_from.is_some() && link.peer == *peer;
         match shared {

@@ -162,7 +162,9 @@ impl Channel {
             self.stake_claim(now, id, &head)?;
             head.transport.0.retain(|(key, _)| key != "cas" && key != "caf");
             if hops(&head) >= MAX_HOPS {
-                let why = format_args!("the call has been through {MAX_HOPS} routers; is {service} routed in a circle?");
+                let why = format_args!(
+                    "the call has been through {MAX_HOPS} routers; is {service} routed in a circle?"
+                );
                 return Err(ErrorCode::Unhealthy.with(why));
             }
         }

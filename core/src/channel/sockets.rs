@@ -148,7 +148,8 @@ impl Channel {
             notice @ (Incoming::Draining | Incoming::Closing) => {
                 let Some(told) = self.links.get_mut(&link) else { return };
                 told.peer_draining = true;
-                let listed = told.alias.clone().or(told.accepted_from.is_none().then(|| told.peer.clone()));
+                let listed =
+                    told.alias.clone().or(told.accepted_from.is_none().then(|| told.peer.clone()));
                 match told.lane.and_then(|lane| self.pools.get_mut(&(told.peer.clone(), lane))) {
                     Some(pool) => pool.draining |= matches!(notice, Incoming::Draining),
                     None => self.leave(now, link),

@@ -2,6 +2,10 @@
 
 use std::str::FromStr;
 
+use crc_fast::CrcAlgorithm::Crc32Iscsi;
+use crc_fast::Digest;
+
+use crate::farmhash::fingerprint32;
 use crate::{Error, ErrorCode, Payload};
 
 /// A checksum type.
@@ -39,12 +43,18 @@ impl Checksum {
 
     /// The value after `chunk`, given the value before it.
     #[inline]
-    pub(super) fn update(self, value: u32, chunk: &[u8]) -> u32 {
+    pub(crate) fn update(self, value: u32, chunk: &[u8]) -> u32 {
         match self {
             Self::None => 0,
             Self::Farmhash => fingerprint32(chunk),
             _ if chunk.is_empty() => value,
-            Self::Crc32c => crc32c::crc32c_append(value, chunk),
+            // This is quicker than making a digest.
+            Self::Crc32c if value == 0 => crc_fast::crc32_iscsi(chunk),
+            Self::Crc32c => {
+                let mut digest = Digest::new_with_init_state(Crc32Iscsi, u64::from(!value));
+                digest.update(chunk);
+                digest.finalize() as u32
+            }
             Self::Crc32 => {
                 let mut hasher = crc32fast::Hasher::new_with_initial(value);
                 hasher.update(chunk);
@@ -76,27 +86,6 @@ impl FromStr for Checksum {
     }
 }
 
-/// Farmhash reads inputs of up to four bytes as signed. The `farmhash` crate reads them as
-/// unsigned, and so disagrees with npm `tchannel` whenever one is above 127.
-fn fingerprint32(bytes: &[u8]) -> u32 {
-    const C1: u32 = 0xcc9e_2d51;
-    if bytes.len() > 4 {
-        return farmhash::fingerprint32(bytes);
-    }
-    let (sum, parity) = bytes.iter().fold((0u32, 9u32), |(sum, parity), &byte| {
-        let sum = sum.wrapping_mul(C1).wrapping_add_signed(byte.cast_signed().into());
-        (sum, parity ^ sum)
-    });
-    // Two rounds of Murmur3, then its finalizer.
-    let hash = [bytes.len() as u32, sum].into_iter().fold(parity, |hash, word| {
-        let word = word.wrapping_mul(C1).rotate_right(17).wrapping_mul(0x1b87_3593);
-        (hash ^ word).rotate_right(19).wrapping_mul(5).wrapping_add(0xe654_6b64)
-    });
-    let hash = (hash ^ (hash >> 16)).wrapping_mul(0x85eb_ca6b);
-    let hash = (hash ^ (hash >> 13)).wrapping_mul(0xc2b2_ae35);
-    hash ^ (hash >> 16)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -105,22 +94,6 @@ mod tests {
     fn crcs_give_their_check_values_across_chunks() {
         for (checksum, check) in [(Checksum::Crc32, 0xcbf4_3926), (Checksum::Crc32c, 0xe306_9283)] {
             assert_eq!(checksum.update(checksum.update(0, b"1234"), b"56789"), check);
-        }
-    }
-
-    /// The expected values come from npm `farmhash` 3.3.1.
-    #[test]
-    fn farmhash_agrees_with_the_reference_at_every_size_class() {
-        for (len, expected) in [
-            (0, 3696677242),
-            (3, 2115384988),
-            (10, 2318490598),
-            (20, 192358970),
-            (100, 3716230163),
-            (4567, 1083428681),
-        ] {
-            let bytes: Vec<u8> = (0..len).map(|i| (i % 251) as u8 ^ 0x80).collect();
-            assert_eq!(Checksum::Farmhash.update(7, &bytes), expected, "{len} bytes");
         }
     }
 }

@@ -72,7 +72,7 @@ pub(super) struct Inbound {
 
 impl Inbound {
     /// `response` in the form that this request's sender reads.
-    #[inline]
+    #[inline(always)]
     fn answer(
         &self,
         stream: u32,

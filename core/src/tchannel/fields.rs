@@ -11,29 +11,34 @@ pub struct Malformed(pub(crate) String);
 
 /// The unread rest of a frame. Each method takes the field's name, for the error.
 #[derive(Debug)]
-pub(super) struct Fields(pub Payload);
+pub(super) struct Fields<'a>(pub &'a [u8]);
 
-impl Fields {
-    #[inline]
-    fn need(&self, len: usize, field: &str) -> Result<(), Malformed> {
-        if self.0.len() < len { Err(self.cut_short(len, field)) } else { Ok(()) }
+#[cold]
+fn cut_short(left: usize, len: usize, field: &str) -> Malformed {
+    Malformed(format!("the frame ends {left} bytes into its {len}-byte {field}"))
+}
+
+/// Takes the bytes after a two-byte length from a frame's `chunks`.
+pub(super) fn take_chunk(chunks: &mut Payload) -> Result<Payload, Malformed> {
+    let len = chunks.try_get_u16().map_err(|_| cut_short(chunks.len(), 2, "argument"))?.into();
+    match chunks.len() {
+        left if left < len => Err(cut_short(left, len, "argument")),
+        _ => Ok(chunks.split_to(len)),
     }
+}
 
-    #[cold]
-    fn cut_short(&self, len: usize, field: &str) -> Malformed {
-        Malformed(format!("the frame ends {} bytes into its {len}-byte {field}", self.0.len()))
+impl<'a> Fields<'a> {
+    #[inline]
+    fn take(&mut self, len: usize, field: &str) -> Result<&'a [u8], Malformed> {
+        self.0.split_off(..len).ok_or_else(|| cut_short(self.0.len(), len, field))
     }
 
     #[inline]
     pub fn array<const N: usize>(&mut self, field: &str) -> Result<[u8; N], Malformed> {
-        if let Some(&array) = self.0.chunk().first_chunk() {
-            self.0.advance(N);
-            return Ok(array);
-        }
-        self.need(N, field)?;
-        let mut array = [0; N];
-        self.0.copy_to_slice(&mut array);
-        Ok(array)
+        let (array, rest) =
+            self.0.split_first_chunk().ok_or_else(|| cut_short(self.0.len(), N, field))?;
+        self.0 = rest;
+        Ok(*array)
     }
 
     #[inline]
@@ -56,43 +61,23 @@ impl Fields {
         self.array("tracing").map(Tracing::from_bytes)
     }
 
-    /// Bytes after a two-byte length.
-    #[inline(always)]
-    pub fn chunk(&mut self, field: &str) -> Result<Payload, Malformed> {
-        let len = self.u16(field)?.into();
-        self.need(len, field)?;
-        Ok(self.0.split_to(len))
-    }
-
-    /// Text after a one-byte length.
+    /// Bytes after a one-byte length.
     #[inline]
-    pub fn text1(&mut self, field: &str) -> Result<Name, Malformed> {
+    pub fn bytes1(&mut self, field: &str) -> Result<&'a [u8], Malformed> {
         let len = self.u8(field)?.into();
-        if let Some(bytes) = self.0.chunk().get(..len) {
-            let text = lossy(bytes);
-            self.0.advance(len);
-            return Ok(text);
-        }
-        self.need(len, field)?;
-        Ok(lossy(&self.0.split_to(len).into_bytes()))
+        self.take(len, field)
     }
 
-    /// Skips `text` after its one-byte length, if it plainly comes next. It is cheaper than reading.
+    /// Bytes after a two-byte length.
     #[inline]
-    pub fn skip_text1(&mut self, text: &str) -> bool {
-        let next = self.0.chunk().split_first();
-        let found = next.is_some_and(|(len, rest)| {
-            usize::from(*len) == text.len() && rest.starts_with(text.as_bytes())
-        });
-        if found {
-            self.0.advance(1 + text.len());
-        }
-        found
+    pub fn bytes2(&mut self, field: &str) -> Result<&'a [u8], Malformed> {
+        let len = self.u16(field)?.into();
+        self.take(len, field)
     }
 
     /// Text after a two-byte length.
     pub fn text2(&mut self, field: &str) -> Result<Name, Malformed> {
-        Ok(lossy(&self.chunk(field)?.into_bytes()))
+        self.bytes2(field).map(lossy)
     }
 }
 

@@ -77,6 +77,7 @@ pub(super) struct Fragmenter {
 const FRAME_COST: usize = 128;
 
 impl Fragmenter {
+    #[inline(always)]
     pub fn new(id: u32, head: Head, args: Args, checksum: Checksum, deadline: Instant) -> Self {
         let (size, head_len) = (args.len(), head.wire_len());
         Self {
@@ -169,6 +170,9 @@ impl Fragmenter {
         } else if let Some(appended) = mem::take(&mut self.appended) {
             self.args.body.append(appended.finish());
         }
+        if !self.started && !self.open && self.write_short(now, batch) {
+            return true;
+        }
         let mut room = MAX_FRAME - self.overhead();
         if !self.started {
             room -= self.head_len;
@@ -189,6 +193,29 @@ impl Fragmenter {
         put_chunk(batch, body);
         self.started = true;
         last
+    }
+
+    /// Writes all of a message that is short enough to be copied, as most are.
+    #[inline]
+    fn write_short(&mut self, now: Instant, batch: &mut Batch<'_>) -> bool {
+        let (Some(headers), Some(body)) =
+            (self.args.headers.as_contiguous(), self.args.body.as_contiguous())
+        else {
+            return false;
+        };
+        let size = self.overhead() + self.head_len + 4 + headers.len() + body.len();
+        if size >= Batch::INLINE_BELOW {
+            return false;
+        }
+        let chunks = [self.head.endpoint().as_bytes(), headers, body];
+        self.value = chunks.iter().fold(0, |value, chunk| self.checksum.update(value, chunk));
+        self.write_up_to_chunks(now, size, true, batch);
+        for chunk in [headers, body] {
+            put(batch.scratch, &(chunk.len() as u16).to_be_bytes());
+            put(batch.scratch, chunk);
+        }
+        self.started = true;
+        true
     }
 
     fn write_verbatim(&mut self, now: Instant, batch: &mut Batch<'_>) -> bool {

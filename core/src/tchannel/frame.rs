@@ -1,12 +1,12 @@
 //! The eleven frame types.
 
+use std::fmt;
 use std::time::Duration;
-use std::{fmt, mem};
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 use super::deframer::RawFrame;
-use super::fields::{Fields, Malformed, put, put_text2};
+use super::fields::{Fields, Malformed, lossy, put, put_text2};
 use super::{Checksum, Init, headers};
 use crate::{Error, ErrorCode, Name, Payload, RequestHead, ResponseHead, Scheme, Tracing};
 
@@ -105,9 +105,34 @@ pub struct Fragment {
 impl Frame {
     /// Decodes a frame's payload.
     #[inline]
-    pub fn decode(raw: RawFrame) -> Result<Self, Malformed> {
-        let fields = &mut Fields(raw.payload);
-        let control = match raw.kind {
+    pub fn decode(RawFrame { kind, mut payload, .. }: RawFrame) -> Result<Self, Malformed> {
+        loop {
+            let mut fields = Fields(payload.chunk());
+            let mut frame = Self::read(kind, &mut fields);
+            match &mut frame {
+                // The fields go on in another slice.
+                Err(_) if payload.as_contiguous().is_none() => {
+                    payload = payload.into_bytes().into()
+                }
+                Err(_) | Ok(Self::Control(_)) => return frame,
+                Ok(
+                    Self::CallReq(_, fragment)
+                    | Self::CallRes(_, fragment)
+                    | Self::CallReqContinue(fragment)
+                    | Self::CallResContinue(fragment),
+                ) => {
+                    payload.advance(payload.chunk().len() - fields.0.len());
+                    fragment.chunks = payload;
+                    return frame;
+                }
+            }
+        }
+    }
+
+    /// Reads all but a fragment's chunks.
+    #[inline]
+    fn read(kind: Kind, fields: &mut Fields) -> Result<Self, Malformed> {
+        let control = match kind {
             Kind::CallReq => return read_call_req(fields),
             Kind::CallRes => return read_call_res(fields),
             Kind::CallReqContinue => return read_continue(fields).map(Self::CallReqContinue),
@@ -137,17 +162,30 @@ fn read_ttl(fields: &mut Fields) -> Result<Duration, Malformed> {
 }
 
 #[inline]
+fn required<'a>(value: Option<&'a [u8]>, key: &str) -> Result<&'a [u8], Malformed> {
+    let value = value.filter(|value| !value.is_empty());
+    value.ok_or_else(|| Malformed(format!("the transport header {key:?} is required")))
+}
+
+#[inline]
+fn scheme_of(name: &[u8]) -> Scheme {
+    match name {
+        b"raw" => Scheme::RAW,
+        b"json" => Scheme::JSON,
+        b"thrift" => Scheme::THRIFT,
+        other => Scheme(lossy(other)),
+    }
+}
+
+#[inline]
 fn read_call_req(fields: &mut Fields) -> Result<Frame, Malformed> {
     let flags = fields.u8("flags")?;
     let ttl = read_ttl(fields)?;
     let tracing = fields.tracing()?;
-    let service = fields.text1("service")?;
+    let service = lossy(fields.bytes1("service")?);
     let block = headers::read(fields)?;
-    let required = |value: Option<Name>, key: &str| match value {
-        Some(value) if !value.is_empty() => Ok(value),
-        _ => Err(Malformed(format!("the transport header {key:?} is required"))),
-    };
-    let (scheme, caller) = (Scheme(required(block.scheme, "as")?), required(block.caller, "cn")?);
+    let (scheme, caller) =
+        (scheme_of(required(block.scheme, "as")?), lossy(required(block.caller, "cn")?));
     let (transport, streaming) = (block.others, flags & STREAMING != 0);
     let head =
         RequestHead { service, scheme, caller, transport, tracing, ttl, streaming, oneway: false };
@@ -160,7 +198,7 @@ fn read_call_res(fields: &mut Fields) -> Result<Frame, Malformed> {
     let failed = fields.u8("code")? != 0;
     let tracing = fields.tracing()?;
     let block = headers::read(fields)?;
-    let scheme = Scheme(block.scheme.unwrap_or_default());
+    let scheme = scheme_of(block.scheme.unwrap_or_default());
     let head = ResponseHead { failed, scheme, transport: block.others, tracing };
     Ok(Frame::CallRes(head, read_fragment(flags, fields)?))
 }
@@ -173,14 +211,14 @@ fn read_continue(fields: &mut Fields) -> Result<Fragment, Malformed> {
     read_fragment(flags, fields)
 }
 
-#[inline]
+#[inline(always)]
 fn read_fragment(flags: u8, fields: &mut Fields) -> Result<Fragment, Malformed> {
     let kind = fields.u8("checksum type")?;
     let checksum = Checksum::from_wire(kind)
         .ok_or_else(|| Malformed(format!("unknown checksum type {kind:#04x}")))?;
     let value = if checksum == Checksum::None { 0 } else { fields.u32("checksum")? };
     let (more, streaming) = (flags & MORE_FRAGMENTS != 0, flags & STREAMING != 0);
-    Ok(Fragment { more, streaming, checksum, value, chunks: mem::take(&mut fields.0) })
+    Ok(Fragment { more, streaming, checksum, value, chunks: Payload::default() })
 }
 
 fn read_error(fields: &mut Fields) -> Result<Control, Malformed> {

@@ -2,8 +2,8 @@
 
 use bytes::BytesMut;
 
-use super::fields::{Fields, Malformed, put, put_text1};
-use crate::{Error, ErrorCode, Name, TransportHeaders};
+use super::fields::{Fields, Malformed, lossy, put, put_text1};
+use crate::{Error, ErrorCode, TransportHeaders};
 
 const MAX_COUNT: usize = 128;
 const MAX_KEY: usize = 16;
@@ -13,36 +13,32 @@ const CALLER: &str = "cn";
 
 /// A header block, with the two headers that every call has set apart.
 #[derive(Debug, Default)]
-pub(super) struct Block {
-    pub scheme: Option<Name>,
-    pub caller: Option<Name>,
+pub(super) struct Block<'a> {
+    pub scheme: Option<&'a [u8]>,
+    pub caller: Option<&'a [u8]>,
     pub others: TransportHeaders,
 }
 
-#[inline]
-pub(super) fn read(fields: &mut Fields) -> Result<Block, Malformed> {
+#[inline(always)]
+pub(super) fn read<'a>(fields: &mut Fields<'a>) -> Result<Block<'a>, Malformed> {
     let count = fields.u8("header count")?.into();
     check_count(count).map_err(Malformed)?;
     let mut block = Block::default();
     for _ in 0..count {
-        let key = match fields.skip_text1(SCHEME) {
-            true => const { Name::new_inline(SCHEME) },
-            false if fields.skip_text1(CALLER) => const { Name::new_inline(CALLER) },
-            false => fields.text1("header key")?,
-        };
-        let value = fields.text1("header value")?;
-        let repeated = match key.as_str() {
-            SCHEME => block.scheme.replace(value).is_some(),
-            CALLER => block.caller.replace(value).is_some(),
-            _ => {
-                check_key(&key).map_err(Malformed)?;
-                let repeated = block.others.get(&key).is_some();
-                block.others.0.push((key.clone(), value));
-                repeated
-            }
+        let (key, value) = (fields.bytes1("header key")?, fields.bytes1("header value")?);
+        let repeated = if key == SCHEME.as_bytes() {
+            block.scheme.replace(value).is_some()
+        } else if key == CALLER.as_bytes() {
+            block.caller.replace(value).is_some()
+        } else {
+            let key = lossy(key);
+            check_key(&key).map_err(Malformed)?;
+            let repeated = block.others.get(&key).is_some();
+            block.others.0.push((key, lossy(value)));
+            repeated
         };
         if repeated {
-            return Err(Malformed(format!("the transport header {key:?} appears twice")));
+            return Err(Malformed(format!("the transport header {:?} appears twice", lossy(key))));
         }
     }
     Ok(block)

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::Checksum;
 use super::connection::{Connection, Outbound, Purpose};
-use super::fields::Fields;
+use super::fields::take_chunk;
 use super::fragmenter::{Fragmenter, Head};
 use super::frame::{Fragment, HEADER_LEN, MAX_FRAME};
 use super::sender::Ticket;
@@ -103,10 +103,10 @@ impl Connection {
 /// is returned. A checksum covers all chunks so far, so that of the rest is the one that came.
 #[cold]
 fn split(first: &mut Fragment, room: usize) -> Option<Fragment> {
-    let mut rest = Fields(first.chunks.clone());
+    let mut rest = first.chunks.clone();
     let arg1 =
-        rest.chunk("arg1").ok().filter(|arg1| arg1.len() + 4 <= room && !rest.0.is_empty())?;
-    let second = Fragment { chunks: rest.0, ..*first };
+        take_chunk(&mut rest).ok().filter(|arg1| arg1.len() + 4 <= room && !rest.is_empty())?;
+    let second = Fragment { chunks: rest, ..*first };
     first.chunks = first.chunks.split_to(2 + arg1.len());
     first.chunks.push("\0\0".into());
     first.value = first.checksum.update(first.checksum.update_with(0, &arg1), &[]);

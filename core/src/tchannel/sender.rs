@@ -27,7 +27,11 @@ pub(super) struct Ticket(u64);
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant, reason = "nearly every entry is a message")]
 enum Entry {
-    Control(Bytes),
+    /// Frames without arguments. Those in a row share an entry, which is much larger than a pong.
+    Control {
+        frames: Vec<u8>,
+        shared: bool,
+    },
     Message(Fragmenter),
 }
 
@@ -101,12 +105,21 @@ impl Sender {
     }
 
     pub fn push_control(&mut self, id: u32, frame: &Control) -> Ticket {
-        let (ticket, frame) = (self.ticket(), frame.encode(id));
+        // Only a ping is ever withdrawn.
+        let (ticket, shared, frame) = (self.ticket(), *frame != Control::PingReq, frame.encode(id));
         self.backlog.control += frame.len();
-        self.short.push_back((ticket, Entry::Control(frame)));
+        match self.short.back_mut() {
+            Some((_, Entry::Control { frames, shared: true }))
+                if shared && frames.len() < MAX_FRAME / 4 =>
+            {
+                frames.extend_from_slice(&frame)
+            }
+            _ => self.short.push_back((ticket, Entry::Control { frames: frame.into(), shared })),
+        }
         ticket
     }
 
+    #[inline(always)]
     pub fn push_message(&mut self, message: Fragmenter) -> Ticket {
         let ticket = self.ticket();
         if message.open {
@@ -135,7 +148,7 @@ impl Sender {
     pub fn withdraw(&mut self, ticket: Ticket) -> Sent {
         if let Ok(index) = self.short.binary_search_by_key(&ticket, |(ticket, _)| *ticket) {
             if let Some((_, entry)) = self.short.remove(index) {
-                self.release_entry(&entry);
+                self.backlog.release_entry(&entry);
             }
             return Sent::Nothing;
         }
@@ -161,12 +174,16 @@ impl Sender {
         while let Some(message) = self.remove_long(|_, m| m.is_response() && m.deadline <= now) {
             self.time_out(&message);
         }
-        for (ticket, _) in Vec::from_iter(self.outflows.deadlines().filter(|(_, due)| *due <= now)) {
+        for (ticket, _) in Vec::from_iter(self.outflows.deadlines().filter(|(_, due)| *due <= now))
+        {
             self.outflows.remove(ticket).inspect(|message| self.time_out(message));
         }
         let relayed = self.outflows.deadlines().map(|(_, due)| due);
         let long = self.rotation.iter().chain(&self.waiting).map(|(_, message)| message);
-        long.filter(|message| message.is_response()).map(|message| message.deadline).chain(relayed).min()
+        long.filter(|message| message.is_response())
+            .map(|message| message.deadline)
+            .chain(relayed)
+            .min()
     }
 
     fn time_out(&mut self, response: &Fragmenter) {
@@ -185,16 +202,20 @@ impl Sender {
         while !self.is_empty() && batch.len() < self.batch_len {
             let turn_ends = batch.len() + MAX_FRAME;
             while batch.len() < turn_ends
-                && let Some((_, entry)) = self.short.pop_front()
+                && let Some((_, entry)) = self.short.front_mut()
             {
-                self.release_entry(&entry);
+                self.backlog.release_entry(entry);
                 match entry {
-                    Entry::Control(frame) => batch.put(frame.into()),
+                    Entry::Control { frames, .. } => {
+                        batch.put(Bytes::from(std::mem::take(frames)).into())
+                    }
                     // Its timer is about to fail it.
                     Entry::Message(message)
                         if !message.is_response() && message.deadline <= now => {}
-                    Entry::Message(mut message) => _ = message.write_frame(now, batch),
+                    Entry::Message(message) => _ = message.write_frame(now, batch),
                 }
+                // Unlike `pop_front`, this drops it where it lies.
+                self.short.drain(..1);
             }
             self.rotate(now, batch);
             self.outflows.take_turn(now, batch);
@@ -215,7 +236,7 @@ impl Sender {
             return self.rotation.push_back((ticket, message));
         }
         self.rotating -= message.size;
-        self.release(&message);
+        self.backlog.release(&message);
         self.admit();
     }
 
@@ -240,28 +261,30 @@ impl Sender {
             }
             None => remove(&mut self.waiting)?,
         };
-        self.release(&message);
+        self.backlog.release(&message);
         self.admit();
         Some(message)
     }
 
+    fn ticket(&mut self) -> Ticket {
+        self.next_ticket += 1;
+        Ticket(self.next_ticket)
+    }
+}
+
+impl Backlog {
     fn release_entry(&mut self, entry: &Entry) {
         match entry {
-            Entry::Control(frame) => self.backlog.control -= frame.len(),
+            Entry::Control { frames, .. } => self.control -= frames.len(),
             Entry::Message(message) => self.release(message),
         }
     }
 
     fn release(&mut self, message: &Fragmenter) {
         if message.is_response() {
-            self.backlog.responses -= message.frame_len();
-            self.backlog.short_responses -= short_len(message);
+            self.responses -= message.frame_len();
+            self.short_responses -= short_len(message);
         }
-    }
-
-    fn ticket(&mut self) -> Ticket {
-        self.next_ticket += 1;
-        Ticket(self.next_ticket)
     }
 }
 

@@ -234,8 +234,8 @@ impl Id {
     /// A trace's id in three parts. One of another form gives the same parts in every process.
     pub fn of_trace(text: &str) -> Self {
         Self::parse(text).unwrap_or_else(|| {
-            let hash = farmhash::fingerprint64(text.as_bytes());
-            Self([0, (hash >> 32) as i64, i64::from(hash as u32)])
+            let text = text.as_bytes();
+            Self([0, crate::farmhash::fingerprint32(text).into(), crc32fast::hash(text).into()])
         })
     }
 }

@@ -37,7 +37,7 @@ impl Message {
 
     pub(super) fn verify_against(&self, said: &[u8]) -> Result<()> {
         let (found, shown) = (
-            format!("{:08x}", crc32c::crc32c(&self.sent)),
+            format!("{:08x}", crc_fast::crc32_iscsi(&self.sent)),
             said[..said.len().min(16)].escape_ascii(),
         );
         match found.as_bytes().eq_ignore_ascii_case(said) {

@@ -6,7 +6,7 @@ use super::envelope::{Encoding, Envelope, Kind};
 use super::header::{Header, OUT_OF_ORDER, Writer};
 use super::keys::CRC32C;
 use super::{Result, Transforms, malformed};
-use crate::thrift::{Protocol, transcode};
+use crate::thrift::{Protocol, Scanner, transcode};
 use crate::{Name, Payload};
 
 /// How to talk to a Thrift peer. A reply has the form of its request.
@@ -102,6 +102,8 @@ impl Outgoing {
             let compact = transcode(&body.into_bytes(), Protocol::Binary, max_depth);
             body =
                 compact.map_err(|why| malformed!("the body is not a Thrift struct: {why}"))?.into();
+        } else if encoding == Encoding::Binary && !dialect.header && !framed {
+            body = check_whole(body.into_bytes(), max_depth)?.into();
         }
         scratch.clear();
         Envelope { framed, encoding, kind, method, sequence }.write(body.len(), scratch)?;
@@ -123,11 +125,22 @@ impl Outgoing {
         fill(&mut writer);
         if dialect.crc32c {
             let slices = [&envelope].into_iter().chain(body.slices());
-            let crc = slices.fold(0, |crc, slice| crc32c::crc32c_append(crc, slice));
+            let crc = slices.fold(0, |crc, slice| crate::Checksum::Crc32c.update(crc, slice));
             writer.text("", CRC32C, format!("{crc:08x}").as_bytes());
         }
         writer.finish(envelope.len() + body.len())?;
         scratch.extend_from_slice(&envelope);
         Ok((scratch.split().freeze(), body))
+    }
+}
+
+/// Without a length, the struct's end is the message's. Bytes beyond it would pass for another message,
+/// and a struct that is cut short would swallow the next.
+fn check_whole(body: Bytes, max_depth: usize) -> Result<Bytes> {
+    match Scanner::new(Protocol::Binary, 0, max_depth).scan(&body) {
+        Ok(len) if len == body.len() => Ok(body),
+        Ok(len) if len < body.len() => Err(malformed!("the body goes on after its Thrift struct")),
+        Ok(_) => Err(malformed!("the body ends inside its Thrift struct")),
+        Err(why) => Err(malformed!("the body is not a Thrift struct: {why}")),
     }
 }

@@ -238,8 +238,24 @@ impl<const N: usize> Net<N> {
         progress | self.drive()
     }
 
+    /// Moves one read through a pipe, with the top bit of one byte changed. The closures choose.
+    ///
+    /// Neither protocol's checksum covers a message's id, but an id with that bit names no call here.
+    pub fn corrupt(&mut self, pipe: impl Fn(usize) -> usize, byte: impl Fn(usize) -> usize) {
+        self.drive();
+        let ready = Vec::from_iter(self.pipes.iter().filter(|pipe| pipe.wants_write));
+        let Some(Pipe { from, to, .. }) = ready.get(pipe(ready.len().max(1))) else { return };
+        let Some(output) = self.nodes[from.0].channel.poll_output(self.now, from.1) else { return };
+        let mut bytes = output.split_to(output.chunk().len()).into_bytes().to_vec();
+        let at = byte(bytes.len());
+        bytes[at] ^= 0x80;
+        self.nodes[to.0].channel.handle_read(self.now, to.1, bytes.into());
+    }
+
     pub fn reset_all(&mut self) {
-        for Pipe { to: (side, id), .. } in std::mem::take(&mut self.pipes) {
+        for (side, id) in
+            std::mem::take(&mut self.pipes).iter().flat_map(|pipe| [pipe.to, pipe.from])
+        {
             self.nodes[side].channel.handle_closed(self.now, id, Some("connection reset"));
         }
     }
@@ -248,7 +264,7 @@ impl<const N: usize> Net<N> {
     pub fn reset(&mut self, node: usize) {
         let cut: Vec<_> =
             self.pipes.extract_if(.., |pipe| pipe.from.0 == node || pipe.to.0 == node).collect();
-        for Pipe { to: (side, id), .. } in cut {
+        for (side, id) in cut.iter().flat_map(|pipe| [pipe.to, pipe.from]) {
             self.nodes[side].channel.handle_closed(self.now, id, Some("connection reset"));
         }
     }

@@ -1,6 +1,7 @@
 //! A router between a client and three peers.
 
 use proptest::prelude::*;
+use proptest::sample::Index;
 use tchannel_core::ErrorCode::*;
 use tchannel_core::tchannel::frame::Frame;
 use tchannel_core::*;
@@ -142,9 +143,17 @@ fn thrift(call: Call, protocol: &str) -> Call {
 
 #[test]
 fn a_service_that_does_not_answer_leaves_room_for_others() {
-    for (protocol, len, limit) in [("", 1, "half of max_inbound"), ("", 60_000, "max_connection_buffer"), ("ttheader://", 60_000, "a service's quarter")] {
+    for (protocol, len, limit) in [
+        ("", 1, "half of max_inbound"),
+        ("", 60_000, "max_connection_buffer"),
+        ("ttheader://", 60_000, "a service's quarter"),
+    ] {
         let mut net = mesh([""; 3], |config| {
-            (config.max_inbound_calls, config.max_connection_buffer_bytes, config.max_channel_buffer_bytes) = (40, 500_000, 3_000_000);
+            (
+                config.max_inbound_calls,
+                config.max_connection_buffer_bytes,
+                config.max_channel_buffer_bytes,
+            ) = (40, 500_000, 3_000_000);
         });
         set_route(&mut net, "stalled", ADDRESSES[2]);
         let mut last = CallId(0);
@@ -161,7 +170,8 @@ fn a_service_that_does_not_answer_leaves_room_for_others() {
 
 #[test]
 fn a_callers_short_ttl_counts_against_no_peer() {
-    let mut net = mesh([""; 3], |config| config.circuit_min_calls = if config.relays { 20 } else { 100 });
+    let mut net =
+        mesh([""; 3], |config| config.circuit_min_calls = if config.relays { 20 } else { 100 });
     for _ in 0..30 {
         net.call(CLIENT, Call { timeout: Some(ms(1)), ..balanced(&[("fd", "db"), ("sk", "k")]) });
         net.advance(ms(1));
@@ -207,9 +217,18 @@ fn a_caller_that_does_not_read_holds_nothing_of_others_nor_for_ever() {
         net.nodes[CLIENT].channel.finish(net.now, id.into());
         let (side, request) = net.arrival();
         net.stalled[ROUTER] = true;
-        net.nodes[side].channel.respond(net.now, request.id, Response { args: request.args, ..Response::default() });
+        net.nodes[side].channel.respond(
+            net.now,
+            request.id,
+            Response { args: request.args, ..Response::default() },
+        );
         // All of the response comes in one read.
-        let pipe = net.pipes.iter().find(|pipe| pipe.from.0 == side).map(|pipe| (pipe.from.1, pipe.to.1)).unwrap();
+        let pipe = net
+            .pipes
+            .iter()
+            .find(|pipe| pipe.from.0 == side)
+            .map(|pipe| (pipe.from.1, pipe.to.1))
+            .unwrap();
         let mut output = Payload::default();
         while let Some(more) = net.nodes[side].channel.poll_output(net.now, pipe.0) {
             output.append(std::mem::take(more));
@@ -232,6 +251,8 @@ enum Step {
     Move(usize),
     Wait(u64),
     Reset(usize),
+    /// Which of the next reads, and which of its bytes.
+    Corrupt(Index, Index),
     Stall(usize, bool),
     Listen(usize, bool),
     List(u8),
@@ -259,6 +280,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         16 => select(&[30, 70_000, usize::MAX][..]).prop_map(Step::Move),
         4 => select(&[1, 10, 400][..]).prop_map(Step::Wait),
         1 => (0..5usize).prop_map(Step::Reset),
+        2 => any::<(Index, Index)>().prop_map(|(read, byte)| Step::Corrupt(read, byte)),
         1 => (0..5usize, any::<bool>()).prop_map(|(side, on)| Step::Stall(side, on)),
         1 => (1..5usize, any::<bool>()).prop_map(|(side, on)| Step::Listen(side, on)),
         1 => (0..8u8).prop_map(Step::List),
@@ -270,13 +292,14 @@ proptest! {
     #![proptest_config(crate::simulation::seeded(128))]
 
     #[test]
-    fn each_call_ends_once_with_its_own_answer_and_nothing_is_left(steps in steps(), direct in any::<bool>()) {
-        let protocols = ["", "", "ttheader://"];
-        let mut net = mesh(protocols, |config| {
+    fn each_call_ends_once_with_its_own_answer_and_nothing_is_left(steps in steps(), direct in any::<bool>(), corrupts in any::<bool>()) {
+        let backends = [ADDRESSES[2], ADDRESSES[3], &format!("ttheader://{}?crc32c", ADDRESSES[4])].map(Name::from);
+        let mut net = mesh([""; 3], |config| {
             config.set_text("claim_peers", "127.0.0.1").unwrap();
             config.max_pool_connections = 2;
         });
         let (mut calls, balancer) = (Vec::new(), if direct { CLIENT } else { ROUTER });
+        net.nodes[ROUTER].channel.set_peers(net.now, Some("echo"), &backends).unwrap();
         for step in [Step::List(7)].into_iter().chain(steps) {
             match step {
                 Step::Call(len, header, thrift) => {
@@ -284,7 +307,7 @@ proptest! {
                     // A result struct whose first field is the return value.
                     let body = bytes::Bytes::from([&[11, 0, 0][..], &body].concat());
                     let args = Args { body: body.clone().into(), ..Args::default() };
-                    let peer = thrift.then(|| format!("ttheader://{}", ADDRESSES[ROUTER]).into());
+                    let peer = thrift.then(|| format!("ttheader://{}?crc32c", ADDRESSES[ROUTER]).into());
                     let call = Call { scheme: Scheme::THRIFT, endpoint: "Echo::echo".into(), args, peer, ..balanced(&[header]) };
                     calls.extend(net.nodes[CLIENT].channel.call(net.now, call).map(|id| (id, body)));
                 }
@@ -301,11 +324,13 @@ proptest! {
                     net.nodes.iter_mut().for_each(|node| node.channel.handle_timeout(net.now));
                 }
                 Step::Reset(side) => net.reset(side),
+                Step::Corrupt(read, byte) if corrupts => net.corrupt(|count| read.index(count), |len| byte.index(len)),
+                Step::Corrupt(..) => {}
                 Step::Stall(side, on) => net.stalled[side] = on,
                 Step::Listen(side, on) => net.listening[side] = on,
                 Step::List(which) => {
                     let listed = (0..3).filter(|at| which >> at & 1 == 1);
-                    let peers = Vec::from_iter(listed.map(|at| Name::from(format!("{}{}", protocols[at], ADDRESSES[2 + at]))));
+                    let peers = Vec::from_iter(listed.map(|at| backends[at].clone()));
                     net.nodes[balancer].channel.set_peers(net.now, Some("echo"), &peers).unwrap();
                 }
             }
@@ -317,10 +342,15 @@ proptest! {
         for (id, body) in calls {
             match net.nodes[CLIENT].outcome(id) {
                 Ok(response) => prop_assert!(response.args.body.into_bytes() == body),
-                Err(error) => prop_assert!(![BadRequest, Protocol].contains(&error.code()), "{}", error),
+                Err(error) => prop_assert!(corrupts || ![BadRequest, Protocol].contains(&error.code()), "{}", error),
             }
         }
         prop_assert!(net.nodes[ROUTER].requests.is_empty() && net.nodes[ROUTER].cancelled.is_empty());
+        if corrupts {
+            // A request whose ttl was hit may stay for weeks.
+            net.reset_all();
+            net.advance(ms(200_000));
+        }
         net.nodes.iter().for_each(Node::assert_idle);
     }
 }

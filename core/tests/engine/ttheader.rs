@@ -240,3 +240,14 @@ fn a_stream_has_items_both_ways_and_is_cancelled_by_a_reset() {
     assert_error(Err::<(), _>(net.nodes[SERVER].cancelled.remove(0).1), Cancelled, "cancelled");
     net.nodes.iter().for_each(|node| assert_eq!(node.channel.load(), Load::default()));
 }
+
+#[test]
+fn without_lengths_a_body_is_exactly_one_struct() {
+    let (mut net, whole) = (Net::new(), binary(b"x"));
+    for (body, why) in [(whole.repeat(2), "goes on after"), (whole[..8].to_vec(), "ends inside")] {
+        let args = Args { body: Bytes::from(body).into(), ..Args::default() };
+        let call = Call { args, ..thrift_call("buffered://*", b"") };
+        assert_error(net.round_trip(call), BadRequest, why);
+    }
+    net.round_trip(thrift_call("buffered://*", b"x")).unwrap();
+}

@@ -13,6 +13,7 @@ use tchannel_core::{
 use tokio::net::TcpListener;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
+use tokio::task::AbortHandle;
 
 use super::pipe::Pipe;
 use super::socket::Stream;
@@ -21,9 +22,8 @@ use crate::{Body, Bytes};
 
 type Action<T> = Box<dyn FnOnce(&mut Channel, Instant) -> T + Send>;
 
-#[allow(clippy::large_enum_variant, reason = "calls are the common case")]
 pub(crate) enum Command {
-    Call(Call, Reply),
+    Call(Box<Call>, Reply),
     Stream(Box<(Call, Body)>, Reply, Arc<Pipe>),
     StartResponse(RequestId, Response),
     /// A chunk, and whether its writer waits to hear of room for more.
@@ -41,6 +41,8 @@ pub(crate) enum Command {
     Identify(RequestId, oneshot::Sender<(Origin, Option<Vec<u8>>)>),
     Cancel(Arc<Slot>),
     Answer(RequestId, Result<Response, Error>),
+    /// A handler has left the shared task: for its own, unless it was cancelled.
+    Moved(RequestId, Option<AbortHandle>),
     HandlerFailed(RequestId, String),
     Register(Route, Handler),
     Publish(Option<Name>, Arc<tchannel_core::thrift::Schema>),
@@ -129,27 +131,46 @@ impl Slot {
     }
 }
 
+type Callback = Box<dyn FnOnce(Result<Response, Error>) + Send>;
+
 /// The driver's end of a call.
-pub(crate) struct Reply(Option<Arc<Slot>>);
+pub(crate) struct Reply {
+    to: Option<Receiver>,
+    started: bool,
+}
+
+enum Receiver {
+    Slot(Arc<Slot>),
+    Callback(Callback),
+}
 
 impl Reply {
-    pub fn started(&self, call: CallId) {
-        self.0.iter().for_each(|slot| slot.lock().call = Some(call));
+    pub fn calling(callback: Callback) -> Self {
+        Self { to: Some(Receiver::Callback(callback)), started: false }
     }
 
-    pub fn send(mut self, outcome: Result<Response, Error>) {
-        if let Some(slot) = self.0.take() {
-            slot.fill(outcome);
+    pub fn started(&mut self, call: CallId) {
+        self.started = true;
+        if let Some(Receiver::Slot(slot)) = &self.to {
+            slot.lock().call = Some(call);
+        }
+    }
+
+    #[inline]
+    pub fn send(&mut self, outcome: Result<Response, Error>) {
+        match self.to.take() {
+            Some(Receiver::Slot(slot)) => slot.fill(outcome),
+            Some(Receiver::Callback(callback)) => callback(outcome),
+            None => {}
         }
     }
 }
 
 impl Drop for Reply {
     fn drop(&mut self) {
-        if let Some(slot) = self.0.take() {
-            let code =
-                if slot.call().is_some() { ErrorCode::Cancelled } else { ErrorCode::Declined };
-            slot.fill(Err(code.with("the channel is closed")));
+        if self.to.is_some() {
+            let code = if self.started { ErrorCode::Cancelled } else { ErrorCode::Declined };
+            self.send(Err(code.with("the channel is closed")));
         }
     }
 }
@@ -165,7 +186,8 @@ impl Pending {
     #[inline]
     pub fn start(commands: &Commands, command: impl FnOnce(Reply) -> Command) -> Self {
         let slot = Arc::<Slot>::default();
-        commands.send(command(Reply(Some(Arc::clone(&slot)))));
+        let to = Some(Receiver::Slot(Arc::clone(&slot)));
+        commands.send(command(Reply { to, started: false }));
         Self { slot, commands: Some(commands.clone()) }
     }
 

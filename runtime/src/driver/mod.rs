@@ -4,6 +4,7 @@
 //! own, on any thread, and reach it through a queue.
 
 mod command;
+mod jobs;
 mod network;
 mod pipe;
 mod socket;
@@ -29,8 +30,8 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::task::{AbortHandle, JoinHandle};
 use tokio::time::Sleep;
 
-use self::command::Reply;
-pub(crate) use self::command::{Command, Commands, Pending, Route};
+pub(crate) use self::command::{Command, Commands, Pending, Reply, Route};
+use self::jobs::{Jobs, Pace};
 pub(crate) use self::network::Network;
 pub(crate) use self::pipe::{Pipe, Reader};
 use self::socket::Socket;
@@ -61,6 +62,7 @@ pub(crate) fn spawn(
         queue,
         batch: Vec::new(),
         handlers: Vec::new(),
+        jobs: Jobs::default(),
         calls: HashMap::default(),
         requests: HashMap::default(),
         streams: HashMap::default(),
@@ -87,9 +89,10 @@ struct Driver {
     commands: Commands,
     queue: UnboundedReceiver<Command>,
     batch: Vec<Command>,
-    handlers: Vec<Handler>,
+    handlers: Vec<(Handler, Arc<Pace>)>,
+    jobs: Jobs,
     calls: HashMap<CallId, Reply>,
-    requests: HashMap<RequestId, (Context, AbortHandle)>,
+    requests: HashMap<RequestId, (Context, Option<AbortHandle>)>,
     streams: HashMap<StreamId, Streamed>,
     sockets: HashMap<ConnectionId, Socket>,
     dials: HashMap<ConnectionId, AbortHandle>,
@@ -139,6 +142,7 @@ impl Driver {
         }
         again |=
             self.engine.wants_write() || !self.readable.is_empty() || !self.writable.is_empty();
+        again &= !self.jobs.end_turn(now, again);
         if self.arm_timer(cx).is_ready() || again {
             cx.waker().wake_by_ref();
         }
@@ -148,7 +152,7 @@ impl Driver {
     fn apply(&mut self, now: Instant, command: Command) {
         match command {
             Command::Call(call, reply) => {
-                let started = self.engine.call(now, call);
+                let started = self.engine.call(now, *call);
                 self.track(started, reply);
             }
             Command::Stream(call, reply, pipe) => {
@@ -181,6 +185,10 @@ impl Driver {
                 self.streams.remove(&id.into());
                 self.engine.answer(now, id, answer);
             }
+            Command::Moved(id, task) => match self.requests.get_mut(&id) {
+                Some((_, slot)) => *slot = task,
+                None => task.iter().for_each(AbortHandle::abort),
+            },
             Command::HandlerFailed(id, cause) => {
                 self.requests.remove(&id);
                 self.streams.remove(&id.into());
@@ -195,6 +203,7 @@ impl Driver {
                     route => self.engine.register(service.as_deref(), route),
                 };
                 let id = id.expect("the route was checked");
+                let handler = (handler, Arc::default());
                 match self.handlers.get_mut(id.0 as usize) {
                     Some(old) => *old = handler,
                     None => self.handlers.push(handler),
@@ -244,7 +253,7 @@ impl Driver {
         }
     }
 
-    fn track(&mut self, started: Result<CallId, Error>, reply: Reply) {
+    fn track(&mut self, started: Result<CallId, Error>, mut reply: Reply) {
         self.expected = self.expected.saturating_sub(1);
         match started {
             Ok(id) => {
@@ -294,17 +303,20 @@ impl Driver {
             let Some(event) = self.engine.poll_event() else { return false };
             match event {
                 Event::Request(request) => {
-                    let (id, handler) = (request.id, &self.handlers[request.handler.0 as usize]);
+                    let (id, (handler, pace)) =
+                        (request.id, &self.handlers[request.handler.0 as usize]);
                     let pipe = request.streamed.then(Arc::<Pipe>::default);
                     if let Some(pipe) = pipe.clone() {
                         self.streams.insert(id.into(), Streamed::new(pipe, id.into()));
                     }
                     let (context, args) = Context::new(self.commands.clone(), request);
-                    self.requests.insert(id, (context.clone(), handler(context, args, pipe)));
+                    let job = handler(context.clone(), args, pipe);
+                    let task = self.jobs.start(job, &context, Arc::clone(pace));
+                    self.requests.insert(id, (context, task));
                     self.expected += 1;
                 }
                 Event::Head(id, head) => {
-                    if let Some(reply) = self.calls.remove(&id) {
+                    if let Some(mut reply) = self.calls.remove(&id) {
                         reply.send(Ok(head));
                     }
                 }
@@ -315,7 +327,7 @@ impl Driver {
                 Event::Writable(id) => self.on_writable(id),
                 Event::Response(id, outcome) => {
                     let outcome = self.end_stream(id, outcome);
-                    if let Some(reply) = self.calls.remove(&id) {
+                    if let Some(mut reply) = self.calls.remove(&id) {
                         reply.send(outcome);
                     }
                     self.expected += 1;
@@ -326,7 +338,7 @@ impl Driver {
                         .inspect(|streamed| streamed.feed.end(Err(error.into())));
                     if let Some((context, task)) = self.requests.remove(&id) {
                         context.cancel();
-                        task.abort();
+                        task.iter().for_each(AbortHandle::abort);
                     }
                 }
                 Event::Connect(id, address, name) => {
@@ -358,7 +370,7 @@ impl Driver {
 
     /// The timer is moved only to an earlier time: most deadlines are met, and then forgotten.
     fn arm_timer(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
-        if let Some(due) = self.engine.poll_timeout()
+        if let Some(due) = self.engine.poll_timeout().into_iter().chain(self.jobs.due).min()
             && self.timer_due.is_none_or(|armed| due < armed)
         {
             self.timer_due = Some(due);

@@ -1,0 +1,70 @@
+//! What the codecs and the engine take without sockets. An argument picks the cases that contain it.
+
+#[path = "../tests/common/pair.rs"]
+mod pair;
+
+use std::hint::black_box;
+use std::time::{Duration, Instant};
+
+use tchannel_core::Scheme;
+use tchannel_core::scheme::thrift::{decode_headers, encode_headers};
+use tchannel_core::thrift::{Codec, Protocol, Schema, json};
+use tchannel_core::trace::header;
+
+use self::pair::Pair;
+
+/// Prints the median time of one of the `count` things that `run` does.
+fn measure(name: &str, count: usize, mut run: impl FnMut()) {
+    if std::env::args().skip(1).any(|wanted| wanted != "--bench" && !name.contains(&wanted)) {
+        return;
+    }
+    let mut times = [(); 21].map(|()| {
+        let (start, mut runs) = (Instant::now(), 0);
+        while start.elapsed() < Duration::from_millis(50) {
+            (0..16).for_each(|_| run());
+            runs += 16;
+        }
+        start.elapsed().as_nanos() / (runs * count) as u128
+    });
+    times.sort();
+    println!("| {name} | {} |", times[10]);
+}
+
+fn main() {
+    println!("| | ns |\n|---|--:|");
+    let (thrift, text) =
+        ([&[11, 0, 0, 0, 0, 0, 56][..], &[7; 56], &[0]].concat(), format!("{:?}", "x".repeat(62)));
+    for (name, peer, scheme, body, balanced) in [
+        ("TChannel call, raw", "a:1", Scheme::RAW, vec![7; 64], false),
+        ("TChannel call, balanced", "a:1", Scheme::RAW, vec![7; 64], true),
+        ("TChannel call, JSON", "a:1", Scheme::JSON, text.into(), false),
+        ("TTHeader call", "ttheader://a:1?multiplex", Scheme::THRIFT, thrift.clone(), false),
+    ] {
+        let mut pair = Pair::new(peer, scheme, body, balanced);
+        measure(name, 32, || pair.echo(32));
+    }
+    let mut pair = Pair::new("a:1", Scheme::RAW, vec![7; 1 << 20], false);
+    measure("TChannel call, 1 MiB", 1, || pair.echo(1));
+
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../bench/thrift/order.thrift");
+    let schema = Schema::load(path.as_ref(), &[], &|path| std::fs::read(path)).unwrap();
+    let ty = schema.find_type("Line").unwrap();
+    let line = br#"{"product":7,"title":"Tea","quantity":2,"price":4.5,"tags":["green","loose"]}"#;
+    for (name, protocol) in [("binary", Protocol::Binary), ("compact", Protocol::Compact)] {
+        let codec = Codec::new(&schema, protocol);
+        measure(&format!("Thrift, {name}, from JSON and back"), 1, || {
+            let bytes = json::to_thrift(codec, &ty, black_box(line)).unwrap();
+            black_box(json::to_json(codec, &ty, &bytes).unwrap());
+        });
+    }
+    measure("Thrift headers, written and read", 1, || {
+        let bytes = encode_headers(black_box([("user", "ada"), ("locale", "en")])).unwrap();
+        black_box(decode_headers(&bytes).unwrap());
+    });
+    let fields = ["1", "1.2.30000", "4.5.60000", "2", "shop", "1@10.0.0.1", "/buy", "users:4040"];
+    measure("sw8, written and read", 1, || {
+        black_box(
+            header::parse("sw8", &header::format("sw8", black_box(&fields)).unwrap()).unwrap(),
+        );
+    });
+}

@@ -1,0 +1,70 @@
+//! Two engines that echo without sockets, for counting what a call costs.
+
+use std::time::Instant;
+
+use bytes::Bytes;
+use tchannel_core::*;
+
+pub struct Pair {
+    ends: [(Channel, ConnectionId); 2],
+    call: Call,
+    now: Instant,
+}
+
+impl Pair {
+    /// `peer` has the protocol. With `balanced` it is the client's peer, and not the call's.
+    pub fn new(peer: &str, scheme: Scheme, body: impl Into<Bytes>, balanced: bool) -> Self {
+        let (now, address) = (Instant::now(), "127.0.0.1:1".parse().unwrap());
+        let [mut client, mut server] = [(); 2].map(|()| Channel::new(Config::new("echo")).unwrap());
+        client.set_peers(now, None, &[peer.into()]).unwrap();
+        server.register(None, Some((scheme.clone(), "Echo::echo"))).unwrap();
+        let (args, peer) = (
+            Args { body: body.into().into(), ..Args::default() },
+            (!balanced).then(|| peer.into()),
+        );
+        let call = Call {
+            service: "echo".into(),
+            endpoint: "Echo::echo".into(),
+            scheme,
+            args,
+            peer,
+            ..Call::default()
+        };
+        client.call(now, call.clone()).unwrap();
+        let Some(Event::Connect(dialed, ..)) = client.poll_event() else { panic!("no dial") };
+        client.handle_connected(now, dialed, address);
+        let accepted = server.handle_accepted(now, address, address);
+        let mut pair = Self { ends: [(client, dialed), (server, accepted)], call, now };
+        pair.run(1);
+        pair
+    }
+
+    /// Makes `count` calls at once, and runs until they are answered.
+    pub fn echo(&mut self, count: usize) {
+        self.now += std::time::Duration::from_micros(100);
+        (0..count).for_each(|_| _ = self.ends[0].0.call(self.now, self.call.clone()).unwrap());
+        self.run(count);
+    }
+
+    fn run(&mut self, mut waiting: usize) {
+        while waiting > 0 {
+            self.ends.reverse();
+            let [(to, inlet), (from, outlet)] = &mut self.ends;
+            while from.poll_writable().is_some() {}
+            while let Some(output) = from.poll_output(self.now, *outlet) {
+                std::mem::take(output)
+                    .slices()
+                    .for_each(|slice| to.handle_read(self.now, *inlet, slice.clone()));
+            }
+            while let Some(event) = to.poll_event() {
+                match event {
+                    Event::Request(Request { id, args, .. }) => {
+                        to.respond(self.now, id, Response { args, ..Response::default() })
+                    }
+                    Event::Response(_, Ok(_)) => waiting -= 1,
+                    other => panic!("{other:?}"),
+                }
+            }
+        }
+    }
+}
