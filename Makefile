@@ -13,6 +13,18 @@ BIN := $(BUILD)/bin
 VENV := $(BUILD)/venv
 RELEASE := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/release
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+DIST := $(BUILD)/dist
+MATURIN := VIRTUAL_ENV=$(VENV) PATH="$(VENV)/bin:$$PATH" maturin
+ifeq ($(shell uname),Darwin)
+SHARED := libtchannel.dylib
+SONAME := libtchannel.1.dylib
+STATIC_LIBS := -liconv -Wl,-framework,Security -Wl,-framework,CoreFoundation
+else
+SHARED := libtchannel.so
+SONAME := libtchannel.so.1
+STATIC_LIBS := -lpthread -ldl -lm
+endif
+FILL := sed 's|@VERSION@|$(VERSION)|; s|@STATIC_LIBS@|$(STATIC_LIBS)|'
 GO_MODULES := bindings-go examples/go interop/go interop/kitex bench/go
 VOLO := --manifest-path interop/volo/Cargo.toml --locked --target-dir $(BUILD)/volo
 TEST_PACKAGES := -p example-greeter -p interop-peer -p bench-echo
@@ -21,45 +33,70 @@ C_PROGRAMS := $(wildcard examples/c/*.c examples/demo/*.c bindings-c/tests/*.c i
 
 export PKG_CONFIG_PATH := $(BUILD)/c/lib/pkgconfig
 
-.PHONY: help build demo test test-collector lint format bench header install clean
+.PHONY: help build demo test test-collector test-install lint format bench fuzz soak dist api header install clean
 .PHONY: rust libtchannel python node c-programs go-programs rust-programs peers programs
 
 help:
 	@echo 'make demo     one request through Node, Python, Go and C services'
 	@echo 'make test     every test, with the real peers'
 	@echo 'make test-collector  traces the demo into real SkyWalking collectors'
+	@echo 'make test-install    installs from the sdist, from paths and from git URLs'
 	@echo 'make lint     formatters, linters and type checkers (make format applies the first)'
-	@echo 'make bench    echo, router and Thrift speed beside the peers'
+	@echo 'make bench    speed beside the peers'
+	@echo 'make fuzz     each parser and the state machine, for ten minutes'
+	@echo 'make soak     a million calls and 100,000 connections in each language'
 	@echo 'make build    the command, libtchannel, and the Python and Node modules'
-	@echo 'make install  libtchannel, its header and its pkg-config file, under PREFIX'
+	@echo 'make dist     the packages, in build/dist'
+	@echo 'make install  libtchannel, its header and its pkg-config and CMake files, under PREFIX'
 	@echo 'make header   regenerates tchannel.h'
+	@echo 'make api      records additions to the public API'
 
 build: libtchannel python node
 
 # Built apart from the library, the test programs would have every shared crate compiled once more.
-programs lint: PACKAGES = -p tchannel-cli -p tchannel-c $(TEST_PACKAGES)
-# Link-time optimization takes about a minute for each program, so only the benchmark's have it.
-programs test lint demo: export CARGO_PROFILE_RELEASE_LTO ?= false
-bench: export CARGO_PROFILE_RELEASE_LTO = thin
+programs test lint: PACKAGES = -p tchannel-cli -p tchannel-c $(TEST_PACKAGES)
+
+# The tests' build has the assertions on, and takes a fraction of a release's time.
+CHECKED := test test-collector lint demo soak api
+$(CHECKED): export CARGO_PROFILE_RELEASE_LTO = off
+$(CHECKED): export CARGO_PROFILE_RELEASE_OPT_LEVEL = 1
+$(CHECKED): export CARGO_PROFILE_RELEASE_CODEGEN_UNITS = 16
+$(CHECKED): export CARGO_PROFILE_RELEASE_DEBUG_ASSERTIONS = true
+$(CHECKED): export CARGO_PROFILE_RELEASE_OVERFLOW_CHECKS = true
 
 rust:
 	cargo build --release --locked $(PACKAGES)
 
-# $(1) is where the files go, and $(2) where they will be found.
+# $(1) is where the files go. They find each other from wherever they are.
 define install_libtchannel
-	install -d $(1)/lib/pkgconfig $(1)/include
-	install -C -m 755 $(RELEASE)/libtchannel.so $(1)/lib/libtchannel.so.1
-	ln -sf libtchannel.so.1 $(1)/lib/libtchannel.so
+	install -d $(1)/lib/pkgconfig $(1)/lib/cmake/tchannel $(1)/include
+	install -C -m 755 $(RELEASE)/$(SHARED) $(1)/lib/$(SONAME)
+	ln -sf $(SONAME) $(1)/lib/$(SHARED)
 	install -C -m 644 $(RELEASE)/libtchannel.a $(1)/lib/
 	install -C -m 644 bindings-c/include/tchannel.h $(1)/include/
-	sed 's|@PREFIX@|$(2)|; s|@VERSION@|$(VERSION)|' bindings-c/tchannel.pc.in > $(1)/lib/pkgconfig/tchannel.pc
+	$(FILL) packaging/tchannel.pc > $(1)/lib/pkgconfig/tchannel.pc
+	for file in tchannel-config tchannel-config-version; do \
+		$(FILL) packaging/$$file.cmake > $(1)/lib/cmake/tchannel/$$file.cmake; done
 endef
 
 libtchannel: rust
-	$(call install_libtchannel,$(BUILD)/c,$(BUILD)/c)
+	$(call install_libtchannel,$(BUILD)/c)
 
 install: rust
-	$(call install_libtchannel,$(DESTDIR)$(abspath $(PREFIX)),$(abspath $(PREFIX)))
+	$(call install_libtchannel,$(DESTDIR)$(abspath $(PREFIX)))
+
+dist: ARCHIVE = libtchannel-$(VERSION)-$(shell uname -sm | tr 'A-Z ' a-z-)
+dist: rust node $(VENV)/.installed
+	rm -rf $(DIST)
+	$(call install_libtchannel,$(DIST)/$(ARCHIVE))
+	cp LICENSE-* $(DIST)/$(ARCHIVE)
+	cd $(DIST) && tar czf $(ARCHIVE).tar.gz $(ARCHIVE) && rm -r $(ARCHIVE)
+	$(MATURIN) build --release --locked --quiet --out $(DIST)
+	$(MATURIN) sdist --out $(DIST)
+	node packaging/pack.mjs $(DIST)
+
+api: programs node_modules/.installed
+	UPDATE_API=1 $(VENV)/bin/pytest -q api
 
 header:
 	UPDATE_HEADER=1 cargo test -p tchannel-c --test header
@@ -70,7 +107,7 @@ $(VENV)/.installed: requirements-dev.txt
 	touch $@
 
 python: $(VENV)/.installed
-	VIRTUAL_ENV=$(VENV) $(VENV)/bin/maturin develop --release --locked --quiet
+	$(MATURIN) develop --release --locked --quiet
 
 node:
 	node bindings-node/build.mjs
@@ -105,14 +142,16 @@ rust-programs:
 	install -C $(addprefix $(RELEASE)/,tchannel example-greeter interop-peer interop-member bench-echo) $(BIN)/
 
 # Go fetches tchannel-go and Kitex as it builds.
-peers: $(BUILD)/etcd/.installed $(BUILD)/peer-python/.installed interop/npm/node_modules/.installed interop/skywalking/node_modules/.installed
+peers: $(BUILD)/debian/.installed $(BUILD)/peer-python/.installed interop/npm/node_modules/.installed interop/skywalking/node_modules/.installed
 	cargo build $(VOLO)
 
-# Unless etcd is installed, Debian's package is unpacked here, which starts no service and needs no root.
-$(BUILD)/etcd/.installed: APT = -qq -o Dir::State::Lists=$(@D)/lists -o Dir::Cache=$(@D)/cache
-$(BUILD)/etcd/.installed:
-	mkdir -p $(@D)/lists/partial $(@D)/cache
-	command -v etcd || (cd $(@D) && apt-get $(APT) update && apt-get $(APT) download etcd-server && dpkg -x *.deb .)
+# Unless a tool is installed, Debian's package is unpacked here, which starts no service and needs no root.
+$(BUILD)/debian/.installed: APT = -qq -o Dir::State::Lists=$(@D)/lists -o Dir::Cache=$(@D)/cache -o Debug::NoLocking=1
+$(BUILD)/debian/.installed: MISSING = $(shell command -v etcd >/dev/null || echo etcd-server; command -v abidiff >/dev/null || echo abigail-tools)
+$(BUILD)/debian/.installed:
+	mkdir -p $(@D)/lists/partial $(@D)/cache/archives/partial
+	$(if $(MISSING),apt-get $(APT) update && apt-get $(APT) install -y --download-only --no-install-recommends $(MISSING))
+	find $(@D)/cache -name '*.deb' -exec dpkg -x {} $(@D) ';'
 	touch $@
 
 $(BUILD)/peer-python/.installed: interop/pypi/requirements.txt
@@ -135,8 +174,8 @@ demo: build c-programs
 	cd examples/go && go build -o $(BIN)/examples/go/ ./stock
 	@$(VENV)/bin/python examples/demo/run.py
 
-test: programs node_modules/.installed
-	cargo test --locked
+test: programs dist node_modules/.installed
+	cargo test --release --locked
 	cd bindings-go && go test -race -count=1 ./...
 	node --test bindings-node/test/*.test.mjs
 	$(VENV)/bin/pytest -q
@@ -145,12 +184,23 @@ test: programs node_modules/.installed
 test-collector: programs
 	$(VENV)/bin/pytest -q --timeout=900 interop/collector/check.py
 
+test-install: dist
+	$(VENV)/bin/pytest -q packaging/from_source.py
+
+soak: programs
+	$(VENV)/bin/pytest -q -rP interop/soak.py
+
+fuzz:
+	fuzz/run.sh
+
 bench: programs
 	cargo build $(VOLO) --release --bin volo-echo
-	$(VENV)/bin/python -m bench.run $(ARGS)
+	$(VENV)/bin/python -m bench.run --json $(BUILD)/bench.json
+	$(VENV)/bin/python bench/chart.py $(BUILD)/bench.json > $(BUILD)/performance.svg
 	$(VENV)/bin/python -m bench.router
 	$(VENV)/bin/python -m bench.scale
 	$(VENV)/bin/python bench/thrift/run.py
+	cargo bench --locked -p tchannel-core --bench codecs
 
 lint: libtchannel python node_modules/.installed $(BUILD)/.kitex-generated
 	cargo fmt --all --check

@@ -114,7 +114,7 @@ class Etcd:
     def __init__(self, folder, *arguments, scheme="http"):
         self.url, peers = f"{scheme}://127.0.0.1:{free_port()}", f"http://127.0.0.1:{free_port()}"
         self._command = [
-            shutil.which("etcd") or ROOT / "build/etcd/usr/bin/etcd",
+            shutil.which("etcd") or ROOT / "build/debian/usr/bin/etcd",
             *("--data-dir", folder / "etcd", "--initial-cluster", f"default={peers}"),
             *("--listen-client-urls", self.url, "--advertise-client-urls", self.url),
             *("--listen-peer-urls", peers, "--initial-advertise-peer-urls", peers),

@@ -1,7 +1,6 @@
-"""The examples, the demo, the README's code and the benchmark's programs run."""
+"""The examples, the demo and the benchmark's programs run."""
 
 import re
-import shutil
 import subprocess
 import sys
 
@@ -44,7 +43,8 @@ def test_the_demo_prints_each_hop_with_the_inherited_deadline():
 
 
 def test_every_benchmark_program_completes_calls():
-    names = "floor pypi grpcio python npm grpc-js node tchannel-go grpc-go go c rust rust-pooled node-traced"
+    names = "floor pypi grpcio python npm grpc-js node tchannel-go grpc-go go c rust"
+    names += " rust-pooled node-traced"
     options = "--repeats=1", "--warm-up=0", "--seconds=1", "--load=one"
     output = run(sys.executable, "-m", "bench.run", *options, *names.split(), cwd=ROOT)
     rates = re.findall(r"^\| [^|]+ \| ([\d,]+) \(", output, re.M)
@@ -53,45 +53,3 @@ def test_every_benchmark_program_completes_calls():
 
 def test_the_thrift_benchmark_agrees_with_thriftrw_on_the_bytes():
     assert run(sys.executable, ROOT / "bench/thrift/run.py", "0.01", "1").count("x |") == 4
-
-
-def readme_sample(language, page="README.md"):
-    return re.search(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)[1]
-
-
-@pytest.mark.parametrize(("page", "output"), [("streaming", GREETING.upper()), ("http", GREETING)])
-def test_the_programs_in_the_manual(page, output):
-    python, js = (readme_sample(language, f"docs/{page}.md") for language in ("python", "js"))
-    assert run(sys.executable, "-c", python) == output
-    assert run("node", "--input-type=module", "-e", js, cwd=ROOT) == output
-
-
-def test_the_program_on_the_ttheader_page():
-    program = readme_sample("python", "docs/ttheader.md")
-    assert run(sys.executable, "-c", program, cwd=ROOT) == GREETING
-
-
-@pytest.mark.timeout(900)
-def test_pip_installs_the_repository_from_another_folder(tmp_path):
-    run(sys.executable, "-m", "venv", tmp_path / "venv")
-    python = tmp_path / "venv/bin/python"
-    run(python, "-m", "pip", "install", ROOT, cwd=tmp_path)
-    assert run(python, "-c", readme_sample("python"), cwd=tmp_path) == GREETING
-    (package,) = tmp_path.glob("venv/lib/*/site-packages/tchannel")
-    assert (package / "py.typed").exists() and (package / "_native.pyi").exists()
-
-
-@pytest.mark.timeout(900)
-@pytest.mark.parametrize("how", ["--install-links=false", "--install-links=true"])
-def test_npm_installs_the_repository_from_another_folder(tmp_path, how):
-    (tmp_path / "package.json").write_text("{}")
-    # The install has to build the addon itself.
-    addon = ROOT / "bindings-node/tchannel.node"
-    shutil.move(addon, tmp_path / "built-before")
-    try:
-        run("npm", "install", how, ROOT, cwd=tmp_path)
-        (tmp_path / "sample.mjs").write_text(readme_sample("js"))
-        assert run("node", "sample.mjs", cwd=tmp_path) == GREETING
-    finally:
-        if not addon.exists():
-            shutil.move(tmp_path / "built-before", addon)

@@ -167,13 +167,24 @@ static void call(tchannel_channel_t *channel, char **words) {
 // After it, for its helpers.
 #include "fleet.h"
 
+static tchannel_status_t set_options(tchannel_config_t *config) {
+  const char *rest = getenv("PEER_OPTIONS");
+  char name[64];
+  int value, len;
+  for (; rest && sscanf(rest, " %63[^=]=%d%n", name, &value, &len) == 2; rest += len) {
+    tchannel_status_t status = tchannel_config_set_number(config, name, value);
+    if (status) return status;
+  }
+  return TCHANNEL_OK;
+}
+
 int main(void) {
   tchannel_config_t *config;
   tchannel_channel_t *channel;
   setvbuf(stdout, NULL, _IOLBF, 1 << 16);
   sem_init(&finished, 0, 0);
   if (tchannel_config_new("peer", &config) || tchannel_config_set_handler_threads(config, 16) ||
-      tchannel_channel_new(config, &channel) ||
+      set_options(config) || tchannel_channel_new(config, &channel) ||
       tchannel_channel_register(channel, NULL, "raw", "echo", echo, NULL) ||
       tchannel_channel_register(channel, NULL, "json", "jecho", echo, NULL) ||
       tchannel_channel_register(channel, NULL, "raw", "fail", echo, "") ||

@@ -6,7 +6,10 @@ import { setTimeout } from "node:timers/promises";
 import { BusinessError, Channel, Reply, TChannelError, loadThrift } from "tchannel-rs";
 
 const CODES = "ok timeout cancelled busy declined unexpected bad-request network".split(" ");
-const channel = new Channel({ name: "peer" });
+const options = [...(process.env.PEER_OPTIONS ?? "").matchAll(/(\w+)=(\d+)/g)].map(
+  ([, name, value]) => [name.replace(/_(.)/g, (_, letter) => letter.toUpperCase()), Number(value)],
+);
+const channel = new Channel({ name: "peer", ...Object.fromEntries(options) });
 
 const echo = async ({ body, headers }) => new Reply(body, { headers });
 channel.raw.register("echo", echo);

@@ -2,11 +2,18 @@
 
 import asyncio
 import json
+import os
 import sys
+
+import uvloop
 
 from tchannel import Response, TChannel, errors, http, status, thrift
 
-channel = TChannel("peer", checksum=sys.argv[1] if sys.argv[1:] else "crc32c")
+OPTIONS = {
+    name: int(value) if name.startswith("max_") else int(value) / 1000
+    for name, value in (word.split("=") for word in os.getenv("PEER_OPTIONS", "").split())
+}
+channel = TChannel("peer", checksum=sys.argv[1] if sys.argv[1:] else "crc32c", **OPTIONS)
 
 
 @channel.raw.register
@@ -206,4 +213,4 @@ async def main():
     await channel.close(0)
 
 
-asyncio.run(main())
+(uvloop if os.getenv("PEER_LOOP") == "uvloop" else asyncio).run(main())

@@ -71,12 +71,9 @@ impl Table {
         if instance.is_none() && self.etcd_is_up.is_none() {
             self.registry.changes.remove(&key);
         } else {
-            let lasts = if instance.is_some() { self.routes.advertise.ttl } else { REMOVAL_PATIENCE };
-            let change = Change {
-                instance,
-                expires: Instant::now() + lasts,
-                written: None,
-            };
+            let lasts =
+                if instance.is_some() { self.routes.advertise.ttl } else { REMOVAL_PATIENCE };
+            let change = Change { instance, expires: Instant::now() + lasts, written: None };
             self.registry.changes.insert(key.clone(), change);
             self.changed.notify_one();
         }

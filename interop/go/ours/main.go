@@ -9,6 +9,10 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
+	"reflect"
+	"strconv"
+	"strings"
 	"time"
 
 	"interop/commands"
@@ -138,8 +142,23 @@ func sendItems(ctx context.Context, channel *tchannel.Channel, peer string, coun
 	}
 }
 
+func options() *tchannel.Options {
+	var options tchannel.Options
+	for _, word := range strings.Fields(os.Getenv("PEER_OPTIONS")) {
+		name, text, _ := strings.Cut(word, "=")
+		value := commands.Must(strconv.ParseInt(text, 10, 64))
+		if !strings.HasPrefix(name, "max_") {
+			value *= int64(time.Millisecond)
+		}
+		reflect.ValueOf(&options).Elem().FieldByNameFunc(func(field string) bool {
+			return strings.EqualFold(field, strings.ReplaceAll(name, "_", ""))
+		}).SetInt(value)
+	}
+	return &options
+}
+
 func main() {
-	channel := commands.Must(tchannel.NewChannel("peer", nil))
+	channel := commands.Must(tchannel.NewChannel("peer", options()))
 	defer tchannel.FlushTraces()
 	serveStreams(channel)
 	fleet{channel}.serve()

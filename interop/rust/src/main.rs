@@ -120,10 +120,31 @@ async fn run(channel: &Channel, words: &[&str]) -> Result<Response, Error> {
     }
 }
 
+fn channel() -> Result<Channel, BoxError> {
+    let (mut builder, options) =
+        (Channel::builder("peer"), std::env::var("PEER_OPTIONS").unwrap_or_default());
+    for (name, value) in options.split(' ').filter_map(|word| word.split_once('=')) {
+        let (count, time) = (value.parse()?, Duration::from_millis(value.parse()?));
+        builder = match name {
+            "max_message_bytes" => builder.max_message_bytes(count),
+            "max_connection_buffer_bytes" => builder.max_connection_buffer_bytes(count),
+            "max_channel_buffer_bytes" => builder.max_channel_buffer_bytes(count),
+            "max_unsent_bytes" => builder.max_unsent_bytes(count),
+            "max_inbound_calls" => builder.max_inbound_calls(count),
+            "handshake_timeout" => builder.handshake_timeout(time),
+            "keepalive_interval" => builder.keepalive_interval(time),
+            "keepalive_timeout" => builder.keepalive_timeout(time),
+            _ => return Err(format!("unknown option {name}").into()),
+        };
+    }
+    Ok(builder.build()?)
+}
+
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     use ErrorKind::*;
-    let channel = Channel::new("peer")?;
+    env_logger::builder().parse_filters("warn").init();
+    let channel = channel()?;
     serve(&channel)?;
     streams::serve(&channel)?;
     fleet::serve(&channel)?;

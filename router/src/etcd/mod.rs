@@ -149,7 +149,9 @@ impl Mirror {
                     continue;
                 };
                 let written = self.write(client, &key, &change).await;
-                let Ok(revision) = written.map_err(|why| fault = Some(why.to_string())) else { continue };
+                let Ok(revision) = written.map_err(|why| fault = Some(why.to_string())) else {
+                    continue;
+                };
                 let mut table = self.table.lock();
                 if let Some(same) =
                     table.registry.changes.get_mut(&key).filter(|now| **now == change)

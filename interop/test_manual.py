@@ -1,0 +1,147 @@
+"""The manual's samples run. A fragment gets what it takes for granted, and a free port."""
+
+import re
+import socket
+import sys
+
+import pytest
+import trustme
+from harness import BIN, ROOT, run
+
+GREETING = "Hello, Ada!\n"
+AWAITING = """
+import ast, asyncio, sys
+from tchannel import *
+running = eval(compile(sys.argv[1], "sample", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT))
+if running:
+    asyncio.run(running)
+"""
+KV = """
+struct Item { 1: i32 value }
+exception NotFound { 1: string key }
+service KeyValue { Item get(1: string key) throws (1: NotFound missing) }
+"""
+USERS = """
+users = TChannel("users", hostport="localhost:4040", **SETTINGS)
+users.json.register("get")(lambda request: 7)
+users.listen()
+"""
+# For each page and language: the program, in which {0} is the first sample, and what it prints.
+PROGRAMS = {
+    ("README", "python"): ("{0}", GREETING),
+    ("README", "js"): ("{0}", GREETING),
+    ("streaming", "python"): ("{0}", GREETING.upper()),
+    ("streaming", "js"): ("{0}", GREETING.upper()),
+    ("http", "python"): ("{0}", GREETING),
+    ("http", "js"): ("{0}", GREETING),
+    ("ttheader", "python"): ("{0}", GREETING),
+    ("go", "go"): ("{0}", "hello\n"),
+    ("node", "js"): (
+        "{0}{1}console.log(ok, body, headers.cache); channel.close()",
+        "true 42 hit\n",
+    ),
+    ("python", "python"): (
+        "import asyncio\nasyncio.run = asyncio.create_task\n{0}await asyncio.sleep(0)\n{1}"
+        "await asyncio.to_thread(exec, {2!r} + 'print(answer)', dict())\nprint(response.body)",
+        "42\n42\n",
+    ),
+    ("middleware", "python"): (
+        "TOKEN = 't'\n{0}channel.json.register('get')(lambda request: 7)\nchannel.listen()\n"
+        "print((await channel.json('users', 'get', hostport=channel.hostport)).body)",
+        "7\n",
+    ),
+    ("resilience", "python"): (
+        "SETTINGS = dict()" + USERS + "{0}print(users.stats()[0].calls)",
+        "1\n",
+    ),
+    ("tls", "python"): (
+        "import ssl\nserver = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)\n"
+        "server.load_cert_chain('shop.pem', 'shop.key')\nSETTINGS = dict(server_tls=server)"
+        + USERS
+        + "{0}print((await channel.json('users', 'get')).body)",
+        "7\n",
+    ),
+    ("thrift", "python"): (
+        "channel = TChannel('kv', hostport='localhost:4040')\nchannel.listen()\n"
+        "{0}print(item.value)",
+        "42\n",
+    ),
+    ("thrift", "js"): (
+        "import {{ Channel }} from 'tchannel-rs'; const channel = new Channel({{ name: 'kv' }});"
+        "const peer = await channel.listen();{0}console.log(item.value); channel.close()",
+        "42\n",
+    ),
+    ("tracing", "python"): (
+        "import types\nrequest = Request(headers=dict())\n"
+        "log = types.SimpleNamespace(info=lambda _, trace: print(trace.count('.')))\n{0}",
+        "2\n",
+    ),
+    ("tracing", "js"): (
+        "const url = '', fetch = async (_, {{ headers }}) => console.log(headers.sw8[0]);{0}",
+        "1\n",
+    ),
+}
+PAGES = {path.stem: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+def samples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text(), re.S)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (tmp_path / "node_modules").mkdir()
+    (tmp_path / "node_modules/tchannel-rs").symlink_to(ROOT)
+    (tmp_path / "kv.thrift").write_text(KV)
+    required = (
+        f"require tchannel-rs/tchannel v0.1.0\nreplace tchannel-rs/tchannel => {ROOT}/bindings-go"
+    )
+    (tmp_path / "go.mod").write_text(f"module sample\ngo 1.24\n{required}\n")
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    certificate = authority.issue_cert("localhost")
+    certificate.cert_chain_pems[0].write_to_path(tmp_path / "shop.pem")
+    certificate.private_key_pem.write_to_path(tmp_path / "shop.key")
+    return tmp_path
+
+
+@pytest.mark.parametrize(("page", "language"), PROGRAMS)
+def test_sample(page, language, folder, monkeypatch):
+    (template, expected), found = PROGRAMS[page, language], samples(page, language)
+    assert all(f"{{{index}" in template for index in range(len(found)))
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"localhost:{free.getsockname()[1]}"
+    program = re.sub(r"\b[\w.]+:(4040|21300|11800)\b", address, template.format(*found))
+    monkeypatch.setenv("PKG_CONFIG_PATH", str(ROOT / "build/c/lib/pkgconfig"))
+    (folder / "main.go").write_text(program)
+    command = {
+        "python": [sys.executable, "-c", AWAITING, program],
+        "js": ["node", "--input-type=module", "-e", program],
+        "go": ["go", "run", "."],
+    }
+    assert run(*command[language], cwd=folder) == expected
+
+
+def test_no_sample_is_left_out():
+    """Rust's is a documentation test of its crate."""
+    languages = "python", "js", "go", "c", "rust"
+    found = {
+        (page, language) for page in PAGES for language in languages if samples(page, language)
+    }
+    assert found == {*PROGRAMS, ("rust", "rust")}
+
+
+def test_the_routers_file_is_valid(tmp_path):
+    (tmp_path / "router.toml").write_text(samples("router", "toml")[0])
+    assert run(BIN / "tchannel", "router", "--check", "--config", tmp_path / "router.toml")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page].read_text()):
+        target = PAGES[page].parent / path if path else PAGES[page]
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
