@@ -6,9 +6,9 @@ must not be kept is sent in amounts far above that cap.
 
 import contextlib
 import functools
+import itertools
 import os
 import resource
-import socket
 import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -34,7 +34,7 @@ OPTIONS = {
     "max_connection_buffer_bytes": 2 * MIB,
     "max_channel_buffer_bytes": 4 * MIB,
     "max_unsent_bytes": MIB // 4,
-    "max_inbound_calls": 100,
+    "max_inbound_calls": 32,
     "handshake_timeout": 1000,
     "keepalive_interval": 100,
     "keepalive_timeout": 1000,
@@ -229,33 +229,35 @@ def test_calls_past_max_inbound_calls_are_busy(server, connect):
     assert client.read()[:2] == (CALL_RES, 2000)
 
 
-def test_clients_that_never_read_are_not_read_and_then_dropped(server, connect):
-    def long_call(id):
-        return start(id, PIECE) + go_on(id, PIECE) * 7 + go_on(id, b"", more=False)
+#: What makes the bytes for an id, and whether a handshake comes first.
+FLOODS = {
+    "calls": (lambda id: call(id, PIECE), True),
+    "long calls": (
+        lambda id: start(id, PIECE) + go_on(id, PIECE) * 7 + go_on(id, b"", False),
+        True,
+    ),
+    "pings": (lambda id: frame(PING_REQ, id, b"") * 4096, True),
+    "ttheader": (lambda id: ttheader_call(id, b"x" * len(PIECE)), False),
+}
 
-    def send_until_dropped(make, handshake):
-        client, sent = connect(handshake), 0
-        # Left to grow, our own buffer would go on taking answers.
-        client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 16)
-        with pytest.raises(ConnectionError):
-            for id in range(2, FLOOD):
-                client.socket.sendall(data := make(id))
-                if (sent := sent + len(data)) > FLOOD:
-                    break
 
-    floods = [
-        (lambda id: call(id, PIECE), True),
-        (long_call, True),
-        (lambda id: frame(PING_REQ, id, b"") * 4096, True),
-        (lambda id: ttheader_call(id, b"x" * len(PIECE)), False),
-    ]
-    with ThreadPoolExecutor(len(floods)) as pool:
-        senders = [pool.submit(send_until_dropped, *flood) for flood in floods]
-        while not all(sender.done() for sender in senders):
+@pytest.mark.parametrize("flood", FLOODS)
+def test_a_client_that_never_reads_is_not_read_and_then_dropped(server, connect, flood):
+    def send():
+        sent = 0
+        for id in itertools.count(2):
+            client.socket.sendall(data := make(id))
+            assert (sent := sent + len(data)) < FLOOD
+
+    make, handshake = FLOODS[flood]
+    client = connect(handshake)
+    with ThreadPoolExecutor() as pool:
+        sender = pool.submit(send)
+        while not sender.done():
             server.assert_serves()
             time.sleep(0.05)
-        assert [sender.exception() for sender in senders] == [None] * len(floods), server.log()
-    server.expect_log("read nothing within keepalive_timeout", len(floods))
+        assert isinstance(sender.exception(), ConnectionError)
+    server.expect_log("read nothing within keepalive_timeout")
 
 
 def tracing_of(number):

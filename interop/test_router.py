@@ -303,7 +303,11 @@ async def test_a_stalled_backend_holds_up_no_other_service(tmp_path):
                     for _ in range(100)
                 ]
                 refused, _ = await asyncio.wait(stuck, return_when=asyncio.FIRST_COMPLETED)
-                assert isinstance(refused.pop().exception(), errors.BusyError)
+                # Which of the two depends on whether its first frame had gone on.
+                with pytest.raises(
+                    (errors.BusyError, errors.UnexpectedError), match="max_connection_buffer_bytes"
+                ):
+                    refused.pop().result()
                 for _ in range(100):
                     await client.raw("echo", "echo", pattern(100_000))
                 assert not all(call.done() for call in stuck) and router.peak_mib() < 64

@@ -17,13 +17,14 @@ let uncollected = 0;
 /**
  * V8 collects dead buffers only once the young ones add up to 32 MiB, which would be most of a
  * streaming process's memory. A buffer that is never touched counts towards that and takes none, so
- * this brings the minor collection forward to every 8 MiB.
+ * this brings the minor collection forward to every 2 MiB.
  * @param {number} length Of a chunk.
  */
 function hastenCollection(length) {
-  if ((uncollected += length) < 8 * MIB) return;
+  if ((uncollected += length) < 2 * MIB) return;
   uncollected = 0;
-  Buffer.allocUnsafeSlow(24 * MIB);
+  // glibc would put a smaller one in its heap, and later touch all of that room for other buffers.
+  Buffer.allocUnsafeSlow(33 * MIB);
 }
 
 /** What the driver holds of a streamed call or request. */

@@ -26,9 +26,6 @@ use tchannel_core::{
 
 use self::records::Records;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const MILLISECOND: Duration = Duration::from_millis(1);
 
 /// Thrown with the error code's name as its `code`.

@@ -53,10 +53,7 @@ impl Cargo {
         head: RequestHead,
         deadline: Instant,
     ) -> Result<u32, Error> {
-        let mut frames = self.frames.iter().cloned();
-        let stream = wire.relay_request(id, head, frames.next().unwrap_or_default(), deadline)?;
-        frames.for_each(|frame| wire.relay_request_frame(stream, frame));
-        Ok(stream)
+        wire.relay_request(id, head, &self.frames, deadline)
     }
 
     /// Verifies the frames, and joins their arguments.
@@ -106,10 +103,12 @@ impl Channel {
             outcome = self.charge(id, &service, frame.chunks.len());
         }
         if let (Some(stream), Some(Wire::TChannel(wire))) = (stream, self.wire(link)) {
-            wire.relay_request_frame(stream, frame);
+            let relayed = wire.relay_request_frame(stream, frame);
             // A handler that streams may have begun, so this cannot be "busy".
-            outcome =
-                outcome.and(self.pace(source, link)).map_err(|why| ErrorCode::Unexpected.with(why));
+            outcome = outcome
+                .and(self.pace(source, link))
+                .map_err(|why| ErrorCode::Unexpected.with(why))
+                .and(relayed);
         }
         match outcome {
             Err(refusal) => self.abort_request(now, id, refusal, true),

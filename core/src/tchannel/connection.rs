@@ -42,6 +42,8 @@ pub(super) struct Outbound {
     pub ticket: Ticket,
     pub tracing: Tracing,
     pub purpose: Purpose,
+    /// Checks a relayed request, for a peer that would hang up on all of its callers.
+    pub verifier: Option<Reassembler>,
     /// Set once the response has begun.
     pub response: Option<Reassembler>,
 }
@@ -165,7 +167,10 @@ impl Connection {
         (message.open, message.flagged) = (open, open && self.abilities.streaming_flag);
         let ticket = self.sender.push_message(message);
         let purpose = Purpose::Call;
-        self.outbound.insert(id, Outbound { call, ticket, tracing, purpose, response: None });
+        self.outbound.insert(
+            id,
+            Outbound { call, ticket, tracing, purpose, verifier: None, response: None },
+        );
         id
     }
 
@@ -185,7 +190,10 @@ impl Connection {
             let id = self.next_id();
             let ticket = self.sender.push_control(id, &Control::PingReq);
             let (tracing, purpose) = (Tracing::default(), Purpose::Ping);
-            self.outbound.insert(id, Outbound { call, ticket, tracing, purpose, response: None });
+            self.outbound.insert(
+                id,
+                Outbound { call, ticket, tracing, purpose, verifier: None, response: None },
+            );
             return id;
         }
         let (service, scheme) = ("tchannel".into(), "thrift".into());

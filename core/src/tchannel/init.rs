@@ -90,6 +90,8 @@ pub(super) struct Abilities {
     pub streaming_flag: bool,
     /// Reads the `http` scheme's varints with their high bits first, and in no other way.
     pub needs_high_bits_first: bool,
+    /// Closes the connection over one request's wrong checksum.
+    pub needs_sound_checksums: bool,
 }
 
 impl Abilities {
@@ -109,7 +111,9 @@ impl Abilities {
                     ..node
                 }
             }
-            (None, Some("node")) => Self { needs_high_bits_first: true, ..node },
+            (None, Some("node")) => {
+                Self { needs_high_bits_first: true, needs_sound_checksums: true, ..node }
+            }
             (None, Some("go")) => Self { needs_error_objects: true, ..control },
             (None, Some("python")) => Self { loses_answers_at_eof: true, ..Self::default() },
             (None, _) => Self::default(),

@@ -2,12 +2,12 @@
 
 use std::time::Instant;
 
-use super::Checksum;
 use super::connection::{Connection, Outbound, Purpose};
 use super::fields::take_chunk;
 use super::fragmenter::{Fragmenter, Head};
 use super::frame::{Fragment, HEADER_LEN, MAX_FRAME};
 use super::sender::Ticket;
+use super::{Checksum, Reassembler};
 use crate::{CallId, Error, ErrorCode, Name, RequestHead, ResponseHead, hyperbahn};
 
 impl Connection {
@@ -22,31 +22,39 @@ impl Connection {
         self.abilities.relays
     }
 
-    /// Queues a request that begins with `first`, and returns its stream.
+    /// Queues a request that begins with `frames`, and returns its stream.
     pub fn relay_request(
         &mut self,
         call: CallId,
         head: RequestHead,
-        first: Fragment,
+        frames: &[Fragment],
         deadline: Instant,
     ) -> Result<u32, Error> {
+        let first = frames.first().cloned().unwrap_or_default();
         if first.checksum == Checksum::Farmhash && !self.abilities.farmhash {
             return Err(ErrorCode::BadRequest.with("the peer cannot check farmhash; use CRC-32C"));
         }
+        let mut verifier =
+            self.abilities.needs_sound_checksums.then(|| Reassembler::new(first.checksum));
+        frames.iter().try_for_each(|frame| verify(&mut verifier, frame))?;
         let (id, tracing) = (self.next_id(), head.tracing);
         let flagged = head.streaming && self.abilities.streaming_flag;
         let head = Head::Request(head, Name::default());
         let ticket = self.relay(id, head, first, flagged, deadline)?;
+        frames.iter().skip(1).for_each(|frame| self.sender.outflows.relay(ticket, frame.clone()));
         let purpose = Purpose::Relay;
-        self.outbound.insert(id, Outbound { call, ticket, tracing, purpose, response: None });
+        self.outbound
+            .insert(id, Outbound { call, ticket, tracing, purpose, verifier, response: None });
         Ok(id)
     }
 
     /// Adds a frame to that request.
-    pub fn relay_request_frame(&mut self, stream: u32, frame: Fragment) {
-        if let Some(&Outbound { ticket, .. }) = self.outbound.get(&stream) {
-            self.sender.outflows.relay(ticket, frame);
+    pub fn relay_request_frame(&mut self, stream: u32, frame: Fragment) -> Result<(), Error> {
+        if let Some(Outbound { ticket, verifier, .. }) = self.outbound.get_mut(&stream) {
+            verify(verifier, &frame)?;
+            self.sender.outflows.relay(*ticket, frame);
         }
+        Ok(())
     }
 
     /// Queues a frame of the response to the request on `stream`; `head` comes with the first. After
@@ -97,6 +105,12 @@ impl Connection {
         second.into_iter().for_each(|second| message.append_frame(second));
         Ok(self.sender.push_message(message))
     }
+}
+
+#[inline]
+fn verify(verifier: &mut Option<Reassembler>, frame: &Fragment) -> Result<(), Error> {
+    let Some(verifier) = verifier else { return Ok(()) };
+    verifier.accept(frame.clone()).map(drop).map_err(|why| ErrorCode::BadRequest.with(why))
 }
 
 /// Makes room for a head that has grown: `first` keeps arg1 and an empty start of arg2, and the rest
