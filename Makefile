@@ -82,8 +82,9 @@ endef
 libtchannel: rust
 	$(call install_libtchannel,$(BUILD)/c)
 
+# zsh and dash leave the tilde in PREFIX=~/.local.
 install: rust
-	$(call install_libtchannel,$(DESTDIR)$(abspath $(PREFIX)))
+	$(call install_libtchannel,$(DESTDIR)$(abspath $(PREFIX:~/%=$(HOME)/%)))
 
 dist: ARCHIVE = libtchannel-$(VERSION)-$(shell uname -sm | tr 'A-Z ' a-z-)
 dist: rust node $(VENV)/.installed
@@ -168,7 +169,10 @@ interop/skywalking/node_modules/.installed: interop/skywalking/package-lock.json
 	cd interop/skywalking && npm ci --ignore-scripts
 	touch $@
 
-programs: build c-programs go-programs rust-programs peers
+# Installing the peers is mostly waiting, or work for one core, so it runs beside our own build.
+programs:
+	$(MAKE) peers & $(MAKE) PACKAGES='$(PACKAGES)' build c-programs go-programs rust-programs; \
+		ours=$$?; wait $$! && exit $$ours
 
 demo: build c-programs
 	cd examples/go && go build -o $(BIN)/examples/go/ ./stock
@@ -178,7 +182,7 @@ test: programs dist node_modules/.installed
 	cargo test --release --locked
 	cd bindings-go && go test -race -count=1 ./...
 	node --test bindings-node/test/*.test.mjs
-	$(VENV)/bin/pytest -q
+	$(VENV)/bin/pytest -q -n 2 --dist worksteal
 
 # It needs Java 17 and Maven.
 test-collector: programs
