@@ -144,6 +144,12 @@ impl<'py> Builder for Values<'_, 'py> {
     }
 }
 
+/// Python 3.9 would also make an integer of a `Decimal` or a `UUID`.
+fn is_integer(value: &Object<'_>) -> bool {
+    value.is_instance_of::<PyInt>()
+        || value.hasattr(intern!(value.py(), "__index__")).unwrap_or(false)
+}
+
 fn type_name(value: &Object<'_>) -> String {
     value.get_type().name().map_or_else(|_| "an object".into(), |name| name.to_string())
 }
@@ -171,7 +177,8 @@ impl<'py> Source for Values<'_, 'py> {
             Ok(Scalar::Bytes(bytes.as_bytes().into()))
         } else if let Ok(float) = value.cast::<PyFloat>() {
             Ok(Scalar::Double(float.value()))
-        } else if let Ok(int) = value.extract::<i64>().map(i128::from).or_else(|_| value.extract())
+        } else if is_integer(value)
+            && let Ok(int) = value.extract::<i64>().map(i128::from).or_else(|_| value.extract())
         {
             Ok(Scalar::Int(int))
         } else if value.is_instance_of::<PyByteArray>() || value.is_instance_of::<PyMemoryView>() {

@@ -1,6 +1,7 @@
 """Making, starting and closing channels."""
 
 import asyncio
+import gc
 import os
 import socket
 import threading
@@ -58,6 +59,7 @@ async def test_a_name_is_resolved_off_the_loop(server, client, monkeypatch):
 @pytest.mark.parametrize("hostport", [None, "[::1]:0", "localhost:0"])
 def test_listen_comes_before_the_loop_and_close_frees_every_descriptor(run, hostport):
     run(asyncio.sleep(0))
+    gc.collect()  # What earlier tests left must not be closed meanwhile.
     before = len(os.listdir("/dev/fd"))
     channel, body = TChannel("svc", hostport), bytes(8_000_000)
     channel.raw.register("echo")(lambda request: request.body)
@@ -112,6 +114,7 @@ async def test_the_singleton_is_one_channel_for_each_thread():
 @pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
 def test_a_loop_that_ends_takes_its_sockets_along(run):
     run(asyncio.sleep(0))
+    gc.collect()  # What earlier tests left must not be closed meanwhile.
     before = len(os.listdir("/dev/fd"))
     channel = TChannel("svc")
     channel.listen()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import signal
 import subprocess
@@ -84,6 +85,9 @@ RELAY = """
         say("blocked")
         while True:
             time.sleep(0.01)
+    @channel.raw.register
+    def leave(request):
+        sys.exit(3)
     channel.listen()
     say(channel.hostport)
     run(channel.serve_forever())
@@ -98,12 +102,15 @@ async def test_ctrl_c_drains_a_server_and_a_second_ends_it(
     hostport = await program.line()
     running = asyncio.create_task(client.raw("relay", "relay", hostport=hostport, timeout=1000))
     held = await server.held.get()
-    program.interrupt()
-    with pytest.raises(errors.DeclinedError):
-        while True:
-            with contextlib.suppress(errors.BadRequestError):
-                await client.raw("relay", "missing", hostport=hostport)
-    if twice:
+    # Before 3.11, `run` answers the first by cancelling every task.
+    drains = sys.version_info >= (3, 11)
+    if drains:
+        program.interrupt()
+        with pytest.raises(errors.DeclinedError):
+            while True:
+                with contextlib.suppress(errors.BadRequestError):
+                    await client.raw("relay", "missing", hostport=hostport)
+    if twice or not drains:
         program.interrupt()
         with pytest.raises((errors.CanceledError, errors.NetworkError)):
             await running
@@ -124,6 +131,13 @@ async def test_ctrl_c_gets_through_a_handler_that_blocks(client, launch, loop_na
         await asyncio.wait([call], timeout=0.3)
     assert isinstance(call.exception(), (errors.CanceledError, errors.NetworkError))
     assert (await program.end())[0] == -signal.SIGINT
+
+
+async def test_a_handler_ends_the_program_with_sys_exit(client, launch, loop_name):
+    program = await launch(RELAY, loop_name)
+    with pytest.raises(errors.CanceledError, match="interrupted"):
+        await client.raw("relay", "leave", hostport=await program.line())
+    assert await program.end() == (3, "", "")
 
 
 async def test_ctrl_c_ends_a_call(server, launch, loop_name):
@@ -295,6 +309,7 @@ def test_a_cancellation_at_any_moment_leaves_nothing_behind(run, caplog):
         assert asyncio.all_tasks() == {asyncio.current_task()}
 
     run(asyncio.sleep(0))
+    gc.collect()  # What earlier tests left must not be closed meanwhile.
     before = len(os.listdir("/dev/fd"))
     run(main())
     assert len(os.listdir("/dev/fd")) == before

@@ -25,6 +25,10 @@ Answer = tuple[int, bytes, bytes, Optional[dict[str, str]]]
 Route = tuple[Optional[str], Optional[tuple[str, str]]]
 
 
+def _raise(error: BaseException) -> None:
+    raise error
+
+
 class Driver:
     """The engine names an `_on_` method in each event."""
 
@@ -128,6 +132,9 @@ class Driver:
                 scheduled, self._scheduled, self._dispatched = self._scheduled, True, True
                 try:
                     self._handlers_context.run(self._dispatch)
+                except (KeyboardInterrupt, SystemExit) as error:
+                    # From a socket's callback, uvloop would only close that socket.
+                    self.loop.call_soon(_raise, error)
                 finally:
                     # Behind the tasks just woken, so their calls and answers leave in one write.
                     self._scheduled = scheduled
