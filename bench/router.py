@@ -40,9 +40,9 @@ RELAYS: dict[str, Relay] = {
 ENDS = {"C": BIN / "bench/c/echo", "Rust": BIN / "bench-echo"}
 
 
-def forwarded(ends: Path, relay: Relay, seconds: float) -> Result:
+def forwarded(ends: Path, relay: Relay, load: Load) -> Result:
     with start(ends, "serve") as server, relay(server) as between:
-        return drive([ends], Load(64, 64, seconds), between)
+        return drive([ends], load, between)
 
 
 def p99(routed: bool, backup: bool, seconds: float) -> float:
@@ -57,9 +57,9 @@ def p99(routed: bool, backup: bool, seconds: float) -> float:
     return float(report["latency_ms"]["p99"])
 
 
-def compare(language: str, seconds: float, repeats: int) -> None:
+def compare(language: str, load: Load, repeats: int) -> None:
     rounds = [
-        [forwarded(ENDS[language], relay, seconds) for relay in RELAYS.values()]
+        [forwarded(ENDS[language], relay, load) for relay in RELAYS.values()]
         for _ in range(repeats)
     ]
     runs, rows = dict(zip(RELAYS, zip(*rounds))), []
@@ -70,7 +70,7 @@ def compare(language: str, seconds: float, repeats: int) -> None:
         cpu = f"{1e6 * typical.server_cores / typical.rate:.1f}" * (name != "No relay")
         rows.append([name, rate, f"{typical.p99:,.0f}", cpu, f"{ours / typical.rate:.2f}x"])
     head = ["Calls/s (lowest to highest)", "p99, µs", "Its CPU, µs", "Ours against it"]
-    table([f"Between ends in {language}", *head], rows)
+    table([f"{load.in_flight} in flight, ends in {language}", *head], rows)
 
 
 def main() -> None:
@@ -78,8 +78,8 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=3.0)
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
-    for language in ENDS:
-        compare(language, options.seconds, options.repeats)
+    for language, in_flight in ("C", 64), ("C", 256), ("Rust", 64):
+        compare(language, Load(in_flight, 64, options.seconds), options.repeats)
 
     rows = []
     for name, routed in ("Direct", False), ("Through the router", True):

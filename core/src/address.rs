@@ -84,7 +84,14 @@ impl Peer {
 
     /// Whether `text`, if it is a peer at all, is a TChannel one.
     pub(crate) fn is_tchannel(text: &str) -> bool {
-        text.split_once("://").is_none_or(|(protocol, _)| protocol == "tchannel")
+        memchr::memchr(b'/', text.as_bytes()).is_none() || text.starts_with("tchannel://")
+    }
+
+    /// The `host:port` in a peer's `text`.
+    #[inline]
+    pub(crate) fn address_in(text: &str) -> &str {
+        let text = &text[..memchr::memchr(b'?', text.as_bytes()).unwrap_or(text.len())];
+        &text[memchr::memrchr(b'/', text.as_bytes()).map_or(0, |at| at + 1)..]
     }
 }
 

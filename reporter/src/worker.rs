@@ -83,6 +83,22 @@ pub fn spawn(tracer: Arc<Tracer>, sink: Sink, control: Arc<Control>) -> Result<(
         .map_err(|why| ErrorCode::Unexpected.with(format_args!("cannot start the reporter: {why}")))
 }
 
+/// How many of the `waiting` bytes go in the next request. Another core wrote them, so they are
+/// read only if they must be split.
+fn batch_len(waiting: &[u8]) -> usize {
+    if waiting.len() <= BATCH_BYTES {
+        return waiting.len();
+    }
+    let mut len = 0;
+    for frame in frames(waiting) {
+        if len > 0 && len + frame.len() > BATCH_BYTES {
+            break;
+        }
+        len += frame.len();
+    }
+    len
+}
+
 struct Worker {
     tracer: Arc<Tracer>,
     sink: Sink,
@@ -145,19 +161,13 @@ impl Worker {
                 self.waiting = self.tracer.take(spare).into();
                 self.last_len = self.waiting.len() * 5 / 4;
             }
-            let (mut len, mut count) = (0, 0);
-            for frame in frames(&self.waiting) {
-                if count > 0 && len + frame.len() > BATCH_BYTES {
-                    break;
-                }
-                (len, count) = (len + frame.len(), count + 1);
-            }
+            let len = batch_len(&self.waiting);
             let batch = &self.waiting.slice(..len);
             match self.sink.send(&tracer, service, batch).await? {
                 Sent::NotYet => return Ok(Sent::NotYet),
-                Sent::Refused => _ = self.tracer.count_dropped(count),
+                Sent::Refused => _ = self.tracer.count_dropped(frames(batch).count()),
                 // A collector may answer heartbeats and still refuse every segment.
-                Sent::All if count > 0 => self.on_delivery(),
+                Sent::All if len > 0 => self.on_delivery(),
                 Sent::All => {}
             }
             self.waiting.advance(len);

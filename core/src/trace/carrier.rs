@@ -88,9 +88,7 @@ impl<'m> Message<'m> {
         parent: &SpanContext,
         peer: &str,
     ) -> Handle {
-        let tchannel = Peer::is_tchannel(peer);
-        let address = if tchannel { peer } else { peer.rsplit('/').next().unwrap_or(peer) };
-        let address = address.split('?').next().unwrap_or(address);
+        let (tchannel, address) = (Peer::is_tchannel(peer), Peer::address_in(peer));
         let name = self.name();
         let opening = self.opening(Kind::Exit, &name, address);
         // Another tracer in this program may have put headers of its own on the call.

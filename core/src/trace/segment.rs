@@ -16,7 +16,7 @@ const KEPT_CAPACITY: usize = 2048;
 
 /// Adds protobuf fields.
 trait Fields {
-    fn varint(&mut self, value: u64);
+    fn varint(&mut self, tag: u8, value: u64);
     fn number(&mut self, field: u8, value: i64);
     fn bytes(&mut self, field: u8, value: impl AsRef<[u8]>);
     fn message(&mut self, field: u8, write: impl FnOnce(&mut Self));
@@ -30,27 +30,32 @@ trait Fields {
 }
 
 impl Fields for Vec<u8> {
+    /// One copy of a fixed length costs less than a push for each byte.
     #[inline]
-    fn varint(&mut self, mut value: u64) {
-        while value >= 0x80 {
-            self.push(value as u8 | 0x80);
+    fn varint(&mut self, tag: u8, mut value: u64) {
+        if value < 0x80 {
+            return self.extend_from_slice(&[tag, value as u8]);
+        }
+        let (start, len) = (self.len(), 2 + value.ilog2() as usize / 7);
+        let mut bytes = u128::from(tag);
+        for at in 1..len {
+            bytes |= u128::from(value as u8 & 0x7f | u8::from(at + 1 < len) << 7) << (8 * at);
             value >>= 7;
         }
-        self.push(value as u8);
+        self.extend_from_slice(&bytes.to_le_bytes());
+        self.truncate(start + len);
     }
 
     #[inline]
     fn number(&mut self, field: u8, value: i64) {
         if value != 0 {
-            self.push(field << 3);
-            self.varint(value.cast_unsigned());
+            self.varint(field << 3, value.cast_unsigned());
         }
     }
 
     #[inline]
     fn bytes(&mut self, field: u8, value: impl AsRef<[u8]>) {
-        self.push(field << 3 | 2);
-        self.varint(value.as_ref().len() as u64);
+        self.varint(field << 3 | 2, value.as_ref().len() as u64);
         self.extend_from_slice(value.as_ref());
     }
 
