@@ -31,7 +31,7 @@ fn measure(name: &str, count: usize, mut run: impl FnMut()) {
 }
 
 fn main() {
-    println!("| | ns |\n|---|--:|");
+    println!("\n| | ns |\n|---|--:|");
     let (thrift, text) =
         ([&[11, 0, 0, 0, 0, 0, 56][..], &[7; 56], &[0]].concat(), format!("{:?}", "x".repeat(62)));
     for (name, peer, scheme, body, balanced) in [
