@@ -43,6 +43,9 @@ fn main() {
         let mut pair = Pair::new(peer, scheme, body, balanced);
         measure(name, 32, || pair.echo(32));
     }
+    let mut pair = Pair::new("a:1", Scheme::RAW, vec![7; 64], false);
+    pair.trace();
+    measure("TChannel call, traced", 32, || pair.echo(32));
     let mut pair = Pair::new("a:1", Scheme::RAW, vec![7; 1 << 20], false);
     measure("TChannel call, 1 MiB", 1, || pair.echo(1));
 

@@ -90,6 +90,9 @@ impl Peer {
     /// The `host:port` in a peer's `text`.
     #[inline]
     pub(crate) fn address_in(text: &str) -> &str {
+        if memchr::memchr2(b'/', b'?', text.as_bytes()).is_none() {
+            return text;
+        }
         let text = &text[..memchr::memchr(b'?', text.as_bytes()).unwrap_or(text.len())];
         &text[memchr::memrchr(b'/', text.as_bytes()).map_or(0, |at| at + 1)..]
     }

@@ -16,8 +16,18 @@ pub struct Baggage(pub Bytes);
 /// The longest log id that is handed on: a TChannel transport header holds no more.
 const MAX_LOG_ID: usize = 255;
 
-/// The baggage of several requests lies in one buffer of this size.
+/// The baggage of several requests, and the `sw8` of several calls, lie in one buffer of this size.
 const SHARED_LEN: usize = 4096;
+
+/// Takes all that is in `buffer`, and leaves it room for more.
+#[inline]
+pub(crate) fn take_shared(buffer: &mut BytesMut) -> Bytes {
+    let bytes = buffer.split().freeze();
+    if buffer.capacity() < SHARED_LEN / 8 {
+        buffer.reserve(SHARED_LEN);
+    }
+    bytes
+}
 
 impl Baggage {
     /// The baggage of a request whose headers have been checked: `span pairs span's length:2`. It is
@@ -43,11 +53,7 @@ impl Baggage {
         let len = span.len() as u16;
         span.extend_from_slice(&pairs);
         span.extend_from_slice(&len.to_be_bytes());
-        let baggage = span.split().freeze();
-        if span.capacity() < SHARED_LEN / 16 {
-            span.reserve(SHARED_LEN);
-        }
-        Self(baggage)
+        Self(take_shared(span))
     }
 
     /// The request's span.

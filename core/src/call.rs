@@ -5,6 +5,8 @@
 
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use crate::tchannel::frame::Fragment;
 use crate::trace::SpanContext;
 use crate::{Baggage, Error, ErrorCode, Payload, Scheme, Tracing};
@@ -191,6 +193,9 @@ pub struct RequestHead {
     pub caller: Name,
     /// Further transport headers.
     pub transport: TransportHeaders,
+    /// The header `sw8`, which every traced call has. Apart from the others it needs no allocation.
+    /// Of one that arrives, this is only the part that TChannel's key of that name held.
+    pub sw8: Option<Bytes>,
     /// The call's place in its trace.
     pub tracing: Tracing,
     /// How long the caller waits.

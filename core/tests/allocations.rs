@@ -11,17 +11,21 @@ use self::pair::Pair;
 fn a_call_allocates_little_and_copies_no_long_body() {
     let thrift = vec![11, 0, 0, 0, 0, 0, 1, 7, 0];
     // The most allocations, and the most bytes.
-    for (peer, scheme, body, balanced, limits) in [
-        ("a:1", Scheme::RAW, vec![7; 64], false, (0, 128)),
-        ("a:1", Scheme::RAW, vec![7; 64], true, (1, 768)),
-        ("ttheader://a:1?multiplex", Scheme::THRIFT, thrift, false, (5, 1024)),
-        ("a:1", Scheme::RAW, vec![7; 1 << 20], false, (256, 1 << 15)),
+    let pair =
+        |peer, scheme, body: &[u8], balanced| Pair::new(peer, scheme, body.to_vec(), balanced);
+    let mut traced = pair("a:1", Scheme::RAW, &[7; 64], false);
+    traced.trace();
+    for (name, mut pair, limits) in [
+        ("raw", pair("a:1", Scheme::RAW, &[7; 64], false), (0, 128)),
+        ("traced", traced, (0, 768)),
+        ("balanced", pair("a:1", Scheme::RAW, &[7; 64], true), (1, 768)),
+        ("TTHeader", pair("ttheader://a:1?multiplex", Scheme::THRIFT, &thrift, false), (5, 1024)),
+        ("1 MiB", pair("a:1", Scheme::RAW, &vec![7; 1 << 20], false), (256, 1 << 15)),
     ] {
-        let mut pair = Pair::new(peer, scheme, body, balanced);
-        pair.echo(32);
+        (0..2).for_each(|_| pair.echo(32));
         let counted = allocation_counter::measure(|| (0..4).for_each(|_| pair.echo(32)));
         let each = (counted.count_total / 128, counted.bytes_total / 128);
-        println!("{peer}: {each:?} for a call");
+        println!("{name}: {each:?} for a call");
         assert!(each.0 <= limits.0 && each.1 <= limits.1);
     }
 }

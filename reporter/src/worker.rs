@@ -70,8 +70,8 @@ pub fn print(line: &str) {
 }
 
 pub fn spawn(tracer: Arc<Tracer>, sink: Sink, control: Arc<Control>) -> Result<(), Error> {
-    let (waiting, last_len, pause, told_of_drops, noted) = Default::default();
-    let worker = Worker { tracer, sink, control, waiting, last_len, pause, told_of_drops, noted };
+    let (waiting, buffer, pause, told_of_drops, noted) = Default::default();
+    let worker = Worker { tracer, sink, control, waiting, buffer, pause, told_of_drops, noted };
     let thread = std::thread::Builder::new().name("tchannel-report".into());
     let spawned =
         thread.spawn(|| match tokio::runtime::Builder::new_current_thread().enable_all().build() {
@@ -105,8 +105,8 @@ struct Worker {
     control: Arc<Control>,
     /// Taken from the tracer. No more are taken until these are sent.
     waiting: Bytes,
-    /// Room for about as much as the tracer had last.
-    last_len: usize,
+    /// The buffer that they lie in.
+    buffer: Bytes,
     /// Not zero while the sink fails.
     pause: Duration,
     told_of_drops: bool,
@@ -157,9 +157,7 @@ impl Worker {
         let mut taken = false;
         loop {
             if self.waiting.is_empty() && !std::mem::replace(&mut taken, true) {
-                let spare = Vec::with_capacity(self.last_len.min(BATCH_BYTES));
-                self.waiting = self.tracer.take(spare).into();
-                self.last_len = self.waiting.len() * 5 / 4;
+                self.take();
             }
             let len = batch_len(&self.waiting);
             let batch = &self.waiting.slice(..len);
@@ -175,6 +173,19 @@ impl Worker {
                 return Ok(Sent::All);
             }
         }
+    }
+
+    /// The tracer gets the buffer that was sent last, so that calls neither grow one nor fault it in.
+    fn take(&mut self) {
+        self.waiting = Bytes::new();
+        let sent = std::mem::take(&mut self.buffer);
+        let kept = (2 * sent.len()).min(2 * BATCH_BYTES);
+        let mut spare = sent.try_into_mut().unwrap_or_default();
+        spare.clear();
+        let mut spare = Vec::from(spare);
+        spare.shrink_to(kept);
+        self.buffer = self.tracer.take(spare).into();
+        self.waiting = self.buffer.clone();
     }
 
     fn on_delivery(&mut self) {

@@ -37,7 +37,10 @@ impl Decoder<'_> {
                 self.out.field("service", &head.service);
                 self.out.field("ttl", format_args!("{} ms", head.ttl.as_millis()));
                 self.tracing(head.tracing);
-                self.headers(&[("as", &head.scheme.0), ("cn", &head.caller)], &head.transport);
+                let sw8 = head.sw8.as_deref().map(String::from_utf8_lossy);
+                let mut known = vec![("as", &*head.scheme.0), ("cn", &head.caller)];
+                known.extend(sw8.as_deref().map(|value| ("sw8", value)));
+                self.headers(&known, &head.transport);
                 self.fragment((false, id), true, fragment)
             }
             Frame::CallRes(head, fragment) => {

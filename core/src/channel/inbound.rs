@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::mem;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use super::assembly::{Assembly, Budget, check_size};
 use super::drain::Stage;
 use super::inflow::Inflow;
@@ -139,7 +141,10 @@ impl Channel {
             self.requests.insert(id, request);
             self.dispatch(now, id, head, lossy(&part.endpoint.into_bytes()), part.args, true);
         } else {
-            let head_len = head.transport.iter().map(|(key, value)| key.len() + value.len()).sum();
+            // As a slice it would keep all of its read, which no limit counts.
+            head.sw8 = head.sw8.map(|sw8| Bytes::copy_from_slice(&sw8));
+            let others = head.transport.iter().map(|(key, value)| key.len() + value.len());
+            let head_len = others.chain(head.sw8.as_ref().map(Bytes::len)).sum();
             request.unfinished = Some(Assembly::new(head));
             self.requests.insert(id, request);
             self.on_request_part(now, id, part, head_len);
@@ -267,19 +272,17 @@ impl Channel {
             self.requests.entry(id).and_modify(|request| request.meter = meter);
             return self.fail(now, id, refusal);
         }
-        let (scheme, transport) = (&head.scheme, &mut head.transport);
-        let message = Message { scheme, endpoint: &endpoint, transport, args: &mut args };
-        let mut context = mem::take(&mut self.baggage);
-        let span = self.start_span(|tracer| match tracer {
+        let message = Message { head: &mut head, endpoint: &endpoint, args: &mut args };
+        let span = self.start_span(|tracer, scratch| match tracer {
             None if message.is_bare() => Handle::default(),
-            _ => message.enter(tracer, now, &mut context),
+            _ => message.enter(tracer, now, scratch),
         });
+        let context = &mut self.trace_scratch.bytes;
+        let baggage = Baggage::of(context, &head.scheme, &head.transport, &args);
         let Some(request) = self.requests.get_mut(&id) else { return };
         let Some(link) = self.links.get(&request.link) else { return };
         (request.dispatched, request.meter) =
             (Some((head.service.clone(), endpoint.clone())), meter);
-        let baggage = Baggage::of(&mut context, &head.scheme, &head.transport, &args);
-        self.baggage = context;
         (request.streamed, request.baggage, request.span) = (streamed, baggage.clone(), span);
         request.inflow = streamed.then(|| Inflow::new(now, head.scheme.has_items()));
         let (peer, deadline) = (link.peer.clone(), request.deadline.unwrap_or(now));

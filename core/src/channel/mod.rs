@@ -35,8 +35,10 @@ mod wire;
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
+use arc_swap::Cache;
 use bytes::BytesMut;
 
 use self::adverts::Adverts;
@@ -57,6 +59,7 @@ use self::timers::{Timer, Timers};
 use crate::stats::Stats;
 use crate::tchannel::MAX_ENDPOINT;
 use crate::text::printable;
+use crate::trace::{SharedTracer, Tracer, carrier};
 use crate::{CallId, Config, Error, ErrorCode, HandlerId, Map, Name, RequestId, Scheme};
 
 /// A client and a server in one state machine.
@@ -97,8 +100,9 @@ pub struct Channel {
     events: VecDeque<Event>,
     writable: VecDeque<ConnectionId>,
     scratch: BytesMut,
-    /// Where the baggage of requests is written. Empty between them.
-    baggage: BytesMut,
+    /// The config's, which this reads with no atomic write.
+    tracer: Cache<SharedTracer, Option<Arc<Tracer>>>,
+    trace_scratch: carrier::Scratch,
     /// Bytes of unfinished inbound messages, and of chunks that the program has not taken.
     buffered: usize,
     /// Connections, calls and requests draw their ids from one sequence.
@@ -113,6 +117,7 @@ impl Channel {
         let mut channel = Self {
             stats: Stats::new(seed, config.max_metric_series),
             handlers: Handlers::new(config.name.clone(), seed),
+            tracer: Cache::new(config.tracer.clone()),
             config,
             published: crate::map(seed),
             listening: None,
@@ -133,7 +138,7 @@ impl Channel {
             events: VecDeque::new(),
             writable: VecDeque::new(),
             scratch: BytesMut::new(),
-            baggage: BytesMut::new(),
+            trace_scratch: carrier::Scratch::default(),
             buffered: 0,
             last_id: 0,
         };

@@ -189,6 +189,7 @@ impl Channel {
             scheme,
             caller,
             transport,
+            sw8: None,
             tracing,
             ttl,
             streaming: streamed,
@@ -323,11 +324,10 @@ impl Channel {
             Route::Pooled(key) => call.pool = Some(key),
         }
         if let Purpose::Call { endpoint, .. } = &call.purpose {
-            let message =
-                Message { scheme: &head.scheme, endpoint, transport: &mut head.transport, args };
-            call.span = self.start_span(|tracer| match tracer {
+            let message = Message { head, endpoint, args };
+            call.span = self.start_span(|tracer, scratch| match tracer {
                 None if under.0.is_empty() => Handle::default(),
-                _ => message.exit(tracer, now, under, &peer),
+                _ => message.exit(tracer, now, under, &peer, scratch),
             });
         }
         Ok(())

@@ -1,7 +1,6 @@
 //! A router's requests, each of which becomes a call to a peer of its service. `cargo` moves their
 //! frames.
 
-use std::mem;
 use std::time::{Duration, Instant};
 
 use super::assembly::check_size;
@@ -169,15 +168,14 @@ impl Channel {
             }
         }
 
-        let (scheme, transport) = (&head.scheme, &mut head.transport);
-        let message = Message { scheme, endpoint: &endpoint, transport, args: &mut args };
-        let mut context = mem::take(&mut self.baggage);
-        let span = self.start_span(|tracer| match tracer {
-            None if message.transport.0.is_empty() => Handle::default(),
-            _ => message.enter(tracer, now, &mut context),
+        let untraced = head.transport.0.is_empty() && head.sw8.is_none();
+        let message = Message { head: &mut head, endpoint: &endpoint, args: &mut args };
+        let span = self.start_span(|tracer, scratch| match tracer {
+            None if untraced => Handle::default(),
+            _ => message.enter(tracer, now, scratch),
         });
-        let under = Baggage::of(&mut context, &Scheme::RAW, &Default::default(), &args).span();
-        self.baggage = context;
+        let context = &mut self.trace_scratch.bytes;
+        let under = Baggage::of(context, &Scheme::RAW, &Default::default(), &args).span();
         let call_id = CallId(self.next_id());
         let Some(request) = self.requests.get_mut(&id) else { return Ok(()) };
         (request.span, request.relay) = (span, Some(call_id));

@@ -5,18 +5,23 @@ use std::time::Instant;
 use super::{Channel, Level};
 use crate::scheme::http::ResponseHead;
 use crate::scheme::thrift::BusinessError;
+use crate::trace::carrier::Scratch;
 use crate::trace::{Handle, Tracer};
 use crate::{Error, RequestId, Response, Scheme};
 
 impl Channel {
     /// Runs `start` with the tracer, if there is one, and logs what its reporter has to say.
     #[inline]
-    pub(super) fn start_span(&mut self, start: impl FnOnce(Option<&Tracer>) -> Handle) -> Handle {
-        let tracer = self.config.tracer.load();
-        for line in tracer.iter().flat_map(|tracer| tracer.take_notes()) {
-            self.log(Level::Warn, line);
+    pub(super) fn start_span(
+        &mut self,
+        start: impl FnOnce(Option<&Tracer>, &mut Scratch) -> Handle,
+    ) -> Handle {
+        let tracer = self.tracer.load().as_deref();
+        let span = start(tracer, &mut self.trace_scratch);
+        if let Some(notes) = tracer.map(Tracer::take_notes).filter(|notes| !notes.is_empty()) {
+            notes.into_iter().for_each(|line| self.log(Level::Warn, line));
         }
-        start(tracer.as_deref())
+        span
     }
 
     /// Marks `span` as failed if `response`, or the head of it, says so.
@@ -61,9 +66,9 @@ impl Channel {
     }
 
     #[inline]
-    pub(super) fn end_span(&self, now: Instant, span: Handle, error: Option<&Error>) {
+    pub(super) fn end_span(&mut self, now: Instant, span: Handle, error: Option<&Error>) {
         if !span.is_none()
-            && let Some(tracer) = &*self.config.tracer.load()
+            && let Some(tracer) = self.tracer.load()
         {
             error.inspect(|error| tracer.fail(now, span, error.code().name(), error.message()));
             tracer.end(now, span);

@@ -95,10 +95,11 @@ pub(super) fn put(into: &mut BytesMut, bytes: &[u8]) {
 
 /// Writes text whose length was checked to fit one byte.
 #[inline]
-pub(super) fn put_text1(into: &mut BytesMut, text: &str) {
+pub(super) fn put_text1(into: &mut BytesMut, text: impl AsRef<[u8]>) {
+    let text = text.as_ref();
     debug_assert!(text.len() <= u8::MAX.into());
     put(into, &[text.len() as u8]);
-    put(into, text.as_bytes());
+    put(into, text);
 }
 
 /// Writes text whose length was checked to fit two bytes.

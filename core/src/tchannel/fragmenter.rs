@@ -23,11 +23,13 @@ pub(super) enum Head {
 
 impl Head {
     fn headers(&self) -> headers::Outgoing<'_> {
-        let (scheme, caller, others) = match self {
-            Self::Request(head, _) => (&head.scheme, Some(head.caller.as_str()), &head.transport),
-            Self::Response(head) => (&head.scheme, None, &head.transport),
+        let (scheme, caller, others, sw8) = match self {
+            Self::Request(head, _) => {
+                (&head.scheme, Some(head.caller.as_str()), &head.transport, head.sw8.as_deref())
+            }
+            Self::Response(head) => (&head.scheme, None, &head.transport, None),
         };
-        headers::Outgoing { scheme: &scheme.0, caller, others }
+        headers::Outgoing { scheme: &scheme.0, caller, others, sw8: sw8.unwrap_or_default() }
     }
 
     fn endpoint(&self) -> &str {
@@ -251,7 +253,7 @@ impl Fragmenter {
                     // npm `tchannel` hangs up on a ttl of 0.
                     let ttl = (self.deadline - now).max(Duration::from_millis(1));
                     put_ttl_and_tracing(into, ttl, head.tracing);
-                    put_text1(into, &head.service);
+                    put_text1(into, head.service.as_str());
                 }
                 Head::Response(head) => {
                     put(into, &[head.failed.into()]);

@@ -108,7 +108,7 @@ impl Frame {
     pub fn decode(RawFrame { kind, mut payload, .. }: RawFrame) -> Result<Self, Malformed> {
         loop {
             let mut fields = Fields(payload.chunk());
-            let mut frame = Self::read(kind, &mut fields);
+            let mut frame = Self::read(kind, &mut fields, &payload);
             match &mut frame {
                 // The fields go on in another slice.
                 Err(_) if payload.as_contiguous().is_none() => {
@@ -129,11 +129,11 @@ impl Frame {
         }
     }
 
-    /// Reads all but a fragment's chunks.
+    /// Reads all but a fragment's chunks. `fields` are the first slice of `payload`.
     #[inline]
-    fn read(kind: Kind, fields: &mut Fields) -> Result<Self, Malformed> {
+    fn read(kind: Kind, fields: &mut Fields, payload: &Payload) -> Result<Self, Malformed> {
         let control = match kind {
-            Kind::CallReq => return read_call_req(fields),
+            Kind::CallReq => return read_call_req(fields, payload),
             Kind::CallRes => return read_call_res(fields),
             Kind::CallReqContinue => return read_continue(fields).map(Self::CallReqContinue),
             Kind::CallResContinue => return read_continue(fields).map(Self::CallResContinue),
@@ -178,17 +178,27 @@ fn scheme_of(name: &[u8]) -> Scheme {
 }
 
 #[inline]
-fn read_call_req(fields: &mut Fields) -> Result<Frame, Malformed> {
+fn read_call_req(fields: &mut Fields, payload: &Payload) -> Result<Frame, Malformed> {
     let flags = fields.u8("flags")?;
     let ttl = read_ttl(fields)?;
     let tracing = fields.tracing()?;
     let service = lossy(fields.bytes1("service")?);
-    let block = headers::read(fields)?;
+    let block = headers::read(fields, true)?;
     let (scheme, caller) =
         (scheme_of(required(block.scheme, "as")?), lossy(required(block.caller, "cn")?));
     let (transport, streaming) = (block.others, flags & STREAMING != 0);
-    let head =
-        RequestHead { service, scheme, caller, transport, tracing, ttl, streaming, oneway: false };
+    let sw8 = block.sw8.and_then(|value| Some(payload.slices().next()?.slice_ref(value)));
+    let head = RequestHead {
+        service,
+        scheme,
+        caller,
+        transport,
+        sw8,
+        tracing,
+        ttl,
+        streaming,
+        oneway: false,
+    };
     Ok(Frame::CallReq(head, read_fragment(flags, fields)?))
 }
 
@@ -197,7 +207,7 @@ fn read_call_res(fields: &mut Fields) -> Result<Frame, Malformed> {
     let flags = fields.u8("flags")?;
     let failed = fields.u8("code")? != 0;
     let tracing = fields.tracing()?;
-    let block = headers::read(fields)?;
+    let block = headers::read(fields, false)?;
     let scheme = scheme_of(block.scheme.unwrap_or_default());
     let head = ResponseHead { failed, scheme, transport: block.others, tracing };
     Ok(Frame::CallRes(head, read_fragment(flags, fields)?))

@@ -3,24 +3,27 @@
 use bytes::BytesMut;
 
 use super::fields::{Fields, Malformed, lossy, put, put_text1};
-use crate::{Error, ErrorCode, TransportHeaders};
+use crate::{Error, ErrorCode, Name, TransportHeaders};
 
 const MAX_COUNT: usize = 128;
 const MAX_KEY: usize = 16;
 const MAX_VALUE: usize = 255;
 const SCHEME: &str = "as";
 const CALLER: &str = "cn";
+const SW8: &str = "sw8";
 
-/// A header block, with the two headers that every call has set apart.
+/// A header block, with the headers that most calls have set apart.
 #[derive(Debug, Default)]
 pub(super) struct Block<'a> {
     pub scheme: Option<&'a [u8]>,
     pub caller: Option<&'a [u8]>,
+    /// Only of a request.
+    pub sw8: Option<&'a [u8]>,
     pub others: TransportHeaders,
 }
 
 #[inline(always)]
-pub(super) fn read<'a>(fields: &mut Fields<'a>) -> Result<Block<'a>, Malformed> {
+pub(super) fn read<'a>(fields: &mut Fields<'a>, of_request: bool) -> Result<Block<'a>, Malformed> {
     let count = fields.u8("header count")?.into();
     check_count(count).map_err(Malformed)?;
     let mut block = Block::default();
@@ -30,6 +33,8 @@ pub(super) fn read<'a>(fields: &mut Fields<'a>) -> Result<Block<'a>, Malformed> 
             block.scheme.replace(value).is_some()
         } else if key == CALLER.as_bytes() {
             block.caller.replace(value).is_some()
+        } else if of_request && key == SW8.as_bytes() {
+            block.sw8.replace(value).is_some()
         } else {
             let key = lossy(key);
             check_key(&key).map_err(Malformed)?;
@@ -44,22 +49,41 @@ pub(super) fn read<'a>(fields: &mut Fields<'a>) -> Result<Block<'a>, Malformed> 
     Ok(block)
 }
 
+/// The headers that carry a trace's `value` of up to nine parts: `key`, `key.2` and so on.
+#[inline]
+pub(crate) fn parts<'a>(
+    key: &'static str,
+    value: &'a [u8],
+) -> impl Iterator<Item = (Name, &'a [u8])> {
+    (1..).zip(value.chunks(MAX_VALUE)).map(move |(number, part): (u8, _)| match number {
+        1 => (Name::new_static(key), part),
+        _ => (smol_str::format_smolstr!("{key}.{number}"), part),
+    })
+}
+
 /// The headers of one outgoing message.
 #[derive(Clone, Copy)]
 pub(super) struct Outgoing<'a> {
     pub scheme: &'a str,
     pub caller: Option<&'a str>,
     pub others: &'a TransportHeaders,
+    /// Empty if there is none.
+    pub sw8: &'a [u8],
 }
 
 impl Outgoing<'_> {
     #[inline]
-    fn for_each(self, mut take: impl FnMut(&str, &str)) {
-        take(SCHEME, self.scheme);
+    fn for_each(self, mut take: impl FnMut(&str, &[u8])) {
+        take(SCHEME, self.scheme.as_bytes());
         if let Some(caller) = self.caller {
-            take(CALLER, caller);
+            take(CALLER, caller.as_bytes());
         }
-        self.others.iter().for_each(|(key, value)| take(key, value));
+        self.others.iter().for_each(|(key, value)| take(key, value.as_bytes()));
+        match self.sw8.len() {
+            0 => {}
+            1..=MAX_VALUE => take(SW8, self.sw8),
+            _ => parts(SW8, self.sw8).for_each(|(key, part)| take(&key, part)),
+        }
     }
 
     #[inline]
@@ -71,7 +95,8 @@ impl Outgoing<'_> {
 
     #[inline]
     pub fn write(self, into: &mut BytesMut) {
-        put(into, &[(1 + usize::from(self.caller.is_some()) + self.others.0.len()) as u8]);
+        let count = 1 + usize::from(self.caller.is_some()) + self.others.0.len();
+        put(into, &[(count + self.sw8.len().div_ceil(MAX_VALUE)) as u8]);
         self.for_each(|key, value| {
             put_text1(into, key);
             put_text1(into, value);

@@ -22,7 +22,9 @@ pub use connection::Connection;
 pub(crate) use connection::MAX_ENDPOINT;
 pub use fields::Malformed;
 pub(crate) use fields::lossy;
-pub(crate) use headers::{check as check_headers, keep_fitting as keep_fitting_headers};
+pub(crate) use headers::{
+    check as check_headers, keep_fitting as keep_fitting_headers, parts as parts_of_header,
+};
 pub use init::Init;
 pub use reassembly::Reassembler;
 pub(crate) use sender::Backlog;

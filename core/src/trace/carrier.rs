@@ -5,15 +5,16 @@ use std::time::Instant;
 
 use bytes::BytesMut;
 
+use super::caller::{Caller, Reader};
 use super::context::{NAMES, Values, View, gather};
+use super::tracer::IdText;
 use super::{Handle, Kind, Layer, Opening, SpanContext, Tracer};
 use crate::scheme::http::RequestHead;
-use crate::{Args, Name, Peer, Scheme, TransportHeaders};
+use crate::tchannel::parts_of_header;
+use crate::{Args, Name, Peer, Scheme};
 
 /// The transport header for each of [`NAMES`]. A key holds 16 bytes, with its part's number.
 const KEYS: [&str; 6] = ["sw8", "sw6", "sw8-x", "sw8-c", "traceparent", "tracestate"];
-/// And a value 255.
-const PART_LEN: usize = 255;
 /// Beyond this many of the caller's own, there may be no room for ours.
 const MAX_OTHER_HEADERS: usize = 80;
 /// Where `traceparent` and `tracestate` start among [`NAMES`].
@@ -23,13 +24,28 @@ const W3C: usize = 4;
 const RPC: i32 = 50;
 const THRIFT_SERVER: i32 = 100;
 const THRIFT_CLIENT: i32 = 101;
+/// How many callers' names a channel keeps decoded.
+const KNOWN_CALLERS: usize = 256;
 
 /// A request, in either direction.
 pub(crate) struct Message<'a> {
-    pub scheme: &'a Scheme,
+    pub head: &'a mut crate::RequestHead,
     pub endpoint: &'a str,
-    pub transport: &'a mut TransportHeaders,
     pub args: &'a mut Args,
+}
+
+/// What a channel uses again for each message.
+#[derive(Debug)]
+pub(crate) struct Scratch {
+    reader: Reader,
+    /// Empty between messages.
+    pub bytes: BytesMut,
+}
+
+impl Default for Scratch {
+    fn default() -> Self {
+        Self { reader: Reader::new(KNOWN_CALLERS), bytes: BytesMut::new() }
+    }
 }
 
 /// The transport header that has the TTHeader metainfo `name`, if that is SkyWalking's.
@@ -53,78 +69,88 @@ fn place(key: &str) -> Option<(usize, u8)> {
 
 impl<'m> Message<'m> {
     /// Starts the entry span of a request that has arrived, and takes the trace's transport headers.
-    /// The span's context is added to `context`.
-    #[inline]
-    pub fn enter(
-        mut self,
-        tracer: Option<&Tracer>,
-        now: Instant,
-        context: &mut BytesMut,
-    ) -> Handle {
-        let name = self.name();
+    /// The span's context is left in the bytes of `scratch`.
+    pub fn enter(mut self, tracer: Option<&Tracer>, now: Instant, scratch: &mut Scratch) -> Handle {
+        let (name, Scratch { reader, bytes }) = (self.name(), scratch);
         let opening = self.opening(Kind::Entry, &name, "");
-        self.with_own(|values| {
-            View::of_headers(values, |caller, fields| {
-                Tracer::start_under(tracer, now, caller, fields, opening, |span| {
-                    span.write(context);
-                    span.own_handle()
-                })
-            })
-        })
+        let mut start = |view: View<'_>, caller: Option<Caller<'_>>| {
+            let (mut id, mut view) = (IdText::new(), view);
+            Tracer::start_under(tracer, now, &mut view, caller.as_ref(), opening, &mut id);
+            view.write(bytes);
+            view.own_handle()
+        };
+        if self.has_others() {
+            return self.with_own(|values| View::of_headers(values, reader, start));
+        }
+        let sw8 = self.head.sw8.take().unwrap_or_default();
+        let (view, caller) = View::of_sw8(str::from_utf8(&sw8).unwrap_or_default(), reader);
+        start(view, caller)
     }
 
     /// Whether it has no header at all.
     #[inline]
     pub fn is_bare(&self) -> bool {
-        self.transport.0.is_empty() && self.args.headers.len() <= 2
+        self.head.sw8.is_none() && !self.has_others()
+    }
+
+    /// Whether it has any header but `sw8`.
+    #[inline]
+    fn has_others(&self) -> bool {
+        !self.head.transport.0.is_empty() || self.args.headers.len() > 2
     }
 
     /// Starts the exit span of a call to `peer`, and adds the trace's headers to it.
-    #[inline]
     pub fn exit(
         mut self,
         tracer: Option<&Tracer>,
         now: Instant,
         parent: &SpanContext,
         peer: &str,
+        Scratch { reader, bytes }: &mut Scratch,
     ) -> Handle {
-        let (tchannel, address) = (Peer::is_tchannel(peer), Peer::address_in(peer));
         let name = self.name();
-        let opening = self.opening(Kind::Exit, &name, address);
+        let opening = self.opening(Kind::Exit, &name, Peer::address_in(peer));
         // Another tracer in this program may have put headers of its own on the call.
-        let own = (!self.is_bare())
-            .then(|| self.with_own(|values| View::of_headers(values, |view, _| view.encode())));
-        let mut parent = parent.view();
+        let own = (!self.is_bare()).then(|| {
+            self.with_own(|values| View::of_headers(values, reader, |view, _| view.encode()))
+        });
+        let (mut id, mut view) = (IdText::new(), parent.view());
         match own.as_ref().map(SpanContext::view) {
-            Some(own) if parent.trace_id.is_empty() && !own.trace_id.is_empty() => parent = own,
+            Some(own) if view.trace_id.is_empty() && !own.trace_id.is_empty() => view = own,
             Some(own) if !own.traceparent.is_empty() => {
-                (parent.traceparent, parent.tracestate) = (own.traceparent, own.tracestate)
+                (view.traceparent, view.tracestate) = (own.traceparent, own.tracestate)
             }
             _ => {}
         }
-        Tracer::start_under(tracer, now, &parent, None, opening, |span| {
-            self.add(span.headers(tracer), tchannel);
-            span.own_handle()
-        })
+        Tracer::start_under(tracer, now, &mut view, None, opening, &mut id);
+        if self.head.scheme == Scheme::HTTP {
+            self.add_to_http(&view.headers(tracer));
+        }
+        if self.head.transport.0.len() <= MAX_OTHER_HEADERS || !Peer::is_tchannel(peer) {
+            view.write_sw8(tracer, bytes);
+            self.head.sw8 = (!bytes.is_empty()).then(|| crate::baggage::take_shared(bytes));
+            view.headers_but_sw8(tracer).inspect(|values| self.add(values, peer));
+        }
+        view.own_handle()
     }
 
     /// An HTTP request goes by its method and its path.
-    #[inline]
+    #[inline(always)]
     fn name(&self) -> Cow<'m, str> {
-        if *self.scheme == Scheme::HTTP
-            && let Ok(head) = RequestHead::decode(&self.args.headers.clone().into_bytes())
-        {
-            let path = head.url.split(|byte| *byte == b'?').next().unwrap_or_default();
-            return String::from_utf8_lossy(&[head.method, b":", path].concat())
-                .into_owned()
-                .into();
-        }
-        self.endpoint.into()
+        let of_http = (self.head.scheme == Scheme::HTTP).then(|| self.method_and_path());
+        of_http.flatten().map_or(self.endpoint.into(), Into::into)
+    }
+
+    fn method_and_path(&self) -> Option<String> {
+        let bytes = self.args.headers.clone().into_bytes();
+        let head = RequestHead::decode(&bytes).ok()?;
+        let path = head.url.split(|byte| *byte == b'?').next()?;
+        Some(String::from_utf8_lossy(&[head.method, b":", path].concat()).into())
     }
 
     #[inline]
     fn opening<'a>(&self, kind: Kind, name: &'a str, peer: &'a str) -> Opening<'a> {
-        let (layer, component) = match (self.scheme.0.as_str(), kind) {
+        let (layer, component) = match (self.head.scheme.0.as_str(), kind) {
             ("http", _) => (Layer::Http, RPC),
             ("thrift" | "sthrift", Kind::Entry) => (Layer::Rpc, THRIFT_SERVER),
             ("thrift" | "sthrift", _) => (Layer::Rpc, THRIFT_CLIENT),
@@ -135,23 +161,17 @@ impl<'m> Message<'m> {
 
     /// Runs `then` on the trace's headers in this message, and removes the transport headers among
     /// them. Those count before application headers.
-    #[inline]
     fn with_own<T>(&mut self, then: impl FnOnce(&Values<'_>) -> T) -> T {
-        // Nearly every traced request has just this.
-        if let [(key, value)] = &self.transport.0[..]
-            && key == KEYS[0]
-            && self.args.headers.len() <= 2
-        {
-            let result = then(&[value.as_str(), "", "", "", "", ""].map(Cow::Borrowed));
-            self.transport.0 = Vec::new();
-            return result;
-        }
-        let result = self.scheme.with_headers(self.args, |headers| {
+        let sw8 = self.head.sw8.take();
+        let result = self.head.scheme.with_headers(self.args, |headers| {
             let mut values = Values::default();
             headers.iter().for_each(|(name, value)| gather(&mut values, name, value));
+            if let Some(sw8) = &sw8 {
+                values[0] = String::from_utf8_lossy(sw8);
+            }
             for wanted in 1..=9 {
                 let mut more = false;
-                for (key, value) in self.transport.iter() {
+                for (key, value) in self.head.transport.iter() {
                     match place(key) {
                         Some((at, 1)) if wanted == 1 => values[at] = value.into(),
                         Some((at, part)) if part == wanted => values[at].to_mut().push_str(value),
@@ -164,47 +184,38 @@ impl<'m> Message<'m> {
             }
             then(&values)
         });
-        self.transport.0.retain(|(key, _)| place(key).is_none());
+        self.head.transport.0.retain(|(key, _)| place(key).is_none());
         result
     }
 
-    #[inline]
-    fn add(&mut self, values: Values<'_>, tchannel: bool) {
-        let given =
-            || (0..).zip(&values).filter(|(_, value): &(usize, &Cow<'_, str>)| !value.is_empty());
-        if *self.scheme == Scheme::HTTP {
-            let bytes = self.args.headers.clone().into_bytes();
-            let encoded = RequestHead::decode(&bytes).and_then(|mut head| {
-                for (at, value) in given() {
-                    head.headers
-                        .retain(|(name, _)| !name.eq_ignore_ascii_case(NAMES[at].as_bytes()));
-                    head.headers.push((NAMES[at].as_bytes(), value.as_bytes()));
-                }
-                head.encode()
-            });
-            self.args.headers = encoded.unwrap_or(bytes).into();
-        }
-        let headers = &mut self.transport.0;
-        if !tchannel {
-            headers.extend(given().map(|(at, value)| {
-                (smol_str::format_smolstr!("RPC_TRANSIT_{}", NAMES[at]), Name::new(value))
-            }));
-        } else if headers.len() <= MAX_OTHER_HEADERS {
-            for (at, value) in given() {
+    fn add_to_http(&mut self, values: &Values<'_>) {
+        let bytes = self.args.headers.clone().into_bytes();
+        let encoded = RequestHead::decode(&bytes).and_then(|mut head| {
+            for (at, value) in given(values) {
+                head.headers.retain(|(name, _)| !name.eq_ignore_ascii_case(NAMES[at].as_bytes()));
+                head.headers.push((NAMES[at].as_bytes(), value.as_bytes()));
+            }
+            head.encode()
+        });
+        self.args.headers = encoded.unwrap_or(bytes).into();
+    }
+
+    fn add(&mut self, values: &Values<'_>, peer: &str) {
+        let headers = &mut self.head.transport.0;
+        for (at, value) in given(values) {
+            if Peer::is_tchannel(peer) {
                 // Every value is ASCII.
-                for (number, part) in (1..).zip(
-                    (0..value.len())
-                        .step_by(PART_LEN)
-                        .filter_map(|at| value.get(at..value.len().min(at + PART_LEN))),
-                ) {
-                    let key = if number == 1 {
-                        Name::new_static(KEYS[at])
-                    } else {
-                        smol_str::format_smolstr!("{}.{number}", KEYS[at])
-                    };
-                    headers.push((key, Name::new(part)));
-                }
+                let parts = parts_of_header(KEYS[at], value.as_bytes());
+                headers.extend(parts.map(|(key, part)| (key, crate::tchannel::lossy(part))));
+            } else {
+                let key = smol_str::format_smolstr!("RPC_TRANSIT_{}", NAMES[at]);
+                headers.push((key, Name::new(value)));
             }
         }
     }
+}
+
+/// The values that are not empty, with their places.
+fn given<'a>(values: &'a Values<'_>) -> impl Iterator<Item = (usize, &'a str)> {
+    values.iter().map(|value| &**value).enumerate().filter(|(_, value)| !value.is_empty())
 }

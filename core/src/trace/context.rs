@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
+use super::caller::{Caller, Reader};
 use super::header::{self, SW6, SW8};
 use super::{Handle, Id, Tracer};
 use crate::Error;
@@ -135,73 +136,84 @@ impl<'a> View<'a> {
         if self.owns { self.handle } else { Handle::default() }
     }
 
-    /// Runs `then` on the caller's span that `values` name, and the fields of its `sw8`. What is invalid
-    /// among them is left out.
+    /// The span of a caller that sent only `sw8`, and what that says. Both are empty if it is invalid.
     #[inline]
+    pub fn of_sw8(sw8: &'a str, reader: &'a mut Reader) -> (Self, Option<Caller<'a>>) {
+        match reader.read(sw8) {
+            Some(caller @ Caller { sampled, trace_id, .. }) => {
+                (Self { sampled, trace_id, sw8, ..Self::default() }, Some(caller))
+            }
+            None => Default::default(),
+        }
+    }
+
+    /// Runs `then` on the same, for any headers. What is invalid among them is left out.
     pub fn of_headers<T>(
         values: &Values<'_>,
-        then: impl FnOnce(&View<'_>, Option<[&str; 8]>) -> T,
+        reader: &mut Reader,
+        then: impl FnOnce(View<'_>, Option<Caller<'_>>) -> T,
     ) -> T {
         let [sw8, sw6, extension, passed @ ..] = values.each_ref().map(|value| &**value);
-        let (mut newer, mut older) = (String::new(), String::new());
-        let newer = (!sw8.is_empty()).then(|| SW8.read(sw8, &mut newer).ok()).flatten();
-        let older = (!sw6.is_empty()).then(|| SW6.read(sw6, &mut older).ok()).flatten();
-        let [sample, trace_id] =
-            newer.map(|f| [f[0], f[1]]).or(older.map(|f| [f[0], f[1]])).unwrap_or_default();
-        let (sw8, sw6) = (newer.map_or("", |_| sw8), older.map_or("", |_| sw6));
+        let (mut sampled, mut trace_id) = (false, String::new());
+        let keep = |at, text: &str| match at {
+            0 => sampled = text == "1",
+            1 => trace_id = text.into(),
+            _ => {}
+        };
+        let has_sw6 = !sw6.is_empty() && SW6.for_each(sw6, keep).is_ok();
+        let (mut view, caller) = View::of_sw8(sw8, reader);
+        if has_sw6 {
+            view.sw6 = sw6;
+            if caller.is_none() {
+                (view.sampled, view.trace_id) = (sampled, &trace_id);
+            }
+        }
         let passable = |text: &str| {
             text.len() <= MAX_PASSED && text.bytes().all(|byte| matches!(byte, b' '..=b'~'))
         };
-        let [correlation, traceparent, tracestate] =
+        [view.correlation, view.traceparent, view.tracestate] =
             passed.map(|text| if passable(text) { text } else { "" });
-        let (sampled, skip_analysis) =
-            (sample == "1", !extension.is_empty() && header::skips_analysis(extension));
-        then(
-            &View {
-                sampled,
-                skip_analysis,
-                trace_id,
-                sw8,
-                sw6,
-                correlation,
-                traceparent,
-                tracestate,
-                ..View::default()
-            },
-            newer,
-        )
+        view.skip_analysis = !extension.is_empty() && header::skips_analysis(extension);
+        then(view, caller)
     }
 
     /// The headers of a request that is made under this span.
-    #[inline]
     pub fn headers(&self, tracer: Option<&Tracer>) -> Values<'a> {
-        let Self { sampled, trace_id, segment_id, endpoint, peer, .. } = *self;
-        let (sw8, sw6) = match segment_id {
-            "" => (SW8.rewrite(self.sw8), SW6.rewrite(self.sw6)),
-            _ => {
-                let parent = tracer
-                    .and_then(Tracer::as_parent)
-                    .map_or_else(|| header::write_parent("", "").into(), Cow::Borrowed);
-                let sw8 = header::write_sw8(
-                    sampled,
-                    [trace_id, segment_id],
-                    self.handle.span,
-                    &parent,
-                    [endpoint, peer],
-                );
-                (Some(sw8), tracer.and_then(Tracer::instance_id).and_then(|id| self.write_sw6(id)))
-            }
+        let (mut sw8, mut values) =
+            (BytesMut::new(), self.headers_but_sw8(tracer).unwrap_or_default());
+        self.write_sw8(tracer, &mut sw8);
+        values[0] = String::from_utf8(sw8.into()).unwrap_or_default().into();
+        values
+    }
+
+    /// Adds the first of those, if there is one, to `into`.
+    #[inline]
+    pub fn write_sw8(&self, tracer: Option<&Tracer>, into: &mut BytesMut) {
+        let Self { sampled, trace_id, segment_id, endpoint, peer, handle, .. } = *self;
+        if segment_id.is_empty() {
+            return into.extend_from_slice(SW8.rewrite(self.sw8).unwrap_or_default().as_bytes());
+        }
+        let parent = tracer.and_then(Tracer::as_parent).map(Cow::Borrowed);
+        let parent = parent.unwrap_or_else(|| header::write_parent("", "").into());
+        let (ids, names) = ([trace_id, segment_id], [endpoint, peer]);
+        header::write_sw8(sampled, ids, handle.span, &parent, names, into);
+    }
+
+    /// The others, which few traces have.
+    #[inline]
+    pub fn headers_but_sw8(&self, tracer: Option<&Tracer>) -> Option<Values<'a>> {
+        let sw6 = match self.segment_id {
+            "" => SW6.rewrite(self.sw6),
+            _ => tracer.and_then(Tracer::instance_id).and_then(|id| self.write_sw6(id)),
         };
-        let [sw8, sw6] = [sw8, sw6].map(|value| value.map_or(Cow::Borrowed(""), Cow::Owned));
         let extension = if self.skip_analysis { "1" } else { "" };
-        [
-            sw8,
-            sw6,
-            extension.into(),
-            self.correlation.into(),
-            self.traceparent.into(),
-            self.tracestate.into(),
-        ]
+        let Self { correlation, traceparent, tracestate, .. } = *self;
+        let passed = ["", "", extension, correlation, traceparent, tracestate];
+        (sw6.is_some() || passed.iter().any(|text| !text.is_empty())).then(|| {
+            let mut values = passed.map(Cow::Borrowed);
+            values[1] = sw6.unwrap_or_default().into();
+            values
+        })
     }
 
     fn write_sw6(&self, instance: i32) -> Option<String> {
@@ -262,7 +274,7 @@ impl SpanContext {
     pub fn extract<'a>(headers: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Self {
         let mut values = Values::default();
         headers.into_iter().for_each(|(name, value)| gather(&mut values, name, value));
-        View::of_headers(&values, |view, _| view.encode())
+        View::of_headers(&values, &mut Reader::new(1), |view, _| view.encode())
     }
 
     /// The headers of a request that is made under this span.

@@ -1,8 +1,8 @@
 //! SkyWalking's headers, as lists of texts. What any real agent writes is read, and what is written
 //! the strictest of them accepts.
 
-use base64::Engine;
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use base64_simd::{AsOut, STANDARD as BASE64, STANDARD_NO_PAD};
+use bytes::BytesMut;
 
 use super::{Id, cut, first};
 use crate::text::is_control;
@@ -21,11 +21,6 @@ const MAX_CORRELATIONS: usize = 3;
 const MAX_CORRELATION: usize = 128;
 /// Stands for an empty text, which most agents refuse.
 const UNKNOWN: &str = "unknown";
-
-const BASE64: GeneralPurpose = GeneralPurpose::new(
-    &base64::alphabet::STANDARD,
-    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
-);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Type {
@@ -91,7 +86,7 @@ impl Type {
     }
 
     /// The text in its usual form, or what was expected instead.
-    #[inline]
+    #[inline(always)]
     fn check(self, text: &str) -> Result<&str, &'static str> {
         let number = || text.parse::<i32>().ok();
         let (valid, expected) = match self {
@@ -117,6 +112,43 @@ impl Type {
         };
         if valid { Ok(text) } else { Err(expected) }
     }
+
+    /// The same, of a field as the header has it. It is decoded to `room`.
+    #[inline(always)]
+    fn read<'a>(self, part: &'a str, room: &'a mut Vec<u8>) -> Result<&'a str, &'static str> {
+        self.check(if self.is_encoded() { decode(part, room).ok_or("base64")? } else { part })
+    }
+}
+
+/// The fields of a header, still encoded.
+pub(super) struct Parts<'a>(Option<&'a str>);
+
+impl<'a> Parts<'a> {
+    /// None if `value` is too long.
+    #[inline]
+    pub fn of(value: &'a str) -> Option<Self> {
+        (value.len() <= MAX_READ).then(|| Self(Some(value.trim_ascii())))
+    }
+
+    /// All that have not been taken.
+    pub fn rest(&self) -> Option<&'a str> {
+        self.0
+    }
+}
+
+impl<'a> Iterator for Parts<'a> {
+    type Item = &'a str;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<&'a str> {
+        let text = self.0?;
+        let end = match text.as_bytes() {
+            [b'0'..=b'9', b'-', ..] => Some(1),
+            bytes => memchr::memchr(b'-', bytes),
+        };
+        self.0 = end.map(|end| &text[end + 1..]);
+        Some(&text[..end.unwrap_or(text.len())])
+    }
 }
 
 impl<const N: usize> Layout<N> {
@@ -127,77 +159,49 @@ impl<const N: usize> Layout<N> {
 
     /// The decoded fields of `value`. Those that it may leave out are empty.
     pub fn parse(&self, value: &str) -> Result<[String; N], Error> {
-        Ok(self.read(value, &mut String::new())?.map(Into::into))
+        let mut fields = [const { String::new() }; N];
+        self.for_each(value, |at, text| fields[at] = text.into())?;
+        Ok(fields)
     }
 
-    /// As [`Self::parse`], with the fields in `scratch`.
-    #[inline]
-    pub(super) fn read<'a>(
+    /// As [`Self::parse`], for a caller that keeps few of the fields.
+    pub(super) fn for_each(
         &self,
         value: &str,
-        scratch: &'a mut String,
-    ) -> Result<[&'a str; N], Error> {
-        if value.len() > MAX_READ {
-            return Err(invalid(format_args!(
-                "{} has {} bytes; {MAX_READ} are read",
-                self.name,
-                value.len()
-            )));
-        }
-        let (mut bytes, mut len, mut rest) =
-            (vec![0; value.len() + 16], 0, Some(value.trim_ascii()));
-        let mut ends = [0; N];
+        mut take: impl FnMut(usize, &str),
+    ) -> Result<(), Error> {
+        let (name, len) = (self.name, value.len());
+        let mut parts = Parts::of(value)
+            .ok_or_else(|| invalid(format_args!("{name} has {len} bytes; {MAX_READ} are read")))?;
+        let mut room = vec![0; len];
         for (at, (_, kind)) in self.fields.iter().enumerate() {
-            let part = match rest {
-                Some(text) => {
-                    let end = memchr::memchr(b'-', text.as_bytes());
-                    rest = end.map(|end| &text[end + 1..]);
-                    &text[..end.unwrap_or(text.len())]
-                }
-                None if at < self.required => {
-                    return Err(self.wrong(at, "there; fields are joined by -"));
-                }
-                None => "",
-            };
-            len += match kind.is_encoded() {
-                true => BASE64
-                    .decode_slice(part, &mut bytes[len..])
-                    .map_err(|_| self.wrong(at, "base64"))?,
-                false => {
-                    bytes[len..len + part.len()].copy_from_slice(part.as_bytes());
-                    part.len()
-                }
-            };
-            ends[at] = len;
+            let part = parts.next().or((at >= self.required).then_some(""));
+            let part = part.ok_or_else(|| self.wrong(at, "there; fields are joined by -"))?;
+            take(at, kind.read(part, &mut room).map_err(|expected| self.wrong(at, expected))?);
         }
-        bytes.truncate(len);
-        *scratch = match String::from_utf8(bytes) {
-            Ok(text) if ends.iter().all(|end| text.is_char_boundary(*end)) => text,
-            // An agent may have cut a name in the middle of a character.
-            other => {
-                let (bytes, mut text, mut start) =
-                    (other.map_or_else(|e| e.into_bytes(), String::into_bytes), String::new(), 0);
-                for end in &mut ends {
-                    text.push_str(&String::from_utf8_lossy(&bytes[start..*end]));
-                    (start, *end) = (*end, text.len());
-                }
-                text
-            }
-        };
-        let (mut fields, mut start) = ([""; N], 0);
-        for (at, end) in ends.into_iter().enumerate() {
-            fields[at] = self.fields[at]
-                .1
-                .check(&scratch[start..end])
-                .map_err(|expected| self.wrong(at, expected))?;
-            start = end;
-        }
-        Ok(fields)
+        Ok(())
+    }
+
+    /// One field, if it is valid.
+    #[inline(always)]
+    pub(super) fn read<'a>(
+        &self,
+        at: usize,
+        part: &'a str,
+        room: &'a mut Vec<u8>,
+    ) -> Option<&'a str> {
+        self.fields[at].1.read(part, room).ok()
+    }
+
+    /// The same, of a field that is not encoded.
+    #[inline(always)]
+    pub(super) fn check<'a>(&self, at: usize, part: &'a str) -> Option<&'a str> {
+        self.fields[at].1.check(part).ok()
     }
 
     /// The header with these fields. A name that is too long is cut.
     pub fn format(&self, fields: [&str; N]) -> Result<String, Error> {
-        let mut value = Vec::with_capacity(256);
+        let mut value = BytesMut::with_capacity(256);
         for (at, ((_, kind), text)) in self.fields.into_iter().zip(fields).enumerate() {
             let text = match (kind, kind.check(text).map_err(|expected| self.wrong(at, expected))?)
             {
@@ -210,14 +214,15 @@ impl<const N: usize> Layout<N> {
             value.extend((at > 0).then_some(b'-'));
             match kind.is_encoded() {
                 true => encode(text, &mut value),
-                false => value.extend(text.as_bytes()),
+                false => value.extend_from_slice(text.as_bytes()),
             }
         }
-        Ok(String::from_utf8(value).unwrap_or_default())
+        Ok(String::from_utf8(value.into()).unwrap_or_default())
     }
 
     /// `value` as we would have written it.
     pub(super) fn rewrite(&self, value: &str) -> Option<String> {
+        let value = Some(value).filter(|value| !value.is_empty())?;
         self.format(self.parse(value).ok()?.each_ref().map(String::as_str)).ok()
     }
 
@@ -233,16 +238,43 @@ impl<const N: usize> Layout<N> {
 }
 
 #[inline]
-fn encode(text: &str, into: &mut Vec<u8>) {
+fn encode(text: &str, into: &mut BytesMut) {
     let start = into.len();
     into.resize(start + text.len().div_ceil(3) * 4, 0);
-    _ = BASE64.encode_slice(text, &mut into[start..]);
+    encode_to(text, &mut into[start..]);
+}
+
+#[inline(always)]
+fn encode_to(text: &str, field: &mut [u8]) {
+    _ = BASE64.encode(text.as_bytes(), field.as_out());
+}
+
+/// Not every agent pads.
+#[inline]
+fn unpadded(part: &str) -> &[u8] {
+    match part.as_bytes() {
+        [rest @ .., b'=', b'='] | [rest @ .., b'='] | rest => rest,
+    }
+}
+
+#[inline]
+fn decode<'a>(part: &str, room: &'a mut Vec<u8>) -> Option<&'a str> {
+    if room.len() < part.len() {
+        room.resize(part.len(), 0);
+    }
+    let mut len = STANDARD_NO_PAD.decode(unpadded(part), room[..].as_out()).ok()?.len();
+    // An agent may have cut a name in the middle of a character.
+    if !room[..len].is_ascii() {
+        *room = String::from_utf8_lossy(&room[..len]).into_owned().into();
+        len = room.len();
+    }
+    str::from_utf8(&room[..len]).ok()
 }
 
 /// The two fields of `sw8` that are the same in all of a process's.
 pub(super) fn write_parent(service: &str, instance: &str) -> String {
     [service, instance]
-        .map(|name| BASE64.encode(if name.is_empty() { UNKNOWN } else { name }))
+        .map(|name| BASE64.encode_to_string(if name.is_empty() { UNKNOWN } else { name }))
         .join("-")
 }
 
@@ -254,27 +286,36 @@ pub(super) fn write_sw8(
     span: i32,
     parent: &str,
     names: [&str; 2],
-) -> String {
-    let mut value = Vec::with_capacity(320);
-    value.extend_from_slice(if sampled { b"1-" } else { b"0-" });
-    encode(trace_id, &mut value);
-    let end = value.len();
+    into: &mut BytesMut,
+) {
+    let encoded = |text: &str| text.len().div_ceil(3) * 4;
+    let names = names.map(|name| if name.is_empty() { UNKNOWN } else { name });
+    let mut digits = itoa::Buffer::new();
+    let span = digits.format(span.max(0));
+    let lens = [1, encoded(trace_id), encoded(segment_id), span.len(), parent.len()];
+    let start = into.len();
+    // The fields are written between the dashes.
+    let len = lens.iter().sum::<usize>() + encoded(names[0]) + encoded(names[1]) + 6;
+    into.resize(start + len, b'-');
+    let mut rest = &mut into[start..];
+    let mut next = |len: usize| {
+        let field = rest.split_off_mut(..len).unwrap_or_default();
+        rest.split_off_first_mut();
+        field
+    };
+    next(1)[0] = b'0' + u8::from(sampled);
+    let (trace, segment) = (next(lens[1]), next(lens[2]));
+    encode_to(trace_id, trace);
     match trace_id == segment_id {
-        true => value.extend_from_within(1..end),
-        false => {
-            value.push(b'-');
-            encode(segment_id, &mut value);
-        }
+        true => segment.copy_from_slice(trace),
+        false => encode_to(segment_id, segment),
     }
-    for text in [itoa::Buffer::new().format(span.max(0)), parent] {
-        value.push(b'-');
-        value.extend_from_slice(text.as_bytes());
+    for text in [span, parent] {
+        next(text.len()).copy_from_slice(text.as_bytes());
     }
     for name in names {
-        value.push(b'-');
-        encode(if name.is_empty() { UNKNOWN } else { name }, &mut value);
+        encode_to(name, next(encoded(name)));
     }
-    String::from_utf8(value).unwrap_or_default()
 }
 
 fn invalid(why: impl std::fmt::Display) -> Error {
@@ -288,16 +329,18 @@ pub(super) fn skips_analysis(value: &str) -> bool {
 
 /// The entries of an `sw8-correlation` value. As in Java's agent, misshapen ones are skipped.
 pub(super) fn read_correlation(value: &str) -> Vec<(String, String)> {
-    let decode = |part: &str| String::from_utf8(BASE64.decode(part.trim_ascii()).ok()?).ok();
+    let decode = |part: &str| {
+        String::from_utf8(STANDARD_NO_PAD.decode_to_vec(unpadded(part.trim_ascii())).ok()?).ok()
+    };
     let entries = value.split(',').filter_map(|pair| pair.split_once(':'));
     let entries = entries.filter_map(|(key, value)| decode(key).zip(decode(value)));
     entries.filter(|(key, _)| !key.is_empty()).take(MAX_CORRELATIONS).collect()
 }
 
 pub(super) fn write_correlation(entries: &[(String, String)]) -> String {
-    let pairs = entries
-        .iter()
-        .map(|(key, value)| format!("{}:{}", BASE64.encode(key), BASE64.encode(value)));
+    let pairs = entries.iter().map(|(key, value)| {
+        format!("{}:{}", BASE64.encode_to_string(key), BASE64.encode_to_string(value))
+    });
     Vec::from_iter(pairs).join(",")
 }
 

@@ -4,10 +4,13 @@
 //! thread with nothing to free, and outlives its span harmlessly. The spans themselves lie in the
 //! [`Tracer`], in segments that a reporter takes once their last span has ended.
 
+mod caller;
 pub(crate) mod carrier;
+mod clock;
 mod context;
 mod field;
 pub mod header;
+mod protobuf;
 mod segment;
 mod span;
 mod tracer;

@@ -1,17 +1,20 @@
 //! The spans of one process, from their start until a reporter takes them.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::hash::BuildHasher;
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Instant;
 
 use arc_swap::ArcSwapOption;
 use arrayvec::ArrayString;
 
+use super::caller::{Caller, Reader};
+use super::clock::Clock;
 use super::context::View;
-use super::header::{self, MAX_ADDRESS, MAX_ENDPOINT, MAX_NAME, SW8};
-use super::segment::{Reference, Segment, Span, as_sw8};
+use super::header::{self, MAX_ADDRESS, MAX_ENDPOINT, MAX_NAME};
+use super::segment::{self, Segment, Span};
 use super::{Kind, Opening, SpanContext, cut, first};
 
 /// Segments whose spans still run. A program that never ends its spans cannot go beyond this.
@@ -26,6 +29,9 @@ const IDS_PER_MILLI: i64 = 10_000;
 /// The tracer that channels use, which may be replaced while they run. Without one they record
 /// nothing, and hand on the headers that they got.
 pub type SharedTracer = Arc<ArcSwapOption<Tracer>>;
+
+/// Room for the id of a segment.
+pub(super) type IdText = ArrayString<48>;
 
 /// How a [`Tracer`] works.
 #[allow(missing_docs)]
@@ -63,18 +69,22 @@ impl Handle {
 pub struct Tracer {
     settings: Settings,
     /// The first two parts of every id.
-    id_start: String,
-    /// The service's name, and its field in `sw8` with the instance's.
-    service: OnceLock<(String, String)>,
+    id_start: IdText,
+    service: OnceLock<Service>,
     instance_id: AtomicI32,
-    /// The microseconds since 1970 of the settings' moment.
-    origin: AtomicI64,
     has_notes: AtomicBool,
     state: Mutex<State>,
 }
 
-#[derive(Default)]
+struct Service {
+    name: String,
+    /// The name and the instance's, as the fields of `sw8` and of a segment.
+    in_sw8: String,
+    in_segment: Vec<u8>,
+}
+
 struct State {
+    clock: Clock,
     open: Vec<Segment>,
     /// Places in `open`.
     free: Vec<u32>,
@@ -95,29 +105,32 @@ impl Tracer {
     /// A tracer whose service has no name yet.
     pub fn new(mut settings: Settings) -> Self {
         settings.instance = first(&settings.instance, MAX_NAME).into();
-        let (id_start, origin) = (
-            format!("{}.{}.", settings.seed >> 33, settings.seed & 0x7fff_ffff),
-            settings.clock.1.into(),
-        );
-        let (service, instance_id, has_notes, state) = Default::default();
-        Self { settings, id_start, service, instance_id, origin, has_notes, state }
+        let id_start = format!("{}.{}.", settings.seed >> 33, settings.seed & 0x7fff_ffff);
+        let id_start = id_start.parse().unwrap_or_default();
+        let clock = Clock::new(settings.clock.0, settings.clock.1);
+        let (open, free, finished, finished_count, last_id, dropped, notes) = Default::default();
+        let state = State { clock, open, free, finished, finished_count, last_id, dropped, notes };
+        let (service, instance_id, has_notes) = Default::default();
+        Self { settings, id_start, service, instance_id, has_notes, state: state.into() }
     }
 
     /// Names the service, unless it has a name.
     pub fn offer_service(&self, name: &str) {
-        let name = first(name, MAX_NAME);
-        if self.service.set((name.into(), header::write_parent(name, self.instance()))).is_ok() {
+        let (name, instance) = (first(name, MAX_NAME), self.instance());
+        let (in_sw8, in_segment) =
+            (header::write_parent(name, instance), segment::origin(name, instance));
+        if self.service.set(Service { name: name.into(), in_sw8, in_segment }).is_ok() {
             (self.settings.wake)();
         }
     }
 
     /// The service's name.
     pub fn service(&self) -> Option<&str> {
-        self.service.get().map(|(name, _)| &**name)
+        self.service.get().map(|service| &*service.name)
     }
 
     pub(super) fn as_parent(&self) -> Option<&str> {
-        self.service.get().map(|(_, fields)| &**fields)
+        self.service.get().map(|service| &*service.in_sw8)
     }
 
     /// This process's name among the service's.
@@ -136,18 +149,7 @@ impl Tracer {
 
     /// Says how many microseconds since 1970 it is `now`, so that times follow the system's clock.
     pub fn set_clock(&self, now: Instant, micros: i64) {
-        self.origin.store(micros - self.since_origin(now), Relaxed);
-    }
-
-    #[inline]
-    fn since_origin(&self, now: Instant) -> i64 {
-        let since = now.saturating_duration_since(self.settings.clock.0);
-        since.as_secs() as i64 * 1_000_000 + i64::from(since.subsec_micros())
-    }
-
-    #[inline]
-    fn millis(&self, now: Instant) -> i64 {
-        (self.origin.load(Relaxed) + self.since_origin(now)) / 1000
+        self.lock().clock = Clock::new(now, micros);
     }
 
     /// Starts a span under `parent`. Without a tracer the result only stands in for `parent`.
@@ -157,69 +159,80 @@ impl Tracer {
         parent: &SpanContext,
         opening: Opening<'_>,
     ) -> SpanContext {
-        Self::start_under(tracer, now, &parent.view(), None, opening, |view| view.encode())
+        let (mut id, mut view) = (IdText::new(), parent.view());
+        Self::start_under(tracer, now, &mut view, None, opening, &mut id);
+        view.encode()
     }
 
-    /// `caller` has the fields of the parent's `sw8`, if they are at hand.
+    /// Starts a span under `view`, which then names the new one. `caller` is what its `sw8` says, if
+    /// that is at hand.
     #[inline]
-    pub(super) fn start_under<T>(
+    pub(super) fn start_under<'a>(
         tracer: Option<&Self>,
         now: Instant,
-        parent: &View<'_>,
-        caller: Option<[&str; 8]>,
-        opening: Opening<'_>,
-        then: impl FnOnce(&View<'_>) -> T,
-    ) -> T {
-        let (name, peer) = (first(opening.name, MAX_ENDPOINT), cut(opening.peer, MAX_ADDRESS));
-        let (mut view, is_root) =
-            (View { owns: false, peer, ..*parent }, parent.trace_id.is_empty());
-        let Some(tracer) = tracer.filter(|_| is_root || parent.sampled) else { return then(&view) };
-        let (opening, millis, limit) =
-            (Opening { name, peer, ..opening }, tracer.millis(now), tracer.settings.max_spans);
+        view: &mut View<'a>,
+        caller: Option<&Caller<'_>>,
+        mut opening: Opening<'a>,
+        segment_id: &'a mut IdText,
+    ) {
+        opening.name = first(opening.name, MAX_ENDPOINT);
+        opening.peer = cut(opening.peer, MAX_ADDRESS);
+        view.owns = false;
+        if let Some(tracer) = tracer.filter(|_| view.trace_id.is_empty() || view.sampled) {
+            tracer.record(now, view, caller, &opening, segment_id);
+        }
+        view.peer = opening.peer;
+    }
 
-        let mut state = tracer.lock();
-        if let Some(segment) = tracer.find(&mut state, parent.handle) {
-            let span = segment.start(millis, parent.handle.span, &opening, limit);
-            drop(state);
-            (view.owns, view.handle.span) = (span.is_some(), span.unwrap_or(parent.handle.span));
-            return then(&view);
+    fn record<'a>(
+        &self,
+        now: Instant,
+        view: &mut View<'a>,
+        caller: Option<&Caller<'_>>,
+        opening: &Opening<'a>,
+        segment_id: &'a mut IdText,
+    ) {
+        let (millis, mut state) = self.lock_at(now);
+        if let Some(segment) = self.find(&mut state, view.handle) {
+            let span = segment.start(millis, view.handle.span, opening, self.settings.max_spans);
+            (view.owns, view.handle.span) = (span.is_some(), span.unwrap_or(view.handle.span));
+            return;
         }
         let id = (state.last_id + 1).max(millis * IDS_PER_MILLI);
         state.last_id = id;
-        let mut segment_id = ArrayString::<48>::new();
-        segment_id.push_str(&tracer.id_start);
+        *segment_id = self.id_start;
         segment_id.push_str(itoa::Buffer::new().format(id));
-        (view.segment_id, view.endpoint, view.entered, view.sw8) =
-            (&segment_id, name, opening.kind == Kind::Entry, "");
+        let (segment_id, is_root) = (segment_id.as_str(), view.trace_id.is_empty());
         if is_root {
-            (view.trace_id, view.sampled) = (&segment_id, tracer.samples(id));
+            (view.trace_id, view.sampled) = (segment_id, self.samples(id));
         }
-        view.handle = Handle::default();
+        let mut handle = Handle::default();
         if let Some(place) = view.sampled.then(|| state.take_place()).flatten() {
             let segment = &mut state.open[place as usize];
-            segment.open(id, [view.trace_id, &segment_id], parent.skip_analysis);
-            segment.start(millis, -1, &opening, 1);
-            if let Some(span) = segment.span(0).filter(|_| !is_root) {
-                match caller {
-                    Some(fields) => span.refer(Reference { fields, sw6: parent.sw6, local: false }),
-                    None => tracer.refer(span, parent),
-                }
+            segment.open(id, [view.trace_id, segment_id], view.skip_analysis, millis, opening);
+            match caller {
+                Some(caller) => segment.first.refer(caller, view.sw6, false),
+                None if is_root => {}
+                None => self.refer(&mut segment.first, view),
             }
-            (view.owns, view.handle) =
-                (true, Handle { tracer: tracer.settings.seed as u32, place, segment: id, span: 0 });
+            handle = Handle { tracer: self.settings.seed as u32, place, segment: id, span: 0 };
         }
-        drop(state);
-        then(&view)
+        (view.segment_id, view.endpoint, view.sw8) = (segment_id, opening.name, "");
+        (view.handle, view.owns) = (handle, !handle.is_none());
+        view.entered = opening.kind == Kind::Entry;
     }
 
+    #[cold]
     fn refer(&self, span: &mut Span, parent: &View<'_>) {
         let local = !parent.segment_id.is_empty();
         let [sw8, sw6] = match local.then(|| parent.headers(Some(self))) {
             Some([sw8, sw6, ..]) => [sw8, sw6],
             None => [parent.sw8, parent.sw6].map(Into::into),
         };
-        let fields = SW8.parse(&sw8).unwrap_or_else(|_| as_sw8(&sw6));
-        span.refer(Reference { fields: fields.each_ref().map(String::as_str), sw6: &sw6, local });
+        match Reader::new(1).read(&sw8) {
+            Some(caller) => span.refer(&caller, &sw6, local),
+            None => span.refer_by_sw6(&sw6, local),
+        }
     }
 
     #[inline]
@@ -237,33 +250,33 @@ impl Tracer {
             .filter(|segment| is_ours && segment.id == handle.segment)
     }
 
-    fn change(&self, span: Handle, change: impl FnOnce(&mut Span)) {
-        if let Some(span) =
-            self.find(&mut self.lock(), span).and_then(|segment| segment.span(span.span))
-        {
+    fn change(&self, state: &mut State, span: Handle, change: impl FnOnce(&mut Span)) {
+        if let Some(span) = self.find(state, span).and_then(|segment| segment.span(span.span)) {
             change(span);
         }
     }
 
     /// Adds a tag.
     pub fn tag(&self, span: Handle, key: &str, value: &str) {
-        self.change(span, |span| span.tag(key, value));
+        self.change(&mut self.lock(), span, |span| span.tag(key, value));
     }
 
     /// Adds a log entry.
     pub fn log(&self, now: Instant, span: Handle, fields: &[(&str, &str)]) {
-        self.change(span, |span| span.log(self.millis(now), fields.iter().copied()));
+        let (millis, mut state) = self.lock_at(now);
+        self.change(&mut state, span, |span| span.log(millis, fields.iter().copied()));
     }
 
     /// Marks a span as failed, and logs why.
     pub fn fail(&self, now: Instant, span: Handle, kind: &str, message: &str) {
-        self.change(span, |span| span.fail(self.millis(now), kind, message));
+        let (millis, mut state) = self.lock_at(now);
+        self.change(&mut state, span, |span| span.fail(millis, kind, message));
     }
 
     /// Ends a span. Doing so again changes nothing.
     #[inline]
     pub fn end(&self, now: Instant, span: Handle) {
-        let (millis, mut state) = (self.millis(now), self.lock());
+        let (millis, mut state) = self.lock_at(now);
         if self.find(&mut state, span).is_some_and(|segment| segment.end(millis, span.span)) {
             self.queue(&mut state, span.place);
         }
@@ -273,11 +286,9 @@ impl Tracer {
     fn queue(&self, state: &mut State, place: u32) {
         let limit = self.settings.max_queued_segments;
         let fits = state.finished_count < limit && state.finished.len() < MAX_QUEUED_BYTES;
-        state.open[place as usize].close(
-            self.service().unwrap_or("unknown"),
-            self.instance(),
-            fits.then_some(&mut state.finished),
-        );
+        let origin = self.service.get().map(|service| Cow::Borrowed(&*service.in_segment));
+        let origin = origin.unwrap_or_else(|| segment::origin("unknown", self.instance()).into());
+        state.open[place as usize].close(&origin, fits.then_some(&mut state.finished));
         state.free.push(place);
         state.finished_count += usize::from(fits);
         state.dropped += u64::from(!fits);
@@ -296,7 +307,7 @@ impl Tracer {
 
     /// Finishes the segments that have been open for too long.
     pub fn expire(&self, now: Instant) {
-        let (millis, mut state) = (self.millis(now), self.lock());
+        let (millis, mut state) = self.lock_at(now);
         for place in 0..state.open.len() {
             let segment = &mut state.open[place];
             if segment.id != 0 && segment.id / IDS_PER_MILLI + MAX_AGE <= millis {
@@ -326,6 +337,13 @@ impl Tracer {
             true => std::mem::take(&mut self.lock().notes),
             false => Vec::new(),
         }
+    }
+
+    /// The milliseconds since 1970, and the state.
+    #[inline(always)]
+    fn lock_at(&self, now: Instant) -> (i64, MutexGuard<'_, State>) {
+        let mut state = self.lock();
+        (state.clock.millis(now), state)
     }
 
     #[inline]

@@ -240,6 +240,7 @@ impl RequestKeys<'_> {
         for (key, value) in transport.iter().filter(|(key, _)| unnamed(key)) {
             writer.text("", key.as_bytes(), value.as_bytes());
         }
+        head.sw8.as_ref().inspect(|sw8| writer.text(TRANSIENT, b"sw8", sw8));
     }
 }
 

@@ -9,6 +9,7 @@ pub struct Pair {
     ends: [(Channel, ConnectionId); 2],
     call: Call,
     now: Instant,
+    segments: Vec<u8>,
 }
 
 impl Pair {
@@ -34,9 +35,27 @@ impl Pair {
         let Some(Event::Connect(dialed, ..)) = client.poll_event() else { panic!("no dial") };
         client.handle_connected(now, dialed, address);
         let accepted = server.handle_accepted(now, address, address);
-        let mut pair = Self { ends: [(client, dialed), (server, accepted)], call, now };
+        let mut pair =
+            Self { ends: [(client, dialed), (server, accepted)], call, now, segments: Vec::new() };
         pair.run(1);
         pair
+    }
+
+    /// Has each end record every call from now on.
+    pub fn trace(&mut self) {
+        for (seed, (channel, _)) in (u64::MAX / 3..).zip(&self.ends) {
+            let tracer = trace::Tracer::new(trace::Settings {
+                instance: "1a2b3c4d@echo-0".into(),
+                sample_rate: 1.0,
+                max_spans: 300,
+                max_queued_segments: 10_000,
+                seed,
+                clock: (self.now, 1_800_000_000_000_000),
+                wake: Box::new(|| {}),
+            });
+            tracer.offer_service("echo");
+            channel.config().tracer.store(Some(tracer.into()));
+        }
     }
 
     /// Makes `count` calls at once, and runs until they are answered.
@@ -44,6 +63,13 @@ impl Pair {
         self.now += std::time::Duration::from_micros(100);
         (0..count).for_each(|_| _ = self.ends[0].0.call(self.now, self.call.clone()).unwrap());
         self.run(count);
+        for (channel, _) in &self.ends {
+            if let Some(tracer) = &*channel.config().tracer.load() {
+                self.segments = tracer.take(std::mem::take(&mut self.segments));
+                assert!(self.segments.len() > 100 * count);
+                self.segments.clear();
+            }
+        }
     }
 
     fn run(&mut self, mut waiting: usize) {

@@ -131,10 +131,95 @@ fn a_long_header_continues_in_further_keys() {
     let (mut script, _) = Script::dialed_for(Config::new("echo"), call);
     script.send(&crate::script::init(2, 2, &[]));
     let [(_, Frame::CallReq(head, _))] = &script.frames()[..] else { panic!("no call") };
-    assert_eq!(
-        Vec::from_iter(head.transport.iter()),
-        [("sw8", &EXAMPLE[..255]), ("sw8.2", &EXAMPLE[255..])]
-    );
+    assert_eq!(head.sw8.as_deref(), Some(&EXAMPLE.as_bytes()[..255]));
+    assert_eq!(Vec::from_iter(head.transport.iter()), [("sw8.2", &EXAMPLE[255..])]);
+}
+
+#[test]
+fn a_header_of_any_length_links_the_spans_of_a_request_of_any_length() {
+    let (mut net, [client, server]) = traced([1.0, 1.0]);
+    for (len, body) in (0..=150).zip([0, 100_000].into_iter().cycle()) {
+        let name = "é".repeat(len);
+        let opening = Opening { name: &name, ..Opening::default() };
+        let span = Tracer::start(Some(&client), Instant::now(), &SpanContext::default(), opening);
+        let call = Call { span: Some(span.clone()), ..echo_call(SERVER, "x".repeat(body)) };
+        net.round_trip(call).unwrap();
+        let reference = &take(&server)[0].spans[0].refs[0];
+        assert_eq!(
+            (&*reference.trace_id, reference.parent_span_id, &*reference.parent_endpoint),
+            (span.trace_id(), 1, if len == 0 { "unknown" } else { &name })
+        );
+    }
+}
+
+/// There are more callers than a channel remembers, and each calls again after others have.
+#[test]
+fn each_request_is_linked_to_its_own_caller() {
+    let (mut net, [_, server]) = traced([1.0, 1.0]);
+    net.nodes[CLIENT].channel.config().tracer.store(None);
+    for (round, caller) in (0..3).flat_map(|round| (0..600).map(move |caller| (round, caller))) {
+        let [trace, segment, span, instance] =
+            [round, caller % 3, caller * 1000, caller].map(|number| number.to_string());
+        let fields = ["1", &trace, &segment, &span, "shop", &instance, "/buy", "h:1"];
+        let (valid, mut call) = (caller % 7 != 0, echo_call(SERVER, ""));
+        call.transport.set("sw8", &(SW8.format(fields).unwrap() + if valid { "" } else { "!" }));
+        net.round_trip(call).unwrap();
+        let refs = take(&server).remove(0).spans.remove(0).refs;
+        let seen = Vec::from_iter(refs.into_iter().map(|seen| {
+            [
+                "1".into(),
+                seen.trace_id,
+                seen.parent_trace_segment_id,
+                seen.parent_span_id.to_string(),
+                seen.parent_service,
+                seen.parent_service_instance,
+                seen.parent_endpoint,
+                seen.network_address_used_at_peer,
+            ]
+        }));
+        assert_eq!(seen, Vec::from_iter(valid.then_some(fields)));
+    }
+}
+
+#[test]
+fn numbers_of_every_length_are_read_back() {
+    let (tracer, now) = (tracer(1, 1.0), Instant::now());
+    for number in (0..50).flat_map(|bits| [1i64 << bits, (1 << bits) - 1]) {
+        tracer.set_clock(now, 1000 * number);
+        let opening = Opening { component: number as i32, ..Opening::default() };
+        let span = Tracer::start(Some(&tracer), now, &SpanContext::default(), opening);
+        tracer.end(now + ms(1), span.handle());
+        let span = &take(&tracer)[0].spans[0];
+        assert_eq!(
+            (span.component_id, span.parent_span_id, span.start_time, span.end_time),
+            (number as i32, -1, number, number + 1)
+        );
+    }
+}
+
+#[test]
+fn a_moment_from_before_the_clock_was_set_keeps_its_time() {
+    let (tracer, now) = (tracer(1, 1.0), Instant::now());
+    tracer.set_clock(now + ms(30), 1_000_000);
+    tracer.end(now + ms(10), start(&tracer, now, &SpanContext::default()).handle());
+    let span = &take(&tracer)[0].spans[0];
+    assert_eq!((span.start_time, span.end_time), (970, 980));
+}
+
+#[test]
+fn the_largest_span_is_read_back_after_a_child_that_outlives_it() {
+    let (tracer, now, text) = (tracer(1, 1.0), Instant::now(), "x".repeat(5000));
+    let root = start(&tracer, now, &SpanContext::default());
+    let child = start(&tracer, now, &root);
+    (0..70).for_each(|_| tracer.log(now, root.handle(), &[(&*text, &*text); 70]));
+    tracer.end(now, root.handle());
+    tracer.tag(root.handle(), "too", "late");
+    tracer.tag(child.handle(), "empty", "");
+    tracer.end(now + ms(5), child.handle());
+    let [root, child] = &take(&tracer)[0].spans[..] else { panic!("not two spans") };
+    let (logs, last) = (&root.logs, &root.logs[63].data);
+    assert_eq!((logs.len(), last.len(), last[63].value.len(), root.tags.len()), (64, 64, 4096, 0));
+    assert_eq!((&*child.tags[0].key, child.end_time - root.end_time), ("empty", 5));
 }
 
 #[test]
@@ -243,6 +328,20 @@ fn correlation_has_the_limits_of_the_agents() {
 
 proptest! {
     #![proptest_config(crate::simulation::seeded(2000))]
+
+    /// A request's header is read in another way than [`SW8`] parses it.
+    #[test]
+    fn a_damaged_header_is_taken_only_if_it_parses(damage in prop::collection::vec((any::<prop::sample::Index>(), "[-=0aZ+/ é]?"), 1..3)) {
+        let mut value = Vec::from_iter(EXAMPLE.chars().map(String::from));
+        damage.into_iter().for_each(|(at, text)| *at.get_mut(&mut value) = text);
+        let (value, tracer, now) = (value.concat(), tracer(1, 1.0), Instant::now());
+        let (caller, fields) = (extract("sw8", &value), SW8.parse(&value).unwrap_or_default());
+        prop_assert_eq!(caller.trace_id(), &fields[1]);
+        tracer.end(now, start(&tracer, now, &caller).handle());
+        let mut references = take(&tracer).into_iter().flat_map(|mut segment| segment.spans.remove(0).refs);
+        let endpoint = references.next().map(|reference| reference.parent_endpoint);
+        prop_assert_eq!(endpoint.as_ref(), (fields[0] == "1").then_some(&fields[6]));
+    }
 
     /// C and Node can hand back any bytes.
     #[test]
