@@ -19,7 +19,7 @@ const TICK: Duration = Duration::from_secs(1);
 const REGISTERING: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// Of one request, unless a segment has more.
-const BATCH_BYTES: usize = 1 << 20;
+const BATCH_BYTES: usize = 2 << 20;
 /// How long a line waits for a channel to log it, before it goes to standard error.
 const NOTE_PATIENCE: Duration = Duration::from_secs(2);
 

@@ -68,7 +68,7 @@ impl Handle {
 /// Records spans for any number of channels and threads.
 pub struct Tracer {
     settings: Settings,
-    /// The first two parts of every id.
+    /// The first two parts of every id: 52 random bits. Ids are most of what is sent for a call.
     id_start: IdText,
     service: OnceLock<Service>,
     instance_id: AtomicI32,
@@ -105,7 +105,7 @@ impl Tracer {
     /// A tracer whose service has no name yet.
     pub fn new(mut settings: Settings) -> Self {
         settings.instance = first(&settings.instance, MAX_NAME).into();
-        let id_start = format!("{}.{}.", settings.seed >> 33, settings.seed & 0x7fff_ffff);
+        let id_start = format!("{}.{}.", settings.seed >> 38, settings.seed & 0x3ff_ffff);
         let id_start = id_start.parse().unwrap_or_default();
         let clock = Clock::new(settings.clock.0, settings.clock.1);
         let (open, free, finished, finished_count, last_id, dropped, notes) = Default::default();
@@ -292,7 +292,8 @@ impl Tracer {
         state.free.push(place);
         state.finished_count += usize::from(fits);
         state.dropped += u64::from(!fits);
-        if fits && state.finished_count == limit.div_ceil(4) {
+        // A request to a collector has a cost of its own, so there are as few as the limit allows.
+        if fits && state.finished_count == limit.div_ceil(2) {
             (self.settings.wake)();
         }
     }
