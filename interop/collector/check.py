@@ -5,9 +5,10 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from subprocess import PIPE
 
 import pytest
-from oap import Collector
+from oap import HERE, Collector, fetch_jars
 
 from tchannel import tracing
 
@@ -34,6 +35,16 @@ def eventually(collector, read, enough):
     return found
 
 
+def check_links(spans):
+    """Each is the child of the one before."""
+    for parent, span in zip(spans, spans[1:]):
+        linked = [(each["parentSegmentId"], each["parentSpanId"]) for each in span["refs"]]
+        own = [(span["segmentId"], span["parentSpanId"])]
+        assert (linked if span["type"] == "Entry" else own) == [
+            (parent["segmentId"], parent["spanId"])
+        ]
+
+
 def check_the_demo(collector, address, pause, **variables):
     env = {**os.environ, "SW_AGENT_COLLECTOR_BACKEND_SERVICES": address, **variables}
     trace_id = subprocess.check_output([sys.executable, DEMO, pause], env=env, text=True).split()[
@@ -43,12 +54,8 @@ def check_the_demo(collector, address, pause, **variables):
         collector, lambda: collector.trace(trace_id), lambda found: len(found) == len(HOPS)
     )
     assert [(span["serviceCode"], span["type"], span["endpointName"]) for span in spans] == HOPS
-    for parent, span in zip(spans, spans[1:]):
-        linked = [(each["parentSegmentId"], each["parentSpanId"]) for each in span["refs"]]
-        own = [(span["segmentId"], span["parentSpanId"])]
-        assert (linked if span["type"] == "Entry" else own) == [
-            (parent["segmentId"], parent["spanId"])
-        ]
+    check_links(spans)
+    for span in spans:
         assert span["peer"].startswith("127.0.0.1:") if span["type"] == "Exit" else not span["peer"]
     assert spans[-1]["tags"] == [{"key": "result", "value": '{"success": "A6"}'}]
     eventually(collector, collector.services, lambda found: {hop[0] for hop in HOPS} <= {*found})
@@ -113,4 +120,47 @@ def test_names_read_the_same_once_they_are_numbers(legacy, protocol, transport):
         spans = eventually(legacy, lambda entry=entry: legacy.trace(entry.trace_id), bool)
         seen = [(span["endpointName"], span["peer"], span["isError"]) for span in spans]
         assert seen == [(f"in-{name}", "", False), (f"out-{name}", f"{name}:1", True)]
+    tracing.configure()
+
+
+@pytest.fixture(scope="module")
+def java_hop(legacy):
+    command = ["java", "-cp", f"{fetch_jars('agent')}/*", HERE / "agent/Hop.java", legacy.grpc]
+    with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, text=True) as java:
+
+        def call(headers):
+            print(headers["sw6"], file=java.stdin, flush=True)
+            return {"sw6": java.stdout.readline().strip()}
+
+        yield call
+        java.kill()
+
+
+@LEGACY
+@pytest.mark.parametrize("kind", ["Entry", "Local"])
+def test_sw6_crosses_the_java_agent_both_ways(legacy, java_hop, protocol, transport, kind):
+    name = f"beside-java-{protocol}-{transport}"
+    address = f"{transport}://{getattr(legacy, transport)}"
+    tracing.configure(address, protocol=protocol, service=name, flush_timeout=30)
+    assert tracing.flush()
+    hops = [
+        (name, kind, "first"),
+        (name, "Exit", "to-java"),
+        ("java", "Entry", "java-in"),
+        ("java", "Exit", "java-out"),
+        (name, "Entry", "last"),
+    ]
+    # Both agents write numbers for names once the collector has given them.
+    for _ in range(3):
+        start = tracing.entry_span if kind == "Entry" else tracing.span
+        with start("first") as first, tracing.exit_span("to-java", "java:1"):
+            headers = java_hop(tracing.inject())
+        with tracing.entry_span("last", headers) as last:
+            assert last.trace_id == first.trace_id
+        assert tracing.flush()
+        spans = eventually(
+            legacy, lambda first=first: legacy.trace(first.trace_id), lambda found: len(found) == 5
+        )
+        assert [(span["serviceCode"], span["type"], span["endpointName"]) for span in spans] == hops
+        check_links(spans)
     tracing.configure()

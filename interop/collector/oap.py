@@ -73,7 +73,7 @@ class Collector:
         self._token = token
 
     def __enter__(self) -> Self:
-        jars = _jars(self.version)
+        jars = fetch_jars(self.version)
         with contextlib.ExitStack() as stack:
             home = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=BUILD)))
             grpc, http = _free_ports()
@@ -160,9 +160,10 @@ class Collector:
         self.log()
 
 
-def _jars(version: str) -> Path:
-    pom = HERE / version / "pom.xml"
-    jars = BUILD / f"{version}-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
+def fetch_jars(folder: str) -> Path:
+    """Where the jars are that the pom.xml in `folder` names."""
+    pom = HERE / folder / "pom.xml"
+    jars = BUILD / f"{folder}-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
     BUILD.mkdir(parents=True, exist_ok=True)
     with (BUILD / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
