@@ -33,7 +33,7 @@ C_PROGRAMS := $(wildcard examples/c/*.c examples/demo/*.c bindings-c/tests/*.c i
 
 export PKG_CONFIG_PATH := $(BUILD)/c/lib/pkgconfig
 
-.PHONY: help build demo test test-collector test-install lint format bench fuzz soak dist api header install clean
+.PHONY: help build demo test test-collector test-install lint format bench bench-tracing fuzz soak dist api header install clean
 .PHONY: rust libtchannel python node c-programs go-programs rust-programs peers programs
 
 help:
@@ -43,6 +43,7 @@ help:
 	@echo 'make test-install    installs from the sdist, from paths and from git URLs'
 	@echo 'make lint     formatters, linters and type checkers (make format applies the first)'
 	@echo 'make bench    speed beside the peers'
+	@echo 'make bench-tracing  of that, only what tracing costs Python and Node'
 	@echo 'make fuzz     each parser and the state machine, for ten minutes'
 	@echo 'make soak     a million calls and 100,000 connections in each language'
 	@echo 'make build    the command, libtchannel, and the Python and Node modules'
@@ -205,6 +206,18 @@ bench: programs
 	$(VENV)/bin/python -m bench.scale
 	$(VENV)/bin/python bench/thrift/run.py
 	cargo bench --locked -p tchannel-core --bench codecs
+	$(MAKE) bench-tracing
+
+# It is compared with a copy of the project from which tracing is removed.
+bench-tracing: WITHOUT = $(BUILD)/without-tracing
+bench-tracing: python node
+	cd bench/go && go build -o $(BIN)/bench/go/ ./collector
+	rm -rf $(WITHOUT) && mkdir $(WITHOUT)
+	git ls-files | tar -c -T - | tar -x -C $(WITHOUT)
+	patch -s -p1 -d $(WITHOUT) < bench/without-tracing.patch
+	cd $(WITHOUT) && export CARGO_TARGET_DIR=$(WITHOUT)-target && node bindings-node/build.mjs && \
+		$(MATURIN) build --release --locked --quiet --out wheels && $(PYTHON) -m zipfile -e wheels/*.whl site
+	$(VENV)/bin/python -m bench.tracing --without $(WITHOUT)
 
 lint: libtchannel python node_modules/.installed $(BUILD)/.kitex-generated
 	cargo fmt --all --check

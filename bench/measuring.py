@@ -95,12 +95,18 @@ def start(*command: str | Path, variables: Mapping[str, str] = {}) -> Iterator[P
             popen.kill()
 
 
+def start_client(
+    command: Command, load: Load, server: Process, variables: Mapping[str, str]
+) -> contextlib.AbstractContextManager[Process]:
+    numbers = load.in_flight, load.body_bytes, 1000 * load.warm_up, 1000 * load.seconds
+    arguments = (str(round(number)) for number in numbers)
+    return start(*command, "call", server.address, *arguments, variables=variables)
+
+
 def drive(
     command: Command, load: Load, server: Process, variables: Mapping[str, str] = {}
 ) -> Result:
-    numbers = load.in_flight, load.body_bytes, 1000 * load.warm_up, 1000 * load.seconds
-    arguments = (str(round(number)) for number in numbers)
-    with start(*command, "call", server.address, *arguments, variables=variables) as client:
+    with start_client(command, load, server, variables) as client:
         time.sleep(load.warm_up)
         began, before = time.monotonic(), [end.cpu_seconds() for end in (client, server)]
         # The client must still be there.

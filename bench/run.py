@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from bench.measuring import BIN, BUILD, HERE, Command, Load, Result, measure, median, start, table
+from bench.measuring import BIN, BUILD, HERE, Command, Load, Result, measure, median, table
 
 
 class Implementation(NamedTuple):
@@ -18,7 +18,6 @@ class Implementation(NamedTuple):
     #: What it is compared with.
     peers: Sequence[str] = ()
     mode: str = ""
-    traced: bool = False
 
 
 RUST = [BIN / "bench-echo"]
@@ -41,10 +40,6 @@ ALL = {
     "rust": Implementation("Rust", RUST, ["tchannel-go", "grpc-go", "floor"]),
 }
 RAW = list(ALL)
-for key in "python", "node":
-    ALL[f"{key}-traced"] = Implementation(
-        f"{ALL[key].title}, traced", ALL[key].command, [key], traced=True
-    )
 for mode in "pooled", "multiplex":
     ALL[f"kitex-{mode}"] = Implementation(f"Kitex, {mode}", [BIN / "interop/kitex/echo"], (), mode)
     ALL[f"volo-{mode}"] = Implementation(
@@ -62,16 +57,7 @@ LOADS = {
 
 
 def run(implementation: Implementation, load: Load) -> Result:
-    """If it is traced, both ends report every call over gRPC."""
-    if not implementation.traced:
-        return measure(implementation.command, load, {"MODE": implementation.mode})
-    with start(BIN / "bench/go/collector") as collector:
-        variables = {"SW_AGENT_COLLECTOR_BACKEND_SERVICES": collector.address}
-        result = measure(implementation.command, load, variables)
-        segments = int(collector.popen.communicate("\n")[0])
-    share = segments / (2 * result.rate * (load.warm_up + load.seconds))
-    print(f"{implementation.title}: about {share:.0%} of the segments arrived", file=sys.stderr)
-    return result
+    return measure(implementation.command, load, {"MODE": implementation.mode})
 
 
 def compare(load: Load, names: Sequence[str], repeats: int) -> dict[str, float]:

@@ -44,11 +44,23 @@ def test_the_demo_prints_each_hop_with_the_inherited_deadline():
 
 def test_every_benchmark_program_completes_calls():
     names = "floor pypi grpcio python npm grpc-js node tchannel-go grpc-go go c rust"
-    names += " rust-pooled node-traced"
+    names += " rust-pooled"
     options = "--repeats=1", "--warm-up=0", "--seconds=1", "--load=one"
     output = run(sys.executable, "-m", "bench.run", *options, *names.split(), cwd=ROOT)
     rates = re.findall(r"^\| [^|]+ \| ([\d,]+) \(", output, re.M)
-    assert len(rates) == 14 and "0" not in rates
+    assert len(rates) == 13 and "0" not in rates
+
+
+def test_the_tracing_benchmark_completes_calls_and_counts_their_segments():
+    options = "--repeats=1", "--warm-up-turns=0", "--turns=15"
+    output = run(sys.executable, "-m", "bench.tracing", *options, cwd=ROOT)
+    rates = re.findall(r"^\| [^|]+ \| ([\d,]+) \(", output, re.M)
+    arrived = re.findall(r"\| (\d+)% \(", output)
+    assert (len(rates), len(arrived)) == (4, 2) and "0" not in rates + arrived
+
+
+def test_the_patch_that_removes_tracing_applies():
+    assert run("git", "apply", "--check", "bench/without-tracing.patch", cwd=ROOT) == ""
 
 
 def test_the_thrift_benchmark_agrees_with_thriftrw_on_the_bytes():

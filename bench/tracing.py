@@ -1,0 +1,134 @@
+"""Measures what tracing costs Python and Node. `make bench-tracing` runs this.
+
+A shared machine's speed changes from second to second by more than that. So the programs that are
+compared are all alive at once and take short turns, while the others are stopped.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import signal
+import statistics
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from bench.measuring import BIN, HERE, Command, Load, Process, start, start_client, table
+
+TURN_SECONDS = 0.05
+
+
+class Variant(NamedTuple):
+    title: str
+    command: Command
+    variables: Mapping[str, str] = {}
+    traced: bool = False
+
+
+class Outcome(NamedTuple):
+    rate: float
+    #: The segments that the collector counted, as a share of those that the calls made.
+    arrived: float
+
+
+class Group:
+    """The processes of one variant."""
+
+    def __init__(self, variant: Variant, load: Load, stack: contextlib.ExitStack) -> None:
+        variables = dict(variant.variables)
+        self.collector: Process | None = None
+        if variant.traced:
+            self.collector = stack.enter_context(start(BIN / "bench/go/collector"))
+            variables["SW_AGENT_COLLECTOR_BACKEND_SERVICES"] = self.collector.address
+        self.server = stack.enter_context(start(*variant.command, "serve", variables=variables))
+        self.client = stack.enter_context(
+            start_client(variant.command, load, self.server, variables)
+        )
+        self.send(signal.SIGSTOP)
+
+    def send(self, number: signal.Signals) -> None:
+        for process in filter(None, (self.client, self.server, self.collector)):
+            process.popen.send_signal(number)
+
+    def new_segments(self) -> int:
+        if self.collector is None:
+            return 0
+        print(file=self.collector.popen.stdin, flush=True)
+        return int(self.collector.line()[0])
+
+
+def take_turns(variants: Sequence[Variant], turns: int, warm_up_turns: int) -> list[Outcome]:
+    """A client measures for a whole number of rounds, so each runs for the same share of its time."""
+    round_seconds = TURN_SECONDS * len(variants)
+    # The first client waits for the others to start.
+    load = Load(64, 64, turns * round_seconds, warm_up_turns * round_seconds + len(variants))
+    with contextlib.ExitStack() as stack:
+        groups = [Group(variant, load, stack) for variant in variants]
+        segments, due = [0] * len(groups), time.monotonic()
+        counted_from = int(load.warm_up / round_seconds) - 1
+        for number in range(counted_from + turns + 2):
+            for at, group in enumerate(groups):
+                group.send(signal.SIGCONT)
+                if number in (counted_from, counted_from + turns):
+                    segments[at] = group.new_segments()
+                due += TURN_SECONDS
+                time.sleep(max(0, due - time.monotonic()))
+                group.send(signal.SIGSTOP)
+        outcomes = []
+        for group, count in zip(groups, segments):
+            group.send(signal.SIGCONT)
+            calls = float(group.client.line()[0])
+            outcomes.append(Outcome(calls / (turns * TURN_SECONDS), count / (2 * calls)))
+        return outcomes
+
+
+def variants_of(language: str, without: Path | None) -> list[Variant]:
+    """Each is compared with the one before it."""
+    runner, program = {
+        "Python": (sys.executable, "python/echo.py"),
+        "Node": ("node", "node/echo.mjs"),
+    }[language]
+    command: Command = [runner, HERE / program]
+    variants = [Variant("tracing off", command), Variant("traced", command, traced=True)]
+    if without:
+        path = {"PYTHONPATH": f"{without}:{without / 'site'}"}
+        variants.insert(0, Variant("without tracing", [runner, without / "bench" / program], path))
+    return variants
+
+
+def spread(values: Sequence[float], form: str) -> str:
+    return f"{statistics.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Measures what tracing costs.")
+    parser.add_argument("--without", type=Path, help="a build with without-tracing.patch")
+    parser.add_argument("--turns", type=int, default=60, help="that each program is measured for")
+    parser.add_argument("--warm-up-turns", type=int, default=20)
+    parser.add_argument("--repeats", type=int, default=9)
+    options = parser.parse_args()
+    rows = []
+    for language in "Python", "Node":
+        variants = variants_of(language, options.without and options.without.resolve())
+        runs = [
+            take_turns(variants, options.turns, options.warm_up_turns)
+            for _ in range(options.repeats)
+        ]
+        for at, variant in enumerate(variants):
+            kept = [run[at].rate / run[at - 1].rate for run in runs]
+            rows.append(
+                [
+                    f"{language}, {variant.title}",
+                    spread([run[at].rate for run in runs], ",.0f"),
+                    spread(kept, ".1%") if at else "",
+                    spread([run[at].arrived for run in runs], ".0%") if variant.traced else "",
+                ]
+            )
+    table(["", "Calls/s", "Of the row above", "Segments that arrived"], rows)
+
+
+if __name__ == "__main__":
+    main()
