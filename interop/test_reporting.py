@@ -201,6 +201,24 @@ def test_batches_that_are_always_refused_are_dropped_and_logged_once(capfd):
     assert len(capfd.readouterr().err.splitlines()) == 2
 
 
+def test_a_burst_of_small_spans_stays_within_what_oap_takes_over_http():
+    with web() as (address, posts):
+        configure(f"http://{address}")
+        assert tracing.flush()
+        for _ in range(400):
+            with tracing.span("root"):
+                for _ in range(10):
+                    with tracing.span("a") as span:
+                        for _ in range(64):
+                            span.tag("", "")
+                for _ in range(150):
+                    tracing.span("b").end()
+        assert tracing.flush()
+    batches = [body for path, body in posts if path == "/v3/segments"]
+    assert sum(map(len, batches)) == 400
+    assert max(len(json.dumps(body, separators=",:")) for body in batches) < 10 << 20
+
+
 @pytest.mark.parametrize("name", ["python", "node", "go", "rust"])
 def test_a_collector_that_never_answers_holds_up_no_call_and_no_exit(name):
     with socket.create_server(("127.0.0.1", 0)) as silent:

@@ -81,6 +81,20 @@ def test_v3(current, transport):
     )
 
 
+@pytest.mark.parametrize("transport", ["grpc", "http"])
+def test_a_burst_is_taken_whole(current, transport):
+    address = f"{transport}://{getattr(current, transport)}"
+    tracing.configure(address, service="burst", authentication="secret", flush_timeout=60)
+    assert tracing.flush()
+    for _ in range(600):
+        with tracing.span("root") as root:
+            for _ in range(100):
+                tracing.span("item").end()
+    assert tracing.flush() and tracing.dropped_segments() == 0
+    tracing.configure()
+    assert len(eventually(current, lambda: current.trace(root.trace_id), bool)) == 101
+
+
 def test_a_wrong_token_is_named(current, capfd):
     tracing.configure(current.grpc, service="intruder", authentication="wrong", flush_timeout=30)
     assert not tracing.flush()

@@ -34,7 +34,7 @@ pub struct Target {
     prefix: String,
     host: String,
     port: u16,
-    grpc: bool,
+    pub grpc: bool,
     tls: Option<TlsConnector>,
     token: Option<HeaderValue>,
 }

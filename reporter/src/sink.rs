@@ -18,6 +18,9 @@ const HEARTBEAT: Duration = Duration::from_secs(30);
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// How often a batch is offered to a collector that answers all else.
 const ATTEMPTS: u32 = 3;
+const GRPC_BATCH_BYTES: usize = 2 << 20;
+/// As JSON, small spans take ten times their bytes, and OAP refuses a body of over 10 MiB.
+const JSON_BATCH_BYTES: usize = 512 << 10;
 
 pub enum Sent {
     All,
@@ -67,6 +70,14 @@ impl Sink {
             invalid(format_args!("cannot write {}: {why}", options.file.display()))
         })?;
         Ok(Some(Self::File(path)))
+    }
+
+    /// The most protobuf in one batch, unless a segment has more.
+    pub fn batch_bytes(&self) -> usize {
+        match self {
+            Self::Collectors(all) if all.targets.iter().all(|each| each.grpc) => GRPC_BATCH_BYTES,
+            _ => JSON_BATCH_BYTES,
+        }
     }
 
     /// Also does, with an empty batch, whatever else is due.

@@ -18,8 +18,8 @@ const TICK: Duration = Duration::from_secs(1);
 /// A collector of SkyWalking 6 gives an id a moment after it was first asked.
 const REGISTERING: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// Of one request, unless a segment has more.
-const BATCH_BYTES: usize = 2 << 20;
+/// A larger buffer is not used again.
+const KEPT_CAPACITY: usize = 4 << 20;
 /// How long a line waits for a channel to log it, before it goes to standard error.
 const NOTE_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -85,13 +85,13 @@ pub fn spawn(tracer: Arc<Tracer>, sink: Sink, control: Arc<Control>) -> Result<(
 
 /// How many of the `waiting` bytes go in the next request. Another core wrote them, so they are
 /// read only if they must be split.
-fn batch_len(waiting: &[u8]) -> usize {
-    if waiting.len() <= BATCH_BYTES {
+fn batch_len(waiting: &[u8], limit: usize) -> usize {
+    if waiting.len() <= limit {
         return waiting.len();
     }
     let mut len = 0;
     for frame in frames(waiting) {
-        if len > 0 && len + frame.len() > BATCH_BYTES {
+        if len > 0 && len + frame.len() > limit {
             break;
         }
         len += frame.len();
@@ -159,7 +159,7 @@ impl Worker {
             if self.waiting.is_empty() && !std::mem::replace(&mut taken, true) {
                 self.take();
             }
-            let len = batch_len(&self.waiting);
+            let len = batch_len(&self.waiting, self.sink.batch_bytes());
             let batch = &self.waiting.slice(..len);
             match self.sink.send(&tracer, service, batch).await? {
                 Sent::NotYet => return Ok(Sent::NotYet),
@@ -179,7 +179,7 @@ impl Worker {
     fn take(&mut self) {
         self.waiting = Bytes::new();
         let sent = std::mem::take(&mut self.buffer);
-        let kept = (2 * sent.len()).min(2 * BATCH_BYTES);
+        let kept = (2 * sent.len()).min(KEPT_CAPACITY);
         let mut spare = sent.try_into_mut().unwrap_or_default();
         spare.clear();
         let mut spare = Vec::from(spare);
