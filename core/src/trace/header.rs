@@ -253,7 +253,9 @@ fn encode_to(text: &str, field: &mut [u8]) {
 #[inline]
 fn unpadded(part: &str) -> &[u8] {
     match part.as_bytes() {
-        [rest @ .., b'=', b'='] | [rest @ .., b'='] | rest => rest,
+        [rest @ .., b'=', b'='] if rest.len() % 4 == 2 => rest,
+        [rest @ .., b'='] if rest.len() % 4 != 0 => rest,
+        whole => whole,
     }
 }
 

@@ -135,7 +135,8 @@ impl Segment {
     #[inline]
     pub fn close(&mut self, origin: &[u8], into: Option<&mut Vec<u8>>) {
         if self.started > 1 || self.limited {
-            self.first.bytes.extend_from_slice(&self.ended);
+            // The first span comes last, as from SkyWalking's own agents.
+            self.first.bytes.splice(PREFIX_LEN..PREFIX_LEN, self.ended.iter().copied());
             self.first.bytes.number(6, self.limited.into());
             empty(&mut self.ended);
             self.later.truncate(4);

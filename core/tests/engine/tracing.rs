@@ -86,7 +86,9 @@ fn a_wrong_field_is_named() {
         (1, &control, "trace id"),
         (2, &long, "segment id"),
         (3, "x", "span id"),
+        (4, "=", "service"),
         (7, "!", "address"),
+        (7, "aDo==", "address"),
     ] {
         let mut fields = Vec::from_iter(EXAMPLE.split('-'));
         fields[at] = text;
