@@ -61,7 +61,7 @@ class Group:
 
 
 def take_turns(variants: Sequence[Variant], turns: int, warm_up_turns: int) -> list[Outcome]:
-    """A client measures for a whole number of rounds, so each runs for the same share of its time."""
+    """Each client measures for a whole number of rounds, and so for an equal share of them."""
     round_seconds = TURN_SECONDS * len(variants)
     # The first client waits for the others to start.
     load = Load(64, 64, turns * round_seconds, warm_up_turns * round_seconds + len(variants))
@@ -113,10 +113,14 @@ def main() -> None:
     rows = []
     for language in "Python", "Node":
         variants = variants_of(language, options.without and options.without.resolve())
-        runs = [
-            take_turns(variants, options.turns, options.warm_up_turns)
-            for _ in range(options.repeats)
-        ]
+        runs = []
+        for repeat in range(options.repeats):
+            # Each goes first equally often.
+            shift = repeat % len(variants)
+            outcomes = take_turns(
+                variants[shift:] + variants[:shift], options.turns, options.warm_up_turns
+            )
+            runs.append(outcomes[-shift:] + outcomes[:-shift])
         for at, variant in enumerate(variants):
             kept = [run[at].rate / run[at - 1].rate for run in runs]
             rows.append(
