@@ -307,6 +307,30 @@ def test_forked_workers_report_as_themselves_into_one_file(tmp_path):
     assert len({segment["serviceInstance"] for segment in segments}) == 5
 
 
+DAEMON = """
+import os, socket, sys
+from tchannel import tracing
+tracing.configure(file=sys.argv[1], service="shop")
+assert tracing.flush()
+if os.fork():
+    sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
+os.closerange(3, 256)
+own = [end for _ in range(int(sys.argv[2])) for end in socket.socketpair()]
+for end in own:
+    end.send(b"x")
+tracing.span("daemon").end()
+assert tracing.flush()
+assert all(end.recv(1, socket.MSG_DONTWAIT) == b"x" for end in own)
+"""
+
+
+@pytest.mark.parametrize("pairs", ["0", "16"])
+def test_a_child_may_close_and_reuse_the_descriptors_it_inherited(tmp_path, pairs):
+    run(sys.executable, "-c", DAEMON, tmp_path / "file", pairs)
+    (span,) = json.loads((tmp_path / "file").read_text())["spans"]
+    assert span["operationName"] == "daemon"
+
+
 def test_bad_options_are_named(tmp_path):
     for options, cause in [
         ({"collector": "ftp://h:1"}, "expected host:port"),

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use crate::client::{self, Client, Encoded};
 use crate::report::Report;
 use crate::request;
+use crate::signals::Signals;
 
 const DEFAULT_TIME: Duration = Duration::from_secs(10);
 const BAR_STEPS: f64 = 1000.0;
@@ -73,12 +74,13 @@ pub async fn run(options: Options) -> Result<(), BoxError> {
         time,
         progress: Mutex::default(),
     });
+    let mut interrupt = Signals::interrupt()?;
     let workers: JoinSet<()> = (0..options.concurrency).map(|_| Arc::clone(&run).work()).collect();
     let bar = ProgressBar::new(BAR_STEPS as u64)
         .with_style(ProgressStyle::with_template("{bar:40} {percent}% {msg}")?);
     tokio::select! {
         _ = workers.join_all() => {}
-        _ = tokio::signal::ctrl_c() => {}
+        () = interrupt.next() => {}
         () = run.show_progress(&bar) => {}
     }
     bar.finish_and_clear();

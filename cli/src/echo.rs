@@ -7,7 +7,7 @@ use tchannel_core::thrift::Schema;
 use tchannel_rs::thrift::{Idl, Protocol};
 use tchannel_rs::{BoxError, Builder, Bytes, Channel, Error, Request, Response, internal};
 
-use crate::signals::Stop;
+use crate::signals::Signals;
 
 /// Serve echo::echo, raw and JSON, which returns a call's headers and body
 ///
@@ -30,7 +30,7 @@ pub struct Options {
 }
 
 pub async fn run(options: Options) -> Result<(), BoxError> {
-    let (mut stop, delay) = (Stop::new()?, options.delay);
+    let (mut stop, delay) = (Signals::stop()?, options.delay);
     let builder =
         options.tls.settings().into_iter().fold(Channel::builder("echo"), Builder::server_tls);
     let builder = if options.advertise.is_empty() { builder } else { options.tls.apply(builder) };
@@ -57,10 +57,10 @@ pub async fn run(options: Options) -> Result<(), BoxError> {
     }
     writeln!(io::stdout(), "listening on {address}")?;
 
-    stop.asked().await;
+    stop.next().await;
     tokio::select! {
         () = channel.close() => {}
-        () = stop.asked() => channel.close_within(Duration::ZERO).await,
+        () = stop.next() => channel.close_within(Duration::ZERO).await,
     }
     Ok(())
 }

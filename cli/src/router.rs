@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use tchannel_router::Router;
 use tchannel_rs::BoxError;
-use tokio::signal::unix::{SignalKind, signal};
 
-use crate::signals::Stop;
+use crate::signals::Signals;
 
 /// Forward calls to the peers of their service, in place of Hyperbahn
 ///
@@ -42,7 +41,7 @@ pub async fn run(options: Options) -> Result<(), BoxError> {
     if let Some(path) = config.as_deref().filter(|_| check) {
         return Ok(write!(io::stdout(), "{}", tchannel_router::check(path)?)?);
     }
-    let (mut stop, mut hangup) = (Stop::new()?, signal(SignalKind::hangup())?);
+    let (mut stop, mut hangup) = (Signals::stop()?, Signals::hangup()?);
     let router =
         Router::start(tchannel_router::Options { listen, config, admin, etcd, etcd_prefix })
             .await?;
@@ -52,13 +51,13 @@ pub async fn run(options: Options) -> Result<(), BoxError> {
     }
     loop {
         tokio::select! {
-            _ = hangup.recv() => router.reload(),
-            () = stop.asked() => break,
+            () = hangup.next() => router.reload(),
+            () = stop.next() => break,
         }
     }
     tokio::select! {
         () = router.drain(None) => {}
-        () = stop.asked() => router.drain(Some(Duration::ZERO)).await,
+        () = stop.next() => router.drain(Some(Duration::ZERO)).await,
     }
     Ok(())
 }

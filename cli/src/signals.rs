@@ -1,19 +1,33 @@
-//! The signals that stop a server.
+//! The signals that commands wait for.
+//!
+//! tokio's `signal` feature must stay off. With it, every runtime reads one pipe that is opened once
+//! per process, and the Python module links both this crate and the reporter. A forked child's
+//! reporter would hang if the fork came while that pipe was being opened, and would read from the
+//! program's own socket if the child had closed the descriptor and used its number again.
 
 use std::io;
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use futures_util::StreamExt;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-pub struct Stop([Signal; 2]);
+pub struct Signals(signal_hook_tokio::Signals);
 
-impl Stop {
-    pub fn new() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+impl Signals {
+    /// Those that stop a server.
+    pub fn stop() -> io::Result<Self> {
+        signal_hook_tokio::Signals::new([SIGINT, SIGTERM]).map(Self)
     }
 
-    /// Waits for the next SIGINT or SIGTERM.
-    pub async fn asked(&mut self) {
-        let Self([interrupt, terminate]) = self;
-        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+    pub fn interrupt() -> io::Result<Self> {
+        signal_hook_tokio::Signals::new([SIGINT]).map(Self)
+    }
+
+    pub fn hangup() -> io::Result<Self> {
+        signal_hook_tokio::Signals::new([SIGHUP]).map(Self)
+    }
+
+    /// Waits for the next one.
+    pub async fn next(&mut self) {
+        self.0.next().await;
     }
 }
