@@ -1,6 +1,7 @@
 """The `tchannel` command."""
 
 import asyncio
+import itertools
 import json
 import os
 import pty
@@ -157,6 +158,25 @@ async def test_routing_flags_and_an_unhealthy_service():
         flags = ("--sk", "7", "--rd", "other", "--caller", "me")
         _, body, _ = await asyncio.to_thread(tchannel, "call", *to, "who", *flags)
         assert json.loads(body) == {"as": "json", "cn": "me", "sk": "7", "rd": "other"}
+
+
+async def test_an_interrupted_bench_reports_what_it_has():
+    calls, busy = itertools.count(), asyncio.Event()
+
+    async def echo(request):
+        if next(calls) == 3:
+            busy.set()
+        return b""
+
+    async with TChannel("peer") as server:
+        server.raw.register("echo")(echo)
+        server.listen()
+        command = f"bench -p {server.hostport} peer echo -r -c 1 --time 1000s --json".split()
+        bench = await asyncio.create_subprocess_exec(TCHANNEL, *command, stdout=subprocess.PIPE)
+        await asyncio.wait_for(busy.wait(), PATIENCE)
+        bench.send_signal(signal.SIGINT)
+        output, _ = await asyncio.wait_for(bench.communicate(), PATIENCE)
+    assert bench.returncode == 0 and json.loads(output)["calls"] >= 2
 
 
 def test_bench_counts_its_calls(peer):
