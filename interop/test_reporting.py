@@ -307,6 +307,48 @@ def test_forked_workers_report_as_themselves_into_one_file(tmp_path):
     assert len({segment["serviceInstance"] for segment in segments}) == 5
 
 
+FORK_AT_WORK = """
+import os, sys, time
+from tchannel import tracing
+os.mkfifo(sys.argv[1])
+pipe = os.open(sys.argv[1], os.O_RDWR)
+start = time.monotonic()
+tracing.configure(file=sys.argv[1], service="shop", flush_timeout=0.01)
+with tracing.span("larger than the pipe") as span:
+    for key in range(40):
+        span.log(filler="x" * 4000)
+tracing.flush()
+os.read(pipe, 1)
+if os.fork():
+    print(time.monotonic() - start, flush=True)
+os._exit(0)
+"""
+
+
+def test_a_fork_waits_for_a_reporter_at_work_but_not_for_good(tmp_path):
+    assert float(run(sys.executable, "-c", FORK_AT_WORK, tmp_path / "pipe")) >= 1
+
+
+FLUSH_IN_FORK = """
+import os, sys
+os.register_at_fork(before=lambda: print(tracing.flush(), flush=True))  # It runs after ours.
+from tchannel import tracing
+tracing.configure(file=sys.argv[1], service="shop", flush_timeout=0.2)
+while not tracing.flush():
+    pass
+if os.fork() == 0:
+    os._exit(0)
+tracing.span("after").end()
+while not tracing.flush():
+    pass
+"""
+
+
+def test_the_reporter_rests_during_a_fork_and_then_goes_on(tmp_path):
+    assert run(sys.executable, "-c", FLUSH_IN_FORK, tmp_path / "file") == "False\n"
+    assert '"after"' in (tmp_path / "file").read_text()
+
+
 DAEMON = """
 import os, socket, sys
 from tchannel import tracing

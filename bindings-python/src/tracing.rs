@@ -97,6 +97,16 @@ impl Tracing {
     }
 
     #[staticmethod]
+    fn before_fork(py: Python<'_>) {
+        py.detach(tchannel_reporter::before_fork);
+    }
+
+    #[staticmethod]
+    fn after_fork() {
+        tchannel_reporter::after_fork();
+    }
+
+    #[staticmethod]
     fn dropped_segments() -> u64 {
         tchannel_reporter::dropped_segments()
     }

@@ -6,6 +6,7 @@
 
 mod client;
 mod clock;
+mod gate;
 pub mod legacy;
 mod options;
 mod process;
@@ -15,7 +16,9 @@ pub mod v3;
 mod worker;
 
 pub use options::{Options, Protocol};
-pub use process::{configure, dropped_segments, flush, is_reporting, tracer_for};
+pub use process::{
+    after_fork, before_fork, configure, dropped_segments, flush, is_reporting, tracer_for,
+};
 
 /// Why something could not be reported.
 type Fault = Box<dyn std::error::Error + Send + Sync>;

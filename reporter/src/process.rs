@@ -10,6 +10,7 @@ use tchannel_core::Error;
 use tchannel_core::trace::{Settings, SharedTracer, Tracer};
 
 use crate::Options;
+use crate::gate::Gate;
 use crate::sink::Sink;
 use crate::worker::{self, Control};
 
@@ -21,6 +22,7 @@ pub(crate) struct Process {
     pub tracer: SharedTracer,
     running: ArcSwapOption<Running>,
     first_channel: OnceLock<String>,
+    gate: Arc<Gate>,
 }
 
 struct Running {
@@ -82,7 +84,7 @@ impl Process {
             let new = tracer.insert(Arc::new(Tracer::new(settings)));
             let service = Some(&options.service).filter(|name| !name.is_empty());
             service.or(self.first_channel.get()).inspect(|name| new.offer_service(name));
-            worker::spawn(new.clone(), sink, control.clone())?;
+            worker::spawn(new.clone(), sink, control.clone(), &self.gate)?;
             running = Some(Arc::new(Running { options, control }));
         }
         self.tracer.store(tracer);
@@ -109,10 +111,23 @@ pub fn configure(options: Options) -> Result<(), Error> {
 
 /// Whether there is anywhere to report to.
 pub fn is_reporting() -> bool {
-    PROCESS
-        .load()
-        .as_ref()
-        .is_some_and(|process| process.id == std::process::id() && process.running.load().is_some())
+    with_own(|process| process.running.load().is_some()).unwrap_or(false)
+}
+
+/// Waits, for a second at most, until the reporter holds no lock that a child would inherit. It then
+/// rests until the parent calls `after_fork`.
+pub fn before_fork() {
+    with_own(|process| process.gate.close());
+}
+
+/// Lets the reporter go on, in the parent.
+pub fn after_fork() {
+    with_own(|process| process.gate.open());
+}
+
+/// Unlike `process`, this starts nothing.
+fn with_own<T>(work: impl FnOnce(&Process) -> T) -> Option<T> {
+    PROCESS.load().as_deref().filter(|process| process.id == std::process::id()).map(work)
 }
 
 /// Blocks until the finished segments are sent, for `timeout` or else `flush_timeout` at most, and

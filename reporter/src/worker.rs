@@ -8,10 +8,12 @@ use bytes::{Buf, Bytes};
 use tchannel_core::text::printable;
 use tchannel_core::trace::Tracer;
 use tchannel_core::{Error, ErrorCode};
+use tokio::runtime::Runtime;
 use tokio::sync::Notify;
 
 use crate::Fault;
 use crate::client::frames;
+use crate::gate::Gate;
 use crate::sink::{Sent, Sink};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -69,18 +71,38 @@ pub fn print(line: &str) {
     _ = writeln!(std::io::stderr(), "tchannel: {}", printable(line));
 }
 
-pub fn spawn(tracer: Arc<Tracer>, sink: Sink, control: Arc<Control>) -> Result<(), Error> {
+pub fn spawn(
+    tracer: Arc<Tracer>,
+    sink: Sink,
+    control: Arc<Control>,
+    gate: &Arc<Gate>,
+) -> Result<(), Error> {
     let (waiting, buffer, pause, told_of_drops, noted) = Default::default();
     let worker = Worker { tracer, sink, control, waiting, buffer, pause, told_of_drops, noted };
-    let thread = std::thread::Builder::new().name("tchannel-report".into());
-    let spawned =
-        thread.spawn(|| match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+    let (thread, its_gate) =
+        (std::thread::Builder::new().name("tchannel-report".into()), gate.clone());
+    // A thread takes locks as it starts, before it could enter by itself.
+    gate.enter();
+    let spawned = thread.spawn(move || {
+        match runtime(&its_gate) {
             Ok(runtime) => runtime.block_on(worker.run()),
             Err(why) => print(&format!("cannot report traces: {why}")),
-        });
-    spawned
-        .map(drop)
-        .map_err(|why| ErrorCode::Unexpected.with(format_args!("cannot start the reporter: {why}")))
+        }
+        its_gate.leave();
+    });
+    spawned.map(drop).map_err(|why| {
+        gate.leave();
+        ErrorCode::Unexpected.with(format_args!("cannot start the reporter: {why}"))
+    })
+}
+
+fn runtime(gate: &Arc<Gate>) -> std::io::Result<Runtime> {
+    let (resting, waking) = (gate.clone(), gate.clone());
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .on_thread_park(move || resting.leave())
+        .on_thread_unpark(move || waking.enter())
+        .build()
 }
 
 /// How many of the `waiting` bytes go in the next request. Another core wrote them, so they are

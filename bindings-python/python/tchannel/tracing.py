@@ -81,6 +81,7 @@ def dropped_segments() -> int:
 
 
 atexit.register(lambda: Tracing.is_reporting() and flush())
+os.register_at_fork(before=Tracing.before_fork, after_in_parent=Tracing.after_fork)
 
 
 class Span:
