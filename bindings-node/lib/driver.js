@@ -173,6 +173,9 @@ class Driver {
         return this.calls.get(id)?.head(record);
       case Kind.CHUNK:
         return this.flows.get(id)?.push(record.bytes(Field.BODY));
+      case Kind.PARKED_CHUNK:
+        if (!this.flows.has(id)) return this.engine.claim(record.handler);
+        return this.flows.get(id)?.push(record.handler);
       case Kind.END:
         return this.flows.get(id)?.stop({});
       case Kind.WRITABLE:

@@ -26,6 +26,7 @@
  *   cancel(call: number): void,
  *   write(stream: number, chunk: Uint8Array): boolean,
  *   finish(stream: number): void,
+ *   claim(ticket: number): number,
  *   taken(stream: number, length: number): void,
  *   fail(request: number, code: string, message: string): void,
  *   handlerFailed(request: number, service: string, endpoint: string, cause: string): string,

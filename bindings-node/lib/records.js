@@ -18,6 +18,7 @@ const Kind = /** @type {const} */ ({
   END: 13,
   WRITABLE: 14,
   LOOKUP: 15,
+  PARKED_CHUNK: 16,
 });
 
 /** The positions of a message's fields. Transport headers follow the last that it has. */

@@ -5,7 +5,9 @@
 const { setImmediate } = require("node:timers/promises");
 const { isUint8Array } = require("node:util").types;
 const { TChannelError, fromNumber } = require("./error.js");
-const { addon } = require("./native.js");
+const { addon, take } = require("./native.js");
+
+/** @typedef {Buffer | number} Chunk Its bytes, or the ticket of one that the addon has parked. */
 
 /** A body that never waits gives the event loop a turn after this many chunks. */
 const CHUNKS_PER_TURN = 256;
@@ -29,7 +31,7 @@ function hastenCollection(length) {
 
 /** What the driver holds of a streamed call or request. */
 class Flow {
-  /** @type {Buffer[]} */
+  /** @type {Chunk[]} */
   #chunks = [];
   /** @type {{ error?: unknown } | undefined} Follows the chunks. */
   #end;
@@ -55,10 +57,9 @@ class Flow {
     driver.flows.set(id, this);
   }
 
-  /** @param {Buffer} chunk */
+  /** @param {Chunk} chunk */
   push(chunk) {
-    hastenCollection(chunk.length);
-    if (this.#end) return this.#taken(chunk);
+    if (this.#end) return this.#taken(this.#claim(chunk));
     this.#chunks.push(chunk);
     this.#readers.shift()?.();
   }
@@ -79,6 +80,8 @@ class Flow {
   finish(end) {
     this.#over = true;
     this.driver.flows.delete(this.id);
+    // These may never be read, and are then the collector's to free.
+    this.#chunks = this.#chunks.map((chunk) => this.#claim(chunk));
     this.stop(end);
     this.resume();
     this.#release?.();
@@ -94,7 +97,7 @@ class Flow {
     if (unread.length > 0) this.#end = undefined;
     this.stop({ error: new TChannelError("cancelled", "the stream is closed") });
     if (!this.#over) this.cancel?.();
-    for (const chunk of unread) this.#taken(chunk);
+    for (const chunk of unread) this.#taken(this.#claim(chunk));
   }
 
   /** @returns {Promise<Buffer | undefined>} */
@@ -102,10 +105,19 @@ class Flow {
     while (this.#chunks.length === 0 && !this.#end) {
       await new Promise((wake) => this.#readers.push(() => wake(undefined)));
     }
-    const chunk = this.#chunks.shift();
+    const first = this.#chunks.shift();
+    const chunk = first === undefined ? undefined : this.#claim(first);
     if (chunk && !this.#end) this.#taken(chunk);
     if (!chunk && this.#end && "error" in this.#end) throw this.#end.error;
     return chunk;
+  }
+
+  /** @param {Chunk} chunk */
+  #claim(chunk) {
+    const { engine } = this.driver;
+    const bytes = typeof chunk === "number" ? take(engine, engine.claim(chunk)) : chunk;
+    hastenCollection(bytes.length);
+    return bytes;
   }
 
   /** @param {Buffer} chunk */

@@ -290,6 +290,13 @@ impl Engine {
         self.channel.finish(Instant::now(), StreamId(stream as u64));
     }
 
+    /// Stages a parked chunk.
+    #[napi]
+    pub fn claim(&mut self, ticket: u32) -> f64 {
+        self.staged = self.records.claim(ticket);
+        self.staged.len() as f64
+    }
+
     #[napi]
     pub fn taken(&mut self, stream: i64, len: u32) {
         self.channel.taken(Instant::now(), StreamId(stream as u64), len as usize);

@@ -3,6 +3,7 @@
 //! `lib/records.js` reads them. A record is, little-endian,
 //! `size:4 kind:2 code:2 handler:4 id:f64 time:f64`, and then fields of `length:4 bytes`.
 
+use std::collections::HashMap;
 use std::time::Instant;
 
 use bytes::{BufMut, BytesMut};
@@ -12,6 +13,9 @@ const HEADER_LEN: usize = 28;
 /// JavaScript slices bodies out of a batch, and each keeps it alive. So a batch ends at this size,
 /// and a longer message has one to itself.
 const BATCH_LEN: usize = 64 * 1024;
+/// A chunk this long stays here until its reader comes. As a buffer it would wait long enough to
+/// become old, and V8 lets tens of megabytes of dead old buffers pile up.
+const PARKED_FROM: usize = 16 * 1024;
 
 #[derive(Clone, Copy, Default)]
 enum Kind {
@@ -31,6 +35,7 @@ enum Kind {
     End,
     Writable,
     Lookup,
+    ParkedChunk,
 }
 
 #[derive(Default)]
@@ -38,6 +43,7 @@ struct Header {
     kind: Kind,
     /// An error code, a port, a log level, or a truth value.
     code: u16,
+    /// For a parked chunk, its ticket.
     handler: u32,
     id: u64,
     /// The milliseconds left to a request.
@@ -52,6 +58,8 @@ pub struct Records {
     left: Option<usize>,
     scratch: BytesMut,
     batch: Payload,
+    parked: HashMap<u32, Payload>,
+    ticket: u32,
 }
 
 impl Records {
@@ -73,6 +81,18 @@ impl Records {
         }
         self.batch.push(self.scratch.split().freeze());
         std::mem::take(&mut self.batch)
+    }
+
+    pub fn claim(&mut self, ticket: u32) -> Payload {
+        self.parked.remove(&ticket).unwrap_or_default()
+    }
+
+    fn park(&mut self, chunk: Payload) -> u32 {
+        while self.parked.contains_key(&self.ticket) {
+            self.ticket = self.ticket.wrapping_add(1);
+        }
+        self.parked.insert(self.ticket, chunk);
+        self.ticket
     }
 
     fn put_event(&mut self, now: Instant, event: Event) {
@@ -104,6 +124,10 @@ impl Records {
             Event::Head(id, head) => {
                 let header = header(Kind::Head, id.0, 0);
                 return self.put(header, Some(&head.args), flatten(&head.transport));
+            }
+            Event::Chunk(id, body) if body.len() >= PARKED_FROM => {
+                let ticket = self.park(body);
+                (Header { handler: ticket, ..header(Kind::ParkedChunk, id.0, 0) }, String::new())
             }
             Event::Chunk(id, body) => {
                 let args = Args { body, ..Args::default() };
@@ -177,7 +201,7 @@ fn payload_len(event: &Event) -> usize {
     match event {
         Event::Request(request) => request.args.len(),
         Event::Response(_, Ok(response)) | Event::Head(_, response) => response.args.len(),
-        Event::Chunk(_, chunk) => chunk.len(),
+        Event::Chunk(_, chunk) if chunk.len() < PARKED_FROM => chunk.len(),
         _ => 0,
     }
 }

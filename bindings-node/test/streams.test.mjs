@@ -2,6 +2,7 @@
 
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
+import { randomBytes } from "node:crypto";
 import { EventEmitter, once } from "node:events";
 import { PassThrough, Readable } from "node:stream";
 import { test } from "node:test";
@@ -181,4 +182,16 @@ test("a body that is not sent to its end is released", async (t) => {
   for await (const chunk of (await stream("early", { body })).body)
     assert.equal(`${chunk}`, "done");
   await seen;
+});
+
+test("long and short chunks of several streams wait for a reader that comes after the end", async (t) => {
+  const { server, stream } = await setUp(t);
+  server.raw.registerStream("mirror", ({ body }) => body);
+  const uploads = [0, 1, 2].map(() =>
+    [40_000, 3, 200_000, 1, 20_000].map((length) => randomBytes(length)),
+  );
+  const responses = await Promise.all(uploads.map((body) => stream("mirror", { body })));
+  await server.close();
+  for (const [index, { body }] of responses.entries())
+    assert.ok((await body.bytes()).equals(Buffer.concat(uploads[index])));
 });
