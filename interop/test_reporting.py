@@ -16,7 +16,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 import trustme
-from harness import PATIENCE, ROOT, Peer, Server, assert_echoes, run
+from harness import OURS, PATIENCE, ROOT, Peer, Server, assert_echoes, run
 
 from tchannel import tracing
 
@@ -219,7 +219,7 @@ def test_a_burst_of_small_spans_stays_within_what_oap_takes_over_http():
     assert max(len(json.dumps(body, separators=",:")) for body in batches) < 10 << 20
 
 
-@pytest.mark.parametrize("name", ["python", "node", "go", "rust"])
+@pytest.mark.parametrize("name", OURS)
 def test_a_collector_that_never_answers_holds_up_no_call_and_no_exit(name):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         env = {

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from tchannel import http, sync, tracing
+from tchannel import TChannel, errors, http, sync, tracing
 
 
 @pytest.fixture
@@ -81,3 +81,33 @@ def test_spans_do_nothing_while_tracing_is_off():
     with tracing.span("\udcff") as span:
         span.log({"a.b": 1}, c=2)
         assert (span.trace_id, tracing.inject(), tracing.flush()) == (None, {}, True)
+
+
+@pytest.mark.parametrize("backup", [False, True])
+async def test_each_attempt_has_an_exit_span(recorded, backup):
+    attempts = []
+
+    async def work(request):
+        attempts.append(request)
+        if len(attempts) > 1:
+            return b"second"
+        if backup:
+            await asyncio.Event().wait()
+        raise errors.BusyError("try later")
+
+    async with TChannel("svc") as one, TChannel("svc") as other:
+        for server in (one, other):
+            server.raw.register(work)
+            server.listen()
+        peers = [one.hostport, other.hostport]
+        async with TChannel("client", known_peers=peers) as client:
+            with tracing.span("root"):
+                response = await client.raw("svc", "work", backup=backup, timeout=10)
+    assert response.body == b"second"
+    at = recorded().index([("root", -1), ("work", 0), ("work", 0)])
+    caller = recorded.segments[at]
+    exits = {span["spanId"]: span["peer"] for span in caller["spans"][1:]}
+    assert sorted(exits.values()) == sorted(peers)
+    refs = [each["spans"][0]["refs"][0] for each in recorded.segments if each is not caller]
+    assert {ref["parentSpanId"]: ref["networkAddressUsedAtPeer"] for ref in refs} == exits
+    assert [span["isError"] for span in caller["spans"]] == [False, not backup, False]
