@@ -52,6 +52,9 @@ pub use trace::Tracing;
 /// The version of every package built from this repository.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+/// False only in the benchmark's build with the feature `without-tracing`.
+pub const HAS_TRACING: bool = !cfg!(feature = "without-tracing");
+
 /// Peers choose some of our keys, so maps are keyed with [`Config::seed`].
 type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
 

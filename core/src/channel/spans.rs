@@ -16,6 +16,9 @@ impl Channel {
         &mut self,
         start: impl FnOnce(Option<&Tracer>, &mut Scratch) -> Handle,
     ) -> Handle {
+        if !crate::HAS_TRACING {
+            return Handle::default();
+        }
         let tracer = self.tracer.load().as_deref();
         let span = start(tracer, &mut self.trace_scratch);
         if let Some(notes) = tracer.map(Tracer::take_notes).filter(|notes| !notes.is_empty()) {
