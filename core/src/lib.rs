@@ -15,6 +15,7 @@ mod baggage;
 mod call;
 mod channel;
 mod config;
+pub mod driver;
 mod error;
 mod farmhash;
 pub mod hyperbahn;

@@ -11,6 +11,7 @@ mod circuits;
 mod claims;
 mod discovery;
 mod drain;
+mod driver_support;
 mod event;
 mod handlers;
 mod inbound;

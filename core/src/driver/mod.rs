@@ -1,0 +1,19 @@
+//! Policies that every driver needs, written once.
+//!
+//! A driver owns the sockets, the timer and the handlers of one [`Channel`](crate::Channel). These
+//! decisions concern those resources, so the channel cannot apply them itself. Each is a function
+//! or a small value with no I/O.
+
+mod accept;
+mod handler_errors;
+mod inheritance;
+mod listen;
+mod routing;
+mod timer;
+
+pub use self::accept::{ACCEPT_BACKOFF, accept_backoff};
+pub use self::handler_errors::{ErrorSource, reaches_caller};
+pub use self::inheritance::{AfterAnswer, RequestState, inherit};
+pub use self::listen::{ListenRefusal, check_listen};
+pub use self::routing::{RetryOn, RoutingOption, routing_headers};
+pub use self::timer::TimerState;
