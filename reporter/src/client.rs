@@ -4,16 +4,17 @@ use std::fmt;
 use std::net::{IpAddr, ToSocketAddrs};
 use std::sync::Arc;
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::client::conn::{http1, http2};
-use hyper::header::{CONTENT_TYPE, HOST, HeaderValue, TE};
+use hyper::client::conn::http1;
+use hyper::header::{CONTENT_TYPE, HOST, HeaderName, HeaderValue};
 use hyper::{HeaderMap, Request, Uri};
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use prost::Message;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tchannel_core::Error;
+use tchannel_grpc::{self as grpc, framing};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::task::AbortHandle;
@@ -95,37 +96,44 @@ impl Target {
     }
 
     pub async fn connect(&self) -> Result<Client, Fault> {
-        // This thread has nothing else to do meanwhile, and tokio would start another.
+        // The lookup blocks this thread, which has nothing else to do. tokio's own lookup would start
+        // a second thread, which the fork gate does not cover.
         let addresses = Vec::from_iter((&*self.host, self.port).to_socket_addrs()?);
         let socket = TcpStream::connect(&addresses[..]).await?;
         socket.set_nodelay(true)?;
         let local = socket.local_addr()?.ip();
-        match &self.tls {
-            None => self.open(socket, local).await,
+        let transport = match &self.tls {
+            None => self.handshake(socket).await?,
             Some(tls) => {
-                self.open(
-                    tls.connect(ServerName::try_from(self.host.clone())?, socket).await?,
-                    local,
-                )
-                .await
+                let name = ServerName::try_from(self.host.clone())?;
+                self.handshake(tls.connect(name, socket).await?).await?
             }
-        }
+        };
+        Ok(Client { target: self.clone(), transport, local })
     }
 
-    async fn open(
+    async fn handshake(
         &self,
-        stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-        local: IpAddr,
-    ) -> Result<Client, Fault> {
-        let (sender, task) = if self.grpc {
-            let (sender, connection) =
-                http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
-            (Sender::Grpc(sender), tokio::spawn(connection))
-        } else {
-            let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-            (Sender::Json(sender), tokio::spawn(connection))
-        };
-        Ok(Client { target: self.clone(), sender, task: task.abort_handle(), local })
+        socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    ) -> hyper::Result<Transport> {
+        if self.grpc {
+            let settings = grpc::Settings {
+                base_url: self.prefix.clone(),
+                metadata: self.authentication(),
+                max_message_len: MAX_ANSWER,
+                keepalive: None,
+            };
+            return grpc::Client::handshake(socket, settings).await.map(Transport::Grpc);
+        }
+        let (sender, connection) = http1::handshake(TokioIo::new(socket)).await?;
+        let connection_task = tokio::spawn(connection).abort_handle();
+        Ok(Transport::Http(HttpConnection { sender, connection_task }))
+    }
+
+    /// The header that carries the token, if there is a token.
+    fn authentication(&self) -> HeaderMap {
+        let name = HeaderName::from_static("authentication");
+        self.token.clone().map(|token| (name, token)).into_iter().collect()
     }
 }
 
@@ -136,57 +144,65 @@ fn connector(options: &Options, grpc: bool) -> Result<TlsConnector, Fault> {
     Ok(Arc::new(config).into())
 }
 
-/// Each gRPC frame in `bytes`, with its five bytes of prefix.
-pub fn frames(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
-    std::iter::from_fn(move || {
-        let len = bytes.get(1..5)?.get_u32();
-        bytes.split_off(..5 + len as usize)
-    })
-}
-
-enum Sender {
-    Grpc(http2::SendRequest<Full<Bytes>>),
-    Json(http1::SendRequest<Full<Bytes>>),
-}
-
+/// An open connection to a collector.
 pub struct Client {
     target: Target,
-    sender: Sender,
-    task: AbortHandle,
+    transport: Transport,
     /// This end's address.
     pub local: IpAddr,
 }
 
-impl Drop for Client {
+enum Transport {
+    Grpc(grpc::Client),
+    Http(HttpConnection),
+}
+
+struct HttpConnection {
+    sender: http1::SendRequest<Full<Bytes>>,
+    connection_task: AbortHandle,
+}
+
+impl Drop for HttpConnection {
     fn drop(&mut self) {
-        self.task.abort();
+        self.connection_task.abort();
     }
 }
 
-/// A gRPC call's status, other than OK.
+/// A failed gRPC call. Its message names the option that is most likely wrong.
 #[derive(Debug)]
-pub struct Status {
-    code: String,
+pub struct GrpcError {
     path: String,
-    message: String,
+    cause: grpc::Error,
 }
 
-impl Status {
+impl GrpcError {
     pub fn is_unimplemented(&self) -> bool {
-        self.code == "12"
+        matches!(&self.cause, grpc::Error::Status(status) if status.is_unimplemented())
     }
 }
 
-impl std::error::Error for Status {}
+impl std::error::Error for GrpcError {}
 
-impl fmt::Display for Status {
+impl fmt::Display for GrpcError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let hint = match &*self.code {
-            "7" | "16" => "; check the option authentication",
-            "12" => "; check the option protocol",
-            _ => "",
-        };
-        write!(f, "{} gave gRPC status {} {:?}{hint}", self.path, self.code, self.message)
+        let Self { path, cause } = self;
+        match cause {
+            grpc::Error::Status(status) => {
+                let hint = if status.is_access_denied() {
+                    "; check the option authentication"
+                } else if status.is_unimplemented() {
+                    "; check the option protocol"
+                } else {
+                    ""
+                };
+                write!(f, "{path} gave gRPC status {} {:?}{hint}", status.code, status.message)
+            }
+            grpc::Error::Http(status) => write!(f, "{path} gave HTTP status {status}"),
+            grpc::Error::NoResponse(why) => {
+                write!(f, "{why}; a collector's HTTP port needs http://")
+            }
+            other => write!(f, "{path}: {other}"),
+        }
     }
 }
 
@@ -196,99 +212,66 @@ impl Client {
     }
 
     pub fn is_closed(&self) -> bool {
-        match &self.sender {
-            Sender::Grpc(sender) => sender.is_closed(),
-            Sender::Json(sender) => sender.is_closed(),
+        match &self.transport {
+            Transport::Grpc(client) => client.is_closed(),
+            Transport::Http(connection) => connection.sender.is_closed(),
         }
     }
 
-    /// Calls a gRPC method with one message, or with a stream of them.
+    /// Calls a gRPC method with one message, or with a stream of messages.
     pub async fn grpc<A: Message + Default>(
         &mut self,
         path: &str,
         messages: impl IntoIterator<Item = impl Message>,
     ) -> Result<A, Fault> {
-        let mut body = Vec::new();
-        for message in messages {
-            let start = body.len();
-            body.put_bytes(0, 5);
-            message.encode_raw(&mut body);
-            let len = u32::try_from(body.len() - start - 5)?;
-            body[start + 1..start + 5].copy_from_slice(&len.to_be_bytes());
-        }
-        self.grpc_frames(path, body.into()).await
+        self.grpc_frames(path, framing::encode(messages)?).await
     }
 
-    /// The same, with the messages in their frames.
+    /// Like [`Self::grpc`], for messages that are already framed.
     pub async fn grpc_frames<A: Message + Default>(
         &mut self,
         path: &str,
         body: Bytes,
     ) -> Result<A, Fault> {
-        let (headers, mut answer) = self.post(path, "application/grpc", body).await?;
-        let text = |name| {
-            headers.get(name).map_or("".into(), |value| String::from_utf8_lossy(value.as_bytes()))
+        let Transport::Grpc(client) = &self.transport else {
+            return Err(format!("{path} needs a gRPC connection").into());
         };
-        if text("grpc-status") != "0" {
-            return Err(Box::new(Status {
-                code: text("grpc-status").into(),
-                path: path.into(),
-                message: text("grpc-message").into(),
-            }));
-        }
-        answer.advance(answer.len().min(5));
-        Ok(A::decode(answer)?)
+        client.call(path, body).await.map_err(|cause| GrpcError { path: path.into(), cause }.into())
     }
 
-    /// Posts JSON. An empty answer is the default.
+    /// Posts JSON. An empty response gives the default value.
     pub async fn json<A: DeserializeOwned + Default>(
         &mut self,
         path: &str,
         request: &impl Serialize,
     ) -> Result<A, Fault> {
-        match self
-            .post(path, "application/json", serde_json::to_vec(request)?.into())
-            .await?
-            .1
-            .trim_ascii()
-        {
+        match self.post(path, serde_json::to_vec(request)?.into()).await?.trim_ascii() {
             [] => Ok(A::default()),
             answer => Ok(serde_json::from_slice(answer)
                 .map_err(|why| format!("the answer to {path} is not a collector's: {why}"))?),
         }
     }
 
-    /// Returns the headers with any trailers, and the body.
-    async fn post(
-        &mut self,
-        path: &str,
-        content_type: &str,
-        body: Bytes,
-    ) -> Result<(HeaderMap, Bytes), Fault> {
-        // An HTTP/1.1 server may close the connection after any answer.
-        if let Sender::Json(sender) = &mut self.sender
-            && sender.ready().await.is_err()
+    /// Returns the response's body.
+    async fn post(&mut self, path: &str, json: Bytes) -> Result<Bytes, Fault> {
+        // An HTTP/1.1 server may close the connection after any response.
+        if let Transport::Http(connection) = &mut self.transport
+            && connection.sender.ready().await.is_err()
         {
             *self = self.target.connect().await?;
         }
-        let Target { authority, prefix, token, grpc, .. } = &self.target;
-        let request = Request::post(format!("{prefix}{path}")).header(CONTENT_TYPE, content_type);
-        let request =
-            if *grpc { request.header(TE, "trailers") } else { request.header(HOST, authority) };
-        let request =
-            token.iter().fold(request, |request, token| request.header("authentication", token));
-        let request = request.body(Full::new(body))?;
-        let response = match &mut self.sender {
-            Sender::Grpc(sender) => sender.send_request(request).await,
-            Sender::Json(sender) => sender.send_request(request).await,
+        let Transport::Http(connection) = &mut self.transport else {
+            return Err(format!("{path} needs an HTTP/1.1 connection").into());
         };
-        let hint = if *grpc { "; a collector's HTTP port needs http://" } else { "" };
-        let (mut head, body) = response.map_err(|why| format!("{why}{hint}"))?.into_parts();
+        let mut request = Request::post(format!("{}{path}", self.target.prefix))
+            .header(CONTENT_TYPE, "application/json")
+            .header(HOST, &self.target.authority)
+            .body(Full::new(json))?;
+        request.headers_mut().extend(self.target.authentication());
+        let (head, body) = connection.sender.send_request(request).await?.into_parts();
         if !head.status.is_success() {
             return Err(format!("{path} gave HTTP status {}", head.status).into());
         }
-        let body = Limited::new(body, MAX_ANSWER).collect().await?;
-        head.headers.extend(body.trailers().cloned().unwrap_or_default());
-        Ok((head.headers, body.to_bytes()))
+        Ok(Limited::new(body, MAX_ANSWER).collect().await?.to_bytes())
     }
 }

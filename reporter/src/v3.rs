@@ -6,9 +6,10 @@ use bytes::Bytes;
 use prost::Message;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
+use tchannel_grpc::framing;
 
 use crate::Fault;
-use crate::client::{Client, Status};
+use crate::client::{Client, GrpcError};
 use crate::sink::{Reporter, hostname};
 
 /// Makes a module with which serde writes an enum's number as its name.
@@ -151,12 +152,12 @@ impl Pair {
 impl SegmentObject {
     /// The segments that a tracer has recorded, with the spans of each in the order of their start.
     pub fn all(frames: &[u8]) -> impl Iterator<Item = Self> {
-        crate::client::frames(frames).filter_map(|frame| Self::decode(&frame[5..]).ok()).map(
-            |mut segment| {
+        framing::split(frames)
+            .filter_map(|frame| Self::decode(&frame[framing::PREFIX_LEN..]).ok())
+            .map(|mut segment| {
                 segment.spans.sort_by_key(|span| span.span_id);
                 segment
-            },
-        )
+            })
     }
 }
 
@@ -195,7 +196,7 @@ impl Speaker {
             let mut reported = self.manage(client, names, first).await;
             if reported
                 .as_ref()
-                .is_err_and(|fault| fault.downcast_ref().is_some_and(Status::is_unimplemented))
+                .is_err_and(|fault| fault.downcast_ref().is_some_and(GrpcError::is_unimplemented))
             {
                 self.unprefixed = true;
                 reported = self.manage(client, names, second).await;

@@ -8,11 +8,11 @@ use bytes::{Buf, Bytes};
 use tchannel_core::text::printable;
 use tchannel_core::trace::Tracer;
 use tchannel_core::{Error, ErrorCode};
+use tchannel_grpc::framing;
 use tokio::runtime::Runtime;
 use tokio::sync::Notify;
 
 use crate::Fault;
-use crate::client::frames;
 use crate::gate::Gate;
 use crate::sink::{Sent, Sink};
 
@@ -112,7 +112,7 @@ fn batch_len(waiting: &[u8], limit: usize) -> usize {
         return waiting.len();
     }
     let mut len = 0;
-    for frame in frames(waiting) {
+    for frame in framing::split(waiting) {
         if len > 0 && len + frame.len() > limit {
             break;
         }
@@ -185,7 +185,7 @@ impl Worker {
             let batch = &self.waiting.slice(..len);
             match self.sink.send(&tracer, service, batch).await? {
                 Sent::NotYet => return Ok(Sent::NotYet),
-                Sent::Refused => _ = self.tracer.count_dropped(frames(batch).count()),
+                Sent::Refused => _ = self.tracer.count_dropped(framing::split(batch).count()),
                 // A collector may answer heartbeats and still refuse every segment.
                 Sent::All if len > 0 => self.on_delivery(),
                 Sent::All => {}

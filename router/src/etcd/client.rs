@@ -1,28 +1,26 @@
-//! One gRPC connection to a member of etcd.
+//! One connection to a member of an etcd cluster: its address, TLS, timeouts and keepalive.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Buf, BufMut, Bytes, BytesMut};
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
-use hyper::client::conn::http2;
-use hyper::{HeaderMap, Request, Uri};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper::header::{HeaderName, HeaderValue};
+use hyper::{HeaderMap, Uri};
 use prost::Message;
+use tchannel_grpc::{self as grpc, Keepalive, ResponseStream, framing};
 use tchannel_rs::BoxError;
 use tchannel_tls::Files;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
+/// The time limit for connecting, for one call and for the answer to a ping.
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// etcd hangs up on pings that are less than five seconds apart.
+/// etcd closes a connection whose pings are less than five seconds apart.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
-const MAX_ANSWER: usize = 256 << 20;
+const MAX_MESSAGE_LEN: usize = 256 << 20;
 
+/// The address of one etcd server.
 pub struct Member {
     pub url: String,
     host: String,
@@ -34,7 +32,7 @@ impl Member {
     pub fn parse(url: &str, files: &Files) -> Result<Self, BoxError> {
         let (scheme, authority) =
             url.trim().trim_end_matches('/').split_once("://").unwrap_or(("http", url.trim()));
-        // The URL is not repeated, as it may hold a password.
+        // The error omits the URL, which may contain a password.
         let invalid =
             || "--etcd takes http://HOST:PORT or https://HOST:PORT, without a user or a path";
         let uri: Uri = authority
@@ -66,94 +64,58 @@ impl Member {
             let socket = TcpStream::connect((self.host.as_str(), self.port)).await?;
             socket.set_nodelay(true)?;
             match &self.tls {
-                None => self.open(socket).await,
+                None => self.handshake(socket).await,
                 Some(tls) => {
-                    self.open(tls.connect(self.host.clone().try_into()?, socket).await?).await
+                    self.handshake(tls.connect(self.host.clone().try_into()?, socket).await?).await
                 }
             }
         };
         timeout(TIMEOUT, connect).await.map_err(|_| "no connection in time")?
     }
 
-    async fn open(
+    async fn handshake(
         &self,
-        stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     ) -> Result<Client, BoxError> {
-        let mut builder = http2::Builder::new(TokioExecutor::new());
-        builder
-            .timer(TokioTimer::new())
-            .keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(TIMEOUT);
-        let ((sender, connection), mut task) =
-            (builder.handshake(TokioIo::new(stream)).await?, JoinSet::new());
-        task.spawn(connection);
-        Ok(Client { url: self.url.clone(), sender, _task: task })
+        // With this header, a member that has lost its leader fails the watch instead of going silent.
+        let require_leader =
+            (HeaderName::from_static("hasleader"), HeaderValue::from_static("true"));
+        let settings = grpc::Settings {
+            base_url: self.url.clone(),
+            metadata: HeaderMap::from_iter([require_leader]),
+            max_message_len: MAX_MESSAGE_LEN,
+            keepalive: Some(Keepalive { interval: PING_INTERVAL, timeout: TIMEOUT }),
+        };
+        Ok(Client(grpc::Client::handshake(socket, settings).await?))
     }
 }
 
-pub struct Client {
-    url: String,
-    sender: http2::SendRequest<Full<Bytes>>,
-    _task: JoinSet<hyper::Result<()>>,
-}
-
-/// The messages that a method answers with.
-pub struct Answers {
-    body: Incoming,
-    buffer: BytesMut,
-}
+pub struct Client(grpc::Client);
 
 impl Client {
-    /// Calls `method`, such as `KV/Put`, and returns its first answer.
-    pub async fn call<A: Message + Default>(
+    /// Calls `method`, such as `KV/Put`, and returns the first message of the response.
+    pub async fn call<R: Message + Default>(
         &self,
         method: &str,
         request: impl Message,
-    ) -> Result<A, BoxError> {
-        let call = async { self.open(method, request).await?.next().await };
+    ) -> Result<R, BoxError> {
+        let call = async { next_message(&mut self.call_streaming(method, request).await?).await };
         timeout(TIMEOUT, call).await.map_err(|_| format!("no answer to {method} in time"))?
     }
 
-    pub async fn open(&self, method: &str, request: impl Message) -> Result<Answers, BoxError> {
-        let mut body = vec![0];
-        body.put_u32(request.encoded_len().try_into()?);
-        request.encode(&mut body)?;
-        let request = Request::post(format!("{}/etcdserverpb.{method}", self.url))
-            .header("content-type", "application/grpc")
-            .header("te", "trailers")
-            // A member that is cut off from the others must say so, and not fall silent.
-            .header("hasleader", "true");
-        let (head, body) =
-            self.sender.clone().send_request(request.body(body.into())?).await?.into_parts();
-        check_status(&head.headers)?;
-        Ok(Answers { body, buffer: BytesMut::new() })
+    /// Calls a method whose response is a stream. There is no time limit.
+    pub async fn call_streaming(
+        &self,
+        method: &str,
+        request: impl Message,
+    ) -> Result<ResponseStream, grpc::Error> {
+        self.0.call_streaming(&format!("/etcdserverpb.{method}"), framing::encode([request])?).await
     }
 }
 
-impl Answers {
-    pub async fn next<A: Message + Default>(&mut self) -> Result<A, BoxError> {
-        loop {
-            let len = self.buffer.get(1..5).map_or(0, |mut len| len.get_u32() as usize);
-            if len > MAX_ANSWER {
-                return Err(format!("an answer has {len} bytes").into());
-            } else if self.buffer.len() >= 5 + len {
-                return Ok(A::decode(self.buffer.split_to(5 + len).split_off(5))?);
-            }
-            match self.body.frame().await.ok_or("the answer ended")??.into_data() {
-                Ok(data) => self.buffer.put(data),
-                Err(frame) => frame.trailers_ref().map_or(Ok(()), check_status)?,
-            }
-        }
-    }
-}
-
-fn check_status(headers: &HeaderMap) -> Result<(), BoxError> {
-    let text = |name| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
-    match text("grpc-status").filter(|status| status != "0") {
-        Some(status) => {
-            Err(format!("gRPC status {status}: {}", text("grpc-message").unwrap_or_default())
-                .into())
-        }
-        None => Ok(()),
-    }
+/// Waits for the next message. The end of the stream is an error.
+pub async fn next_message<R: Message + Default>(
+    stream: &mut ResponseStream,
+) -> Result<R, BoxError> {
+    Ok(stream.message().await?.ok_or("the answer ended")?)
 }

@@ -19,7 +19,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use self::api::{Events, Found, KeyValue, Keys, Lease, Number, Put, Watch, Written};
-use self::client::{Client, Member};
+use self::client::{Client, Member, next_message};
 use crate::registry::{Change, Key};
 use crate::table::{Shared, Table};
 
@@ -106,10 +106,11 @@ impl Mirror {
     }
 
     async fn watch(&self, client: &Client, from_revision: i64) -> Result<Infallible, BoxError> {
-        let mut answers =
-            client.open("Watch/Watch", Watch { create: self.all_keys(from_revision) }).await?;
+        let mut answers = client
+            .call_streaming("Watch/Watch", Watch { create: self.all_keys(from_revision) })
+            .await?;
         loop {
-            let Events { cancelled, events } = answers.next().await?;
+            let Events { cancelled, events } = next_message(&mut answers).await?;
             if cancelled {
                 return Err("it ended the watch".into());
             }
