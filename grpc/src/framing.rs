@@ -1,4 +1,5 @@
-//! gRPC's length-prefixed message framing: `compressed:1 length:4 message`, with a big-endian length.
+//! gRPC's length-prefixed message framing: `compressed:1 length:4 message`, with a big-endian
+//! length.
 //!
 //! The client offers no compression, so the first byte is written as 0 and never read.
 

@@ -1,7 +1,8 @@
 //! A minimal gRPC client: length-prefixed protobuf messages over one HTTP/2 connection.
 //!
-//! The reporter sends traces to SkyWalking with it, and the router reads and watches etcd. A request
-//! is sent whole, and a response may be a stream. There is no compression, deadline or retry.
+//! The reporter sends traces to SkyWalking with it, and the router reads and watches etcd. A
+//! request is sent whole, and a response may be a stream. There is no compression, deadline or
+//! retry.
 //!
 //! The caller dials, and passes the connected socket to [`Client::handshake`]. This crate must not
 //! resolve names or start threads: the reporter is safe across a fork only while all of its work

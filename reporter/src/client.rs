@@ -21,17 +21,17 @@ use tokio::task::AbortHandle;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 
-use crate::options::invalid;
-use crate::{Fault, Options, Protocol};
+use crate::options::invalid_option;
+use crate::{BoxError, Options, Protocol};
 
-const MAX_ANSWER: usize = 4 << 20;
+const MAX_RESPONSE_LEN: usize = 4 << 20;
 
-/// A collector's address, and how to talk to it.
+/// One collector's address, transport and credentials.
 #[derive(Clone)]
 pub struct Target {
     pub url: String,
     authority: String,
-    /// What comes before a path in a request.
+    /// What precedes a request's path: the whole base URL for gRPC, and only its path for HTTP/1.1.
     prefix: String,
     host: String,
     port: u16,
@@ -41,18 +41,19 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn all(options: &Options) -> Result<Vec<Self>, Error> {
+    /// Parses the comma-separated addresses of the option `collector`.
+    pub fn parse_all(options: &Options) -> Result<Vec<Self>, Error> {
         let addresses =
             options.collector.split(',').map(str::trim).filter(|address| !address.is_empty());
         let parse = |address| {
             Self::parse(address, options)
-                .map_err(|why| invalid(format_args!("the collector {address:?}: {why}")))
+                .map_err(|why| invalid_option(format_args!("the collector {address:?}: {why}")))
         };
         addresses.map(parse).collect()
     }
 
-    fn parse(address: &str, options: &Options) -> Result<Self, Fault> {
-        let (scheme, rest) = address.split_once("://").unwrap_or((options.scheme, address));
+    fn parse(address: &str, options: &Options) -> Result<Self, BoxError> {
+        let (scheme, rest) = address.split_once("://").unwrap_or((options.default_scheme, address));
         let (grpc, secure, default_port) = match scheme {
             "grpc" => (true, false, 11800),
             "grpcs" => (true, true, 11800),
@@ -87,7 +88,7 @@ impl Target {
             host: host.trim_matches(['[', ']']).into(),
             port,
             grpc,
-            tls: secure.then(|| connector(options, grpc)).transpose()?,
+            tls: secure.then(|| tls_connector(options, grpc)).transpose()?,
             token: token
                 .map(|token| token.parse())
                 .transpose()
@@ -95,13 +96,13 @@ impl Target {
         })
     }
 
-    pub async fn connect(&self) -> Result<Client, Fault> {
-        // The lookup blocks this thread, which has nothing else to do. tokio's own lookup would start
-        // a second thread, which the fork gate does not cover.
+    pub async fn connect(&self) -> Result<Client, BoxError> {
+        // The lookup blocks this thread, which has nothing else to do. tokio's own lookup would
+        // start a second thread, which the fork gate does not cover.
         let addresses = Vec::from_iter((&*self.host, self.port).to_socket_addrs()?);
         let socket = TcpStream::connect(&addresses[..]).await?;
         socket.set_nodelay(true)?;
-        let local = socket.local_addr()?.ip();
+        let local_ip = socket.local_addr()?.ip();
         let transport = match &self.tls {
             None => self.handshake(socket).await?,
             Some(tls) => {
@@ -109,7 +110,7 @@ impl Target {
                 self.handshake(tls.connect(name, socket).await?).await?
             }
         };
-        Ok(Client { target: self.clone(), transport, local })
+        Ok(Client { target: self.clone(), transport, local_ip })
     }
 
     async fn handshake(
@@ -120,7 +121,7 @@ impl Target {
             let settings = grpc::Settings {
                 base_url: self.prefix.clone(),
                 metadata: self.authentication(),
-                max_message_len: MAX_ANSWER,
+                max_message_len: MAX_RESPONSE_LEN,
                 keepalive: None,
             };
             return grpc::Client::handshake(socket, settings).await.map(Transport::Grpc);
@@ -137,7 +138,7 @@ impl Target {
     }
 }
 
-fn connector(options: &Options, grpc: bool) -> Result<TlsConnector, Fault> {
+fn tls_connector(options: &Options, grpc: bool) -> Result<TlsConnector, BoxError> {
     let ca = Some(options.ca_file.clone()).filter(|file| !file.as_os_str().is_empty());
     let mut config = tchannel_tls::Files { ca, ..Default::default() }.client()?;
     config.alpn_protocols = vec![if grpc { "h2" } else { "http/1.1" }.into()];
@@ -148,8 +149,8 @@ fn connector(options: &Options, grpc: bool) -> Result<TlsConnector, Fault> {
 pub struct Client {
     target: Target,
     transport: Transport,
-    /// This end's address.
-    pub local: IpAddr,
+    /// The socket's local address, which is reported as the instance's.
+    pub local_ip: IpAddr,
 }
 
 enum Transport {
@@ -223,7 +224,7 @@ impl Client {
         &mut self,
         path: &str,
         messages: impl IntoIterator<Item = impl Message>,
-    ) -> Result<A, Fault> {
+    ) -> Result<A, BoxError> {
         self.grpc_frames(path, framing::encode(messages)?).await
     }
 
@@ -232,7 +233,7 @@ impl Client {
         &mut self,
         path: &str,
         body: Bytes,
-    ) -> Result<A, Fault> {
+    ) -> Result<A, BoxError> {
         let Transport::Grpc(client) = &self.transport else {
             return Err(format!("{path} needs a gRPC connection").into());
         };
@@ -244,7 +245,7 @@ impl Client {
         &mut self,
         path: &str,
         request: &impl Serialize,
-    ) -> Result<A, Fault> {
+    ) -> Result<A, BoxError> {
         match self.post(path, serde_json::to_vec(request)?.into()).await?.trim_ascii() {
             [] => Ok(A::default()),
             answer => Ok(serde_json::from_slice(answer)
@@ -253,7 +254,7 @@ impl Client {
     }
 
     /// Returns the response's body.
-    async fn post(&mut self, path: &str, json: Bytes) -> Result<Bytes, Fault> {
+    async fn post(&mut self, path: &str, json: Bytes) -> Result<Bytes, BoxError> {
         // An HTTP/1.1 server may close the connection after any response.
         if let Transport::Http(connection) = &mut self.transport
             && connection.sender.ready().await.is_err()
@@ -272,6 +273,6 @@ impl Client {
         if !head.status.is_success() {
             return Err(format!("{path} gave HTTP status {}", head.status).into());
         }
-        Ok(Limited::new(body, MAX_ANSWER).collect().await?.to_bytes())
+        Ok(Limited::new(body, MAX_RESPONSE_LEN).collect().await?.to_bytes())
     }
 }

@@ -1,8 +1,8 @@
-//! The system's clock.
+//! The wall clock, which the engine cannot read by itself.
 
 use std::time::SystemTime;
 
-/// The microseconds since 1970.
-pub fn micros() -> i64 {
+/// Microseconds since the Unix epoch.
+pub fn unix_micros() -> i64 {
     SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros() as i64
 }

@@ -1,12 +1,16 @@
-//! This process's tracer, and the thread that sends its segments to SkyWalking or to a file.
+//! The process-wide tracer, and the thread that exports its segments to SkyWalking or to a file.
 //!
-//! This crate serves the front ends of this repository and changes with them.
+//! `process` owns the tracer. The thread in `worker` takes finished segments from the tracer and
+//! passes them in batches to a `sink`, which is a file or a list of collectors. `v3` and `legacy`
+//! speak the collectors' protocols over a `client` connection.
+//!
+//! This crate is internal to this repository and has no stable API.
 
 #![forbid(unsafe_code)]
 
 mod client;
 mod clock;
-mod gate;
+mod fork_gate;
 pub mod legacy;
 mod options;
 mod process;
@@ -20,5 +24,4 @@ pub use process::{
     after_fork, before_fork, configure, dropped_segments, flush, is_reporting, tracer_for,
 };
 
-/// Why something could not be reported.
-type Fault = Box<dyn std::error::Error + Send + Sync>;
+type BoxError = Box<dyn std::error::Error + Send + Sync>;

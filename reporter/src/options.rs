@@ -1,4 +1,5 @@
-//! Where and how to report, under the names that every language shares.
+//! The tracing options, and their parsing from environment variables and from name-value pairs.
+//! Every language uses the same option names.
 
 use std::fmt::{self, Display};
 use std::path::PathBuf;
@@ -6,8 +7,8 @@ use std::time::Duration;
 
 use tchannel_core::{Error, ErrorCode, duration_from};
 
-/// Each option, and the variable that SkyWalking's agents read it from.
-const NAMES: [(&str, &str); 11] = [
+/// Each option's name, with the environment variable that SkyWalking's agents use for it, if any.
+const OPTION_NAMES: [(&str, &str); 11] = [
     ("collector", "SW_AGENT_COLLECTOR_BACKEND_SERVICES"),
     ("service", "SW_AGENT_NAME"),
     ("instance", "SW_AGENT_INSTANCE_NAME"),
@@ -38,11 +39,12 @@ pub enum Protocol {
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Options {
-    /// Addresses, joined by commas: `host:port` for gRPC, or with `grpcs://`, `http://` or `https://`.
+    /// Addresses, joined by commas: `host:port` for gRPC, or with `grpcs://`, `http://` or
+    /// `https://`.
     pub collector: String,
-    /// By default the name of the first channel.
+    /// The service's name. Defaults to the name of the first channel.
     pub service: String,
-    /// By default a random number and the host's name.
+    /// This process's name. Defaults to a random number and the host name.
     pub instance: String,
     /// The collector's token.
     pub authentication: String,
@@ -52,16 +54,16 @@ pub struct Options {
     pub ca_file: PathBuf,
     /// Where to append segments if there is no collector.
     pub file: PathBuf,
-    /// The share of the traces that start here to record, from 0 to 1.
+    /// The fraction of new traces to record, from 0 to 1.
     pub sample_rate: f64,
-    /// Spans in one segment.
+    /// The maximum number of spans in one segment.
     pub max_spans: usize,
-    /// Segments that wait to be sent.
+    /// The maximum number of segments waiting to be sent.
     pub max_queued_segments: usize,
     /// How long closing and flushing wait.
     pub flush_timeout: Duration,
-    /// The scheme of an address that has none.
-    pub(crate) scheme: &'static str,
+    /// The URL scheme for a collector address that has none.
+    pub(crate) default_scheme: &'static str,
 }
 
 impl Default for Options {
@@ -69,7 +71,7 @@ impl Default for Options {
         let (collector, service, instance, authentication, protocol, ca_file, file) =
             Default::default();
         let (sample_rate, max_spans, max_queued_segments) = (1.0, 300, 10_000);
-        let (flush_timeout, scheme) = (Duration::from_secs(2), "grpc");
+        let (flush_timeout, default_scheme) = (Duration::from_secs(2), "grpc");
         Self {
             collector,
             service,
@@ -82,12 +84,12 @@ impl Default for Options {
             max_spans,
             max_queued_segments,
             flush_timeout,
-            scheme,
+            default_scheme,
         }
     }
 }
 
-/// It leaves out the token.
+/// Shows only the collector, to keep the token out of logs.
 impl fmt::Debug for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Options").field("collector", &self.collector).finish_non_exhaustive()
@@ -95,31 +97,34 @@ impl fmt::Debug for Options {
 }
 
 impl Options {
-    /// The defaults, with what the environment's variables say.
+    /// The defaults, overridden by environment variables.
     #[doc(hidden)]
     pub fn read_environment() -> Result<Self, Error> {
         let mut options = Self::default();
         let read = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
-        for (name, theirs) in NAMES {
-            for variable in [theirs, &format!("TCHANNEL_TRACE_{}", name.to_uppercase())] {
+        for (name, agent_variable) in OPTION_NAMES {
+            for variable in [agent_variable, &format!("TCHANNEL_TRACE_{}", name.to_uppercase())] {
                 let set =
                     read(variable).map(|value| options.set(name, &value, Duration::from_secs(1)));
-                set.transpose().map_err(|why| invalid(format_args!("{variable}: {why}")))?;
+                set.transpose().map_err(|why| invalid_option(format_args!("{variable}: {why}")))?;
             }
         }
-        let says =
-            |name, value: &str| read(name).is_some_and(|said| said.eq_ignore_ascii_case(value));
-        options.scheme =
-            match (says("SW_AGENT_PROTOCOL", "http"), says("SW_AGENT_FORCE_TLS", "true")) {
-                (false, false) => "grpc",
-                (false, true) => "grpcs",
-                (true, false) => "http",
-                (true, true) => "https",
-            };
+        let env_equals =
+            |name, value: &str| read(name).is_some_and(|found| found.eq_ignore_ascii_case(value));
+        options.default_scheme = match (
+            env_equals("SW_AGENT_PROTOCOL", "http"),
+            env_equals("SW_AGENT_FORCE_TLS", "true"),
+        ) {
+            (false, false) => "grpc",
+            (false, true) => "grpcs",
+            (true, false) => "http",
+            (true, true) => "https",
+        };
         Ok(options)
     }
 
-    /// The same with these options, named in snake or camel case. A time is counted in `unit`s.
+    /// The environment's options, overridden by `given`. Names are in snake or camel case, and
+    /// durations are multiples of `unit`.
     #[doc(hidden)]
     pub fn with(
         given: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
@@ -133,8 +138,9 @@ impl Options {
     }
 
     fn set(&mut self, name: &str, value: &str, unit: Duration) -> Result<(), Error> {
-        let wrong =
-            |expected: &str| invalid(format_args!("{name} must be {expected}, not {value:?}"));
+        let wrong = |expected: &str| {
+            invalid_option(format_args!("{name} must be {expected}, not {value:?}"))
+        };
         let number = || value.trim().parse::<f64>().map_err(|_| wrong("a number"));
         let count = || value.trim().parse().map_err(|_| wrong("a whole number"));
         match &*name.replace('_', "").to_lowercase() {
@@ -157,8 +163,8 @@ impl Options {
                 }
             }
             _ => {
-                let known = NAMES.map(|(name, _)| name).join(", ");
-                return Err(invalid(format_args!(
+                let known = OPTION_NAMES.map(|(name, _)| name).join(", ");
+                return Err(invalid_option(format_args!(
                     "unknown option {name:?}; those of tracing are {known}"
                 )));
             }
@@ -168,15 +174,18 @@ impl Options {
 
     pub(crate) fn validate(&self) -> Result<(), Error> {
         if !(0.0..=1.0).contains(&self.sample_rate) {
-            Err(invalid(format_args!("sample_rate must be from 0 to 1, not {}", self.sample_rate)))
+            Err(invalid_option(format_args!(
+                "sample_rate must be from 0 to 1, not {}",
+                self.sample_rate
+            )))
         } else if self.max_spans == 0 || self.max_queued_segments == 0 {
-            Err(invalid("max_spans and max_queued_segments must be above 0"))
+            Err(invalid_option("max_spans and max_queued_segments must be above 0"))
         } else {
             Ok(())
         }
     }
 }
 
-pub(crate) fn invalid(why: impl Display) -> Error {
+pub(crate) fn invalid_option(why: impl Display) -> Error {
     ErrorCode::BadRequest.with(why)
 }

@@ -1,5 +1,7 @@
-//! The one tracer of this process. A forked child makes its own, with the same options, and touches
-//! none of its parent's locks.
+//! The process-wide singleton that owns the tracer and the reporter thread.
+//!
+//! A forked child detects the fork by its process id and creates a new singleton with the same
+//! options. The child never touches its parent's locks, which may have been held during the fork.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, OnceLock};
@@ -10,68 +12,75 @@ use tchannel_core::Error;
 use tchannel_core::trace::{Settings, SharedTracer, Tracer};
 
 use crate::Options;
-use crate::gate::Gate;
+use crate::fork_gate::ForkGate;
 use crate::sink::Sink;
 use crate::worker::{self, Control};
 
-static PROCESS: ArcSwapOption<Process> = ArcSwapOption::const_empty();
+static PROCESS: ArcSwapOption<ProcessState> = ArcSwapOption::const_empty();
 
 #[derive(Default)]
-pub(crate) struct Process {
-    id: u32,
+pub(crate) struct ProcessState {
+    pid: u32,
     pub tracer: SharedTracer,
-    running: ArcSwapOption<Running>,
+    reporter: ArcSwapOption<Reporter>,
+    /// The name of the first channel, which is the default service name.
     first_channel: OnceLock<String>,
-    gate: Arc<Gate>,
+    gate: Arc<ForkGate>,
 }
 
-struct Running {
+/// A running reporter thread.
+struct Reporter {
     options: Options,
     control: Arc<Control>,
 }
 
-pub(crate) fn process() -> Arc<Process> {
-    let id = std::process::id();
+/// Returns this process's state. The first call in a process creates the state and starts
+/// reporting.
+pub(crate) fn process_state() -> Arc<ProcessState> {
+    let pid = std::process::id();
     loop {
         let old = PROCESS.load_full();
-        if let Some(own) = old.as_ref().filter(|old| old.id == id) {
+        if let Some(own) = old.as_ref().filter(|old| old.pid == pid) {
             return own.clone();
         }
         let first_channel = old.as_ref().map(|old| old.first_channel.clone()).unwrap_or_default();
-        let new = Arc::new(Process { id, first_channel, ..Process::default() });
-        let pointer = |process: &Option<Arc<Process>>| process.as_ref().map(Arc::as_ptr);
+        let new = Arc::new(ProcessState { pid, first_channel, ..ProcessState::default() });
+        let pointer = |process: &Option<Arc<ProcessState>>| process.as_ref().map(Arc::as_ptr);
         if pointer(&PROCESS.compare_and_swap(&old, Some(new.clone()))) != pointer(&old) {
             continue;
         }
         let started = match &old {
             None => Options::read_environment().and_then(|options| new.start(options)),
             Some(parent) => parent
-                .running
+                .reporter
                 .load_full()
-                .map_or(Ok(()), |running| new.start(running.options.clone())),
+                .map_or(Ok(()), |reporter| new.start(reporter.options.clone())),
         };
         if let Err(why) = started {
-            worker::print(&format!("tracing is off: {why}"));
+            worker::print_warning(&format!("tracing is off: {why}"));
         }
+        // Dropping the parent's state could touch its locks.
         std::mem::forget(old);
         return new;
     }
 }
 
-impl Process {
+impl ProcessState {
+    /// Replaces the tracer and the reporter thread. The old thread is flushed and stopped.
     fn start(&self, options: Options) -> Result<(), Error> {
         options.validate()?;
-        let (mut tracer, mut running) = (None, None);
+        let (mut tracer, mut reporter) = (None, None);
         if let Some(sink) = Sink::new(&options)? {
             let (control, now) = (Arc::new(Control::default()), Instant::now());
-            // Hash keys are copied by a fork, so the time and the process id go in too.
-            let seed = RandomState::new().hash_one((self.id, now));
+            // A child inherits `RandomState`'s keys, so the seed also mixes in the pid and the
+            // time.
+            let seed = RandomState::new().hash_one((self.pid, now));
             let instance = match &*options.instance {
                 "" => format!("{:08x}@{}", seed as u32, crate::sink::hostname()),
                 given => given.into(),
             };
             let Options { sample_rate, max_spans, max_queued_segments, .. } = options;
-            let (wake, clock) = (control.waker(), (now, crate::clock::micros()));
+            let (wake, clock) = (control.waker(), (now, crate::clock::unix_micros()));
             let settings = Settings {
                 instance,
                 sample_rate,
@@ -85,10 +94,10 @@ impl Process {
             let service = Some(&options.service).filter(|name| !name.is_empty());
             service.or(self.first_channel.get()).inspect(|name| new.offer_service(name));
             worker::spawn(new.clone(), sink, control.clone(), &self.gate)?;
-            running = Some(Arc::new(Running { options, control }));
+            reporter = Some(Arc::new(Reporter { options, control }));
         }
         self.tracer.store(tracer);
-        if let Some(old) = self.running.swap(running) {
+        if let Some(old) = self.reporter.swap(reporter) {
             old.control.flush(old.options.flush_timeout);
             old.control.stop();
         }
@@ -96,50 +105,50 @@ impl Process {
     }
 }
 
-/// The tracer for a channel called `name`, which may become the service's.
+/// Returns the tracer for a new channel. The first channel's `name` is the default service name.
 pub fn tracer_for(name: &str) -> SharedTracer {
-    let process = process();
+    let process = process_state();
     let name = process.first_channel.get_or_init(|| name.into());
     process.tracer.load().as_ref().inspect(|tracer| tracer.offer_service(name));
     process.tracer.clone()
 }
 
-/// Reports as `options` say from now on, or with neither a collector nor a file not at all.
+/// Applies `options` from now on. With neither a collector nor a file, this turns reporting off.
 pub fn configure(options: Options) -> Result<(), Error> {
-    process().start(options)
+    process_state().start(options)
 }
 
-/// Whether there is anywhere to report to.
+/// Whether a collector or a file is configured.
 pub fn is_reporting() -> bool {
-    with_own(|process| process.running.load().is_some()).unwrap_or(false)
+    with_existing(|process| process.reporter.load().is_some()).unwrap_or(false)
 }
 
-/// Waits, for a second at most, until the reporter holds no lock that a child would inherit. It then
-/// rests until the parent calls `after_fork`.
+/// Waits up to a second until the reporter holds no lock that a child would inherit. The reporter
+/// then stays paused until the parent calls [`after_fork`].
 pub fn before_fork() {
-    with_own(|process| process.gate.close());
+    with_existing(|process| process.gate.close());
 }
 
-/// Lets the reporter go on, in the parent.
+/// Resumes the reporter. Call this in the parent.
 pub fn after_fork() {
-    with_own(|process| process.gate.open());
+    with_existing(|process| process.gate.open());
 }
 
-/// Unlike `process`, this starts nothing.
-fn with_own<T>(work: impl FnOnce(&Process) -> T) -> Option<T> {
-    PROCESS.load().as_deref().filter(|process| process.id == std::process::id()).map(work)
+/// Runs `work` on this process's state if it exists. Unlike `process_state`, this never creates it.
+fn with_existing<T>(work: impl FnOnce(&ProcessState) -> T) -> Option<T> {
+    PROCESS.load().as_deref().filter(|process| process.pid == std::process::id()).map(work)
 }
 
-/// Blocks until the finished segments are sent, for `timeout` or else `flush_timeout` at most, and
-/// says whether they were.
+/// Blocks until the finished segments are sent. Returns false if sending fails or takes longer than
+/// `timeout`, which defaults to the option `flush_timeout`.
 pub fn flush(timeout: Option<Duration>) -> bool {
-    let running = process().running.load_full();
-    running.is_none_or(|running| {
-        running.control.flush(timeout.unwrap_or(running.options.flush_timeout))
+    let reporter = process_state().reporter.load_full();
+    reporter.is_none_or(|reporter| {
+        reporter.control.flush(timeout.unwrap_or(reporter.options.flush_timeout))
     })
 }
 
 /// How many segments were lost since tracing was configured.
 pub fn dropped_segments() -> u64 {
-    process().tracer.load().as_ref().map_or(0, |tracer| tracer.count_dropped(0))
+    process_state().tracer.load().as_ref().map_or(0, |tracer| tracer.count_dropped(0))
 }

@@ -1,4 +1,4 @@
-//! Where segments go: a file, or whichever collector answers.
+//! The destination of segments: a file of JSON lines, or a list of collectors with failover.
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -10,24 +10,24 @@ use tchannel_core::Error;
 use tchannel_core::trace::Tracer;
 
 use crate::client::{Client, Target};
-use crate::options::invalid;
-use crate::{Fault, Options, Protocol, legacy, v3};
+use crate::options::invalid_option;
+use crate::{BoxError, Options, Protocol, legacy, v3};
 
-const HEARTBEAT: Duration = Duration::from_secs(30);
-/// For one batch, with dialing and registering.
-const TIMEOUT: Duration = Duration::from_secs(10);
-/// How often a batch is offered to a collector that answers all else.
-const ATTEMPTS: u32 = 3;
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(30);
+/// The time limit for sending one batch to one collector, including dialing and registration.
+const SEND_TIMEOUT: Duration = Duration::from_secs(10);
+/// A batch is dropped after failing this many times at collectors that do answer heartbeats.
+const MAX_BATCH_ATTEMPTS: u32 = 3;
 const GRPC_BATCH_BYTES: usize = 2 << 20;
-/// As JSON, small spans take ten times their bytes, and OAP refuses a body of over 10 MiB.
+/// Small spans are ten times larger as JSON, and SkyWalking refuses a body over 10 MiB.
 const JSON_BATCH_BYTES: usize = 512 << 10;
 
-pub enum Sent {
-    All,
-    /// The collector has yet to give this process its ids.
-    NotYet,
-    /// It will never take this batch.
-    Refused,
+pub enum SendOutcome {
+    Delivered,
+    /// A v1 or v2 collector has not yet assigned this process its ids. The batch was not sent.
+    AwaitingRegistration,
+    /// The batch has failed too often and must be dropped.
+    Rejected,
 }
 
 pub enum Sink {
@@ -35,12 +35,12 @@ pub enum Sink {
     Collectors(Box<Collectors>),
 }
 
-/// The process that reports.
+/// How this process identifies itself to a collector, and the current time.
 #[derive(Clone, Copy)]
-pub struct Reporter<'a> {
+pub struct Agent<'a> {
     pub service: &'a str,
     pub instance: &'a str,
-    pub millis: i64,
+    pub now_millis: i64,
 }
 
 pub fn hostname() -> String {
@@ -48,53 +48,56 @@ pub fn hostname() -> String {
 }
 
 impl Sink {
+    /// Returns `None` if the options name neither a collector nor a file.
     pub fn new(options: &Options) -> Result<Option<Self>, Error> {
-        let targets = Target::all(options)?;
+        let targets = Target::parse_all(options)?;
         if !targets.is_empty() {
+            // Processes start at different collectors, which spreads the load.
             let current = std::process::id() as usize % targets.len();
             let collectors = Collectors {
                 targets,
                 current,
                 protocol: options.protocol,
-                session: None,
-                refusals: 0,
+                connection: None,
+                batch_attempts: 0,
             };
             return Ok(Some(Self::Collectors(Box::new(collectors))));
         } else if options.file.as_os_str().is_empty() {
             return Ok(None);
         }
-        // The program may change its folder later.
+        // The path is made absolute because the program may change its working directory.
         let path =
             std::path::absolute(&options.file).and_then(|path| append(&path, b"").map(|()| path));
         let path = path.map_err(|why| {
-            invalid(format_args!("cannot write {}: {why}", options.file.display()))
+            invalid_option(format_args!("cannot write {}: {why}", options.file.display()))
         })?;
         Ok(Some(Self::File(path)))
     }
 
-    /// The most protobuf in one batch, unless a segment has more.
-    pub fn batch_bytes(&self) -> usize {
+    /// The size limit of a batch, as protobuf. A single larger segment is sent by itself.
+    pub fn max_batch_bytes(&self) -> usize {
         match self {
             Self::Collectors(all) if all.targets.iter().all(|each| each.grpc) => GRPC_BATCH_BYTES,
             _ => JSON_BATCH_BYTES,
         }
     }
 
-    /// Also does, with an empty batch, whatever else is due.
+    /// Sends a batch of framed segments. Registration and heartbeats happen here too, even when the
+    /// batch is empty.
     pub async fn send(
         &mut self,
         tracer: &Tracer,
         service: &str,
         batch: &Bytes,
-    ) -> Result<Sent, Fault> {
-        let reporter = Reporter {
+    ) -> Result<SendOutcome, BoxError> {
+        let agent = Agent {
             service,
             instance: tracer.instance(),
-            millis: crate::clock::micros() / 1000,
+            now_millis: crate::clock::unix_micros() / 1000,
         };
         match self {
-            Self::Collectors(collectors) => collectors.send(tracer, reporter, batch).await,
-            Self::File(_) if batch.is_empty() => Ok(Sent::All),
+            Self::Collectors(collectors) => collectors.send(tracer, agent, batch).await,
+            Self::File(_) if batch.is_empty() => Ok(SendOutcome::Delivered),
             Self::File(path) => {
                 let mut lines = Vec::new();
                 for segment in v3::SegmentObject::all(batch) {
@@ -102,101 +105,107 @@ impl Sink {
                     lines.push(b'\n');
                 }
                 append(path, &lines).map_err(|why| format!("{}: {why}", path.display()))?;
-                Ok(Sent::All)
+                Ok(SendOutcome::Delivered)
             }
         }
     }
 }
 
-/// The file is opened each time, so that it may be moved or removed meanwhile. One write to its end
-/// is never mixed with another process's.
+/// Reopens the file for every write, which allows log rotation. A single write in append mode is
+/// never interleaved with another process's.
 fn append(path: &Path, lines: &[u8]) -> io::Result<()> {
     OpenOptions::new().append(true).create(true).open(path)?.write_all(lines)
 }
 
+/// Sends to one collector at a time, and fails over to the next on any error.
 pub struct Collectors {
     targets: Vec<Target>,
     current: usize,
     protocol: Protocol,
-    session: Option<Session>,
-    refusals: u32,
+    connection: Option<Connection>,
+    /// How many times the current batch has been sent without success.
+    batch_attempts: u32,
 }
 
-/// A collector that restarts has forgotten this process, so each connection begins by registering.
-struct Session {
+/// Every new connection registers again, because a restarted collector has forgotten this process.
+struct Connection {
     client: Client,
-    speaker: Speaker,
+    session: Session,
     next_heartbeat: Option<Instant>,
 }
 
-enum Speaker {
-    Current(v3::Speaker),
-    Legacy(Box<legacy::Speaker>),
+/// The protocol's state on one connection.
+enum Session {
+    V3(v3::Session),
+    Legacy(Box<legacy::Session>),
 }
 
 impl Collectors {
     async fn send(
         &mut self,
         tracer: &Tracer,
-        reporter: Reporter<'_>,
+        agent: Agent<'_>,
         batch: &Bytes,
-    ) -> Result<Sent, Fault> {
-        let mut faults = Vec::new();
-        self.session.take_if(|session| session.client.is_closed());
+    ) -> Result<SendOutcome, BoxError> {
+        let mut errors = Vec::new();
+        self.connection.take_if(|connection| connection.client.is_closed());
         for _ in 0..self.targets.len() {
             let attempt =
-                tokio::time::timeout(TIMEOUT, self.attempt(tracer, reporter, batch)).await;
-            match attempt.unwrap_or_else(|_| Err(format!("no answer within {TIMEOUT:?}").into())) {
+                tokio::time::timeout(SEND_TIMEOUT, self.send_to_current(tracer, agent, batch))
+                    .await;
+            match attempt
+                .unwrap_or_else(|_| Err(format!("no answer within {SEND_TIMEOUT:?}").into()))
+            {
                 Ok(sent) => return Ok(sent),
-                Err(fault) => faults.push(format!("{}: {fault}", self.targets[self.current].url)),
+                Err(error) => errors.push(format!("{}: {error}", self.targets[self.current].url)),
             }
-            (self.session, self.current) = (None, (self.current + 1) % self.targets.len());
+            (self.connection, self.current) = (None, (self.current + 1) % self.targets.len());
         }
-        Err(faults.join("; ").into())
+        Err(errors.join("; ").into())
     }
 
-    async fn attempt(
+    async fn send_to_current(
         &mut self,
         tracer: &Tracer,
-        reporter: Reporter<'_>,
+        agent: Agent<'_>,
         batch: &Bytes,
-    ) -> Result<Sent, Fault> {
-        let Session { client, speaker, next_heartbeat } = match &mut self.session {
-            Some(session) => session,
+    ) -> Result<SendOutcome, BoxError> {
+        let Connection { client, session, next_heartbeat } = match &mut self.connection {
+            Some(connection) => connection,
             empty => {
-                let speaker = match self.protocol {
-                    Protocol::V3 => Speaker::Current(v3::Speaker::default()),
-                    version => Speaker::Legacy(Box::new(legacy::Speaker::new(version))),
+                let session = match self.protocol {
+                    Protocol::V3 => Session::V3(v3::Session::default()),
+                    version => Session::Legacy(Box::new(legacy::Session::new(version))),
                 };
-                empty.insert(Session {
+                empty.insert(Connection {
                     client: self.targets[self.current].connect().await?,
-                    speaker,
+                    session,
                     next_heartbeat: None,
                 })
             }
         };
         if next_heartbeat.is_none_or(|due| due <= Instant::now()) {
-            match speaker {
-                Speaker::Current(speaker) => speaker.heartbeat(client, reporter).await?,
-                Speaker::Legacy(speaker) => match speaker.heartbeat(client, reporter).await? {
+            match session {
+                Session::V3(session) => session.heartbeat(client, agent).await?,
+                Session::Legacy(session) => match session.heartbeat(client, agent).await? {
                     Some(id) => tracer.set_instance_id(id),
-                    None => return Ok(Sent::NotYet),
+                    None => return Ok(SendOutcome::AwaitingRegistration),
                 },
             }
-            *next_heartbeat = Some(Instant::now() + HEARTBEAT);
+            *next_heartbeat = Some(Instant::now() + HEARTBEAT_INTERVAL);
         }
         if batch.is_empty() {
-            return Ok(Sent::All);
-        } else if self.refusals >= ATTEMPTS {
-            self.refusals = 0;
-            return Ok(Sent::Refused);
+            return Ok(SendOutcome::Delivered);
+        } else if self.batch_attempts >= MAX_BATCH_ATTEMPTS {
+            self.batch_attempts = 0;
+            return Ok(SendOutcome::Rejected);
         }
-        self.refusals += 1;
-        match speaker {
-            Speaker::Current(speaker) => speaker.send(client, batch.clone()).await?,
-            Speaker::Legacy(speaker) => speaker.send(client, reporter, batch).await?,
+        self.batch_attempts += 1;
+        match session {
+            Session::V3(session) => session.send(client, batch.clone()).await?,
+            Session::Legacy(session) => session.send(client, agent, batch).await?,
         }
-        self.refusals = 0;
-        Ok(Sent::All)
+        self.batch_attempts = 0;
+        Ok(SendOutcome::Delivered)
     }
 }

@@ -1,20 +1,20 @@
-//! The spans that a program makes itself, in this process's tracer.
+//! Manual instrumentation: spans that the program starts and ends itself, in the process's tracer.
 
 use std::time::Instant;
 
 use tchannel_core::trace::{Opening, SpanContext, Tracer};
 
-use crate::process::process;
+use crate::process::process_state;
 
 fn with_tracer(action: impl FnOnce(&Tracer)) {
-    if let Some(tracer) = &*process().tracer.load() {
+    if let Some(tracer) = &*process_state().tracer.load() {
         action(tracer);
     }
 }
 
-/// Starts a span under `parent`, or a trace if that is empty.
+/// Starts a child span of `parent`. An empty `parent` starts a new trace.
 pub fn start(parent: &SpanContext, opening: Opening<'_>) -> SpanContext {
-    let tracer = process().tracer.load();
+    let tracer = process_state().tracer.load();
     if let Some(tracer) = tracer.as_ref().filter(|tracer| tracer.service().is_none()) {
         let program = std::env::current_exe().unwrap_or_else(|_| "unknown".into());
         tracer.offer_service(&program.file_name().unwrap_or_default().to_string_lossy());
@@ -43,7 +43,7 @@ pub fn end(span: &SpanContext) {
     with_tracer(|tracer| tracer.end(Instant::now(), span.handle()));
 }
 
-/// The headers of a request that is made under `span`.
+/// Returns the headers that propagate `span`'s trace to an outgoing request.
 pub fn inject(span: &SpanContext) -> Vec<(&'static str, String)> {
-    span.inject(process().tracer.load().as_deref())
+    span.inject(process_state().tracer.load().as_deref())
 }

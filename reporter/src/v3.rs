@@ -1,4 +1,5 @@
-//! The protocol of SkyWalking 8 and later. Its JSON is also that of a trace file.
+//! SkyWalking's trace data protocol v3 (SkyWalking 8 and later): its messages, and the calls that
+//! send them. A trace file holds the same segments as JSON, one on each line.
 
 #![allow(missing_docs, reason = "the names are the protocol's")]
 
@@ -8,12 +9,12 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use tchannel_grpc::framing;
 
-use crate::Fault;
+use crate::BoxError;
 use crate::client::{Client, GrpcError};
-use crate::sink::{Reporter, hostname};
+use crate::sink::{Agent, hostname};
 
-/// Makes a module with which serde writes an enum's number as its name.
-macro_rules! names {
+/// Declares a module for `#[serde(with)]` that maps a protobuf enum's numbers to their names.
+macro_rules! enum_names {
     ($module:ident: $($name:literal),*) => {
         mod $module {
             use serde::{Deserialize, Deserializer, Serializer};
@@ -30,9 +31,9 @@ macro_rules! names {
         }
     };
 }
-names!(span_type: "Entry", "Exit", "Local");
-names!(span_layer: "Unknown", "Database", "RPCFramework", "Http", "MQ", "Cache");
-names!(ref_type: "CrossProcess", "CrossThread");
+enum_names!(span_type: "Entry", "Exit", "Local");
+enum_names!(span_layer: "Unknown", "Database", "RPCFramework", "Http", "MQ", "Cache");
+enum_names!(ref_type: "CrossProcess", "CrossThread");
 
 #[derive(Clone, PartialEq, Message, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -106,7 +107,7 @@ pub struct SegmentReference {
     pub parent_endpoint: String,
     #[prost(string)]
     pub network_address_used_at_peer: String,
-    /// Ours, for v1 and v2.
+    /// Not part of the protocol: the caller's `sw6` header, from which v1 and v2 build a reference.
     #[prost(string, tag = "15")]
     #[serde(skip)]
     pub sw6: String,
@@ -130,7 +131,7 @@ pub struct Pair {
     pub value: String,
 }
 
-/// Without properties it is a keep-alive.
+/// `InstanceProperties`, or `InstancePingPkg` when there are no properties.
 #[derive(Message, Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Instance {
@@ -150,7 +151,8 @@ impl Pair {
 }
 
 impl SegmentObject {
-    /// The segments that a tracer has recorded, with the spans of each in the order of their start.
+    /// Decodes the framed segments from a tracer. Each segment's spans are sorted in starting
+    /// order.
     pub fn all(frames: &[u8]) -> impl Iterator<Item = Self> {
         framing::split(frames)
             .filter_map(|frame| Self::decode(&frame[framing::PREFIX_LEN..]).ok())
@@ -161,68 +163,69 @@ impl SegmentObject {
     }
 }
 
-/// Speaks on one connection.
+/// The state of protocol v3 on one connection.
 #[derive(Default)]
-pub(crate) struct Speaker {
-    /// SkyWalking 8.0 to 8.3 have their services in no package.
+pub(crate) struct Session {
+    /// The collector is SkyWalking 8.0 to 8.3, whose gRPC services have no package prefix.
     unprefixed: bool,
     heartbeats: u64,
 }
 
-impl Speaker {
-    /// Every tenth has the instance's properties too, since a collector lets them expire.
+impl Session {
+    /// Sends a keep-alive. Every tenth one also sends the instance's properties, which expire.
     pub async fn heartbeat(
         &mut self,
         client: &mut Client,
-        reporter: Reporter<'_>,
-    ) -> Result<(), Fault> {
+        agent: Agent<'_>,
+    ) -> Result<(), BoxError> {
         let instance = |properties| Instance {
-            service: reporter.service.into(),
-            service_instance: reporter.instance.into(),
+            service: agent.service.into(),
+            service_instance: agent.instance.into(),
             properties,
         };
         if self.heartbeats.is_multiple_of(10) {
-            let described = || {
+            let with_properties = || {
                 instance(vec![
                     Pair::new("hostname", hostname()),
                     Pair::new("OS Name", std::env::consts::OS),
                     Pair::new("Process No.", std::process::id().to_string()),
-                    Pair::new("ipv4", client.local.to_string()),
+                    Pair::new("ipv4", client.local_ip.to_string()),
                     Pair::new("agent", format!("tchannel-rs {}", tchannel_core::VERSION)),
                 ])
             };
-            let [first, second] = [described(), described()];
+            let [first, second] = [with_properties(), with_properties()];
             let names = ["reportInstanceProperties", "reportProperties"];
-            let mut reported = self.manage(client, names, first).await;
+            let mut reported = self.call_management(client, names, first).await;
             if reported
                 .as_ref()
-                .is_err_and(|fault| fault.downcast_ref().is_some_and(GrpcError::is_unimplemented))
+                .is_err_and(|error| error.downcast_ref().is_some_and(GrpcError::is_unimplemented))
             {
                 self.unprefixed = true;
-                reported = self.manage(client, names, second).await;
+                reported = self.call_management(client, names, second).await;
             }
             reported?;
         }
         self.heartbeats += 1;
-        self.manage(client, ["keepAlive"; 2], instance(Vec::new())).await
+        self.call_management(client, ["keepAlive"; 2], instance(Vec::new())).await
     }
 
-    async fn manage(
+    /// Calls a method of `ManagementService`, which has one name in gRPC and another in HTTP.
+    async fn call_management(
         &self,
         client: &mut Client,
-        [method, page]: [&str; 2],
+        [method, http_path]: [&str; 2],
         instance: Instance,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), BoxError> {
         match client.is_grpc() {
             true => client.grpc(&self.path("ManagementService", method), [instance]).await,
             false => client
-                .json::<IgnoredAny>(&format!("/v3/management/{page}"), &instance)
+                .json::<IgnoredAny>(&format!("/v3/management/{http_path}"), &instance)
                 .await
                 .map(drop),
         }
     }
 
-    pub async fn send(&self, client: &mut Client, batch: Bytes) -> Result<(), Fault> {
+    pub async fn send(&self, client: &mut Client, batch: Bytes) -> Result<(), BoxError> {
         match client.is_grpc() {
             true => {
                 client.grpc_frames(&self.path("TraceSegmentReportService", "collect"), batch).await

@@ -1,4 +1,4 @@
-//! The reporter's thread: when it sends, when it waits, and what it says about that.
+//! The reporter thread: batching, flushing, retry with exponential backoff, and warnings.
 
 use std::io::Write;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -12,32 +12,35 @@ use tchannel_grpc::framing;
 use tokio::runtime::Runtime;
 use tokio::sync::Notify;
 
-use crate::Fault;
-use crate::gate::Gate;
-use crate::sink::{Sent, Sink};
+use crate::BoxError;
+use crate::fork_gate::ForkGate;
+use crate::sink::{SendOutcome, Sink};
 
-const TICK: Duration = Duration::from_secs(1);
-/// A collector of SkyWalking 6 gives an id a moment after it was first asked.
-const REGISTERING: Duration = Duration::from_millis(200);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// A larger buffer is not used again.
-const KEPT_CAPACITY: usize = 4 << 20;
-/// How long a line waits for a channel to log it, before it goes to standard error.
-const NOTE_PATIENCE: Duration = Duration::from_secs(2);
+const SEND_INTERVAL: Duration = Duration::from_secs(1);
+/// How often to ask again for an id. SkyWalking 6 assigns one shortly after the first request.
+const REGISTRATION_POLL: Duration = Duration::from_millis(200);
+const MAX_BACKOFF: Duration = Duration::from_secs(30);
+/// How often the tracer is checked for spans that were never ended.
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(30);
+/// A buffer is shrunk to this size before it is reused.
+const MAX_REUSED_CAPACITY: usize = 4 << 20;
+/// How long a warning waits for a channel to log it, before it is printed to standard error.
+const WARNING_GRACE: Duration = Duration::from_secs(2);
 
-/// How other threads reach the reporter.
+/// The handle with which other threads wake, flush and stop the reporter thread.
 #[derive(Default)]
 pub struct Control {
     wake: Notify,
-    flushes: Mutex<Flushes>,
+    commands: Mutex<Commands>,
     flushed: Condvar,
 }
 
+/// Flushes are numbered from 1. Each counter holds the number of the latest flush in that state.
 #[derive(Clone, Copy, Default)]
-struct Flushes {
-    asked: u64,
-    tried: u64,
-    succeeded: u64,
+struct Commands {
+    flushes_requested: u64,
+    flushes_attempted: u64,
+    flushes_succeeded: u64,
     stop: bool,
 }
 
@@ -47,14 +50,16 @@ impl Control {
         Box::new(move || control.wake.notify_one())
     }
 
+    /// Returns true if all finished segments were delivered within `timeout`.
     pub fn flush(&self, timeout: Duration) -> bool {
-        let mut flushes = self.lock();
-        flushes.asked += 1;
-        let number = flushes.asked;
+        let mut commands = self.lock();
+        commands.flushes_requested += 1;
+        let number = commands.flushes_requested;
         self.wake.notify_one();
-        let waited =
-            self.flushed.wait_timeout_while(flushes, timeout, |flushes| flushes.tried < number);
-        waited.is_ok_and(|(flushes, _)| flushes.succeeded >= number)
+        let waited = self
+            .flushed
+            .wait_timeout_while(commands, timeout, |commands| commands.flushes_attempted < number);
+        waited.is_ok_and(|(commands, _)| commands.flushes_succeeded >= number)
     }
 
     pub fn stop(&self) {
@@ -62,12 +67,12 @@ impl Control {
         self.wake.notify_one();
     }
 
-    fn lock(&self) -> MutexGuard<'_, Flushes> {
-        self.flushes.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, Commands> {
+        self.commands.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-pub fn print(line: &str) {
+pub fn print_warning(line: &str) {
     _ = writeln!(std::io::stderr(), "tchannel: {}", printable(line));
 }
 
@@ -75,20 +80,29 @@ pub fn spawn(
     tracer: Arc<Tracer>,
     sink: Sink,
     control: Arc<Control>,
-    gate: &Arc<Gate>,
+    gate: &Arc<ForkGate>,
 ) -> Result<(), Error> {
-    let (waiting, buffer, pause, told_of_drops, noted) = Default::default();
-    let worker = Worker { tracer, sink, control, waiting, buffer, pause, told_of_drops, noted };
-    let (thread, its_gate) =
+    let (unsent, buffer, backoff, warned_of_drops, warning_queued_at) = Default::default();
+    let worker = Worker {
+        tracer,
+        sink,
+        control,
+        unsent,
+        buffer,
+        backoff,
+        warned_of_drops,
+        warning_queued_at,
+    };
+    let (thread, thread_gate) =
         (std::thread::Builder::new().name("tchannel-report".into()), gate.clone());
-    // A thread takes locks as it starts, before it could enter by itself.
+    // The gate is entered on the new thread's behalf, because starting a thread takes locks.
     gate.enter();
     let spawned = thread.spawn(move || {
-        match runtime(&its_gate) {
+        match runtime(&thread_gate) {
             Ok(runtime) => runtime.block_on(worker.run()),
-            Err(why) => print(&format!("cannot report traces: {why}")),
+            Err(why) => print_warning(&format!("cannot report traces: {why}")),
         }
-        its_gate.leave();
+        thread_gate.leave();
     });
     spawned.map(drop).map_err(|why| {
         gate.leave();
@@ -96,23 +110,24 @@ pub fn spawn(
     })
 }
 
-fn runtime(gate: &Arc<Gate>) -> std::io::Result<Runtime> {
-    let (resting, waking) = (gate.clone(), gate.clone());
+/// A single-threaded runtime that is inside the fork gate except while it is parked.
+fn runtime(gate: &Arc<ForkGate>) -> std::io::Result<Runtime> {
+    let (on_park, on_unpark) = (gate.clone(), gate.clone());
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .on_thread_park(move || resting.leave())
-        .on_thread_unpark(move || waking.enter())
+        .on_thread_park(move || on_park.leave())
+        .on_thread_unpark(move || on_unpark.enter())
         .build()
 }
 
-/// How many of the `waiting` bytes go in the next request. Another core wrote them, so they are
-/// read only if they must be split.
-fn batch_len(waiting: &[u8], limit: usize) -> usize {
-    if waiting.len() <= limit {
-        return waiting.len();
+/// The length of the next batch: as many whole frames as fit in `limit`, and at least one. The
+/// bytes are in another core's cache, so they are read only if they must be split.
+fn batch_len(unsent: &[u8], limit: usize) -> usize {
+    if unsent.len() <= limit {
+        return unsent.len();
     }
     let mut len = 0;
-    for frame in framing::split(waiting) {
+    for frame in framing::split(unsent) {
         if len > 0 && len + frame.len() > limit {
             break;
         }
@@ -125,118 +140,127 @@ struct Worker {
     tracer: Arc<Tracer>,
     sink: Sink,
     control: Arc<Control>,
-    /// Taken from the tracer. No more are taken until these are sent.
-    waiting: Bytes,
-    /// The buffer that they lie in.
+    /// Segments taken from the tracer. No more are taken until these are sent.
+    unsent: Bytes,
+    /// The whole buffer that `unsent` is a slice of, kept for reuse.
     buffer: Bytes,
-    /// Not zero while the sink fails.
-    pause: Duration,
-    told_of_drops: bool,
-    noted: Option<Instant>,
+    /// Zero while the sink works.
+    backoff: Duration,
+    warned_of_drops: bool,
+    /// When the oldest warning that may still be unlogged was queued.
+    warning_queued_at: Option<Instant>,
 }
 
 impl Worker {
     async fn run(mut self) {
-        let (mut resume, mut expired) = (Instant::now(), Instant::now());
+        let (mut retry_at, mut last_expiry) = (Instant::now(), Instant::now());
         loop {
-            let (flushes, now) = (*self.control.lock(), Instant::now());
-            let (flushing, mut wait) = (flushes.asked > flushes.tried, TICK);
-            if flushes.stop {
+            let (commands, now) = (*self.control.lock(), Instant::now());
+            let (flushing, mut wait) =
+                (commands.flushes_requested > commands.flushes_attempted, SEND_INTERVAL);
+            if commands.stop {
                 return;
-            } else if now > expired + LONGEST_PAUSE {
-                expired = now;
+            } else if now > last_expiry + EXPIRY_INTERVAL {
+                last_expiry = now;
                 self.tracer.expire(now);
             }
-            self.tracer.set_clock(now, crate::clock::micros());
+            self.tracer.set_clock(now, crate::clock::unix_micros());
             let mut sent = None;
-            if flushing || now >= resume {
+            if flushing || now >= retry_at {
                 match self.send_all().await {
-                    Ok(Sent::NotYet) => wait = REGISTERING,
+                    Ok(SendOutcome::AwaitingRegistration) => wait = REGISTRATION_POLL,
                     Ok(_) => sent = Some(true),
-                    Err(fault) => {
-                        (sent, resume) = (Some(false), Instant::now() + self.on_failure(&fault))
+                    Err(error) => {
+                        (sent, retry_at) = (Some(false), Instant::now() + self.on_failure(&error))
                     }
                 }
             }
-            self.tell_of_drops();
-            if self.noted.take_if(|noted| flushing || noted.elapsed() > NOTE_PATIENCE).is_some() {
-                self.tracer.take_notes().iter().for_each(|line| print(line));
+            self.warn_of_drops();
+            let is_due = |queued: &mut Instant| flushing || queued.elapsed() > WARNING_GRACE;
+            if self.warning_queued_at.take_if(is_due).is_some() {
+                self.tracer.take_notes().iter().for_each(|line| print_warning(line));
             }
             if let Some(sent) = sent.filter(|_| flushing) {
                 let mut shared = self.control.lock();
-                shared.tried = flushes.asked;
-                shared.succeeded = if sent { flushes.asked } else { shared.succeeded };
+                shared.flushes_attempted = commands.flushes_requested;
+                shared.flushes_succeeded =
+                    if sent { commands.flushes_requested } else { shared.flushes_succeeded };
                 self.control.flushed.notify_all();
             }
             _ = tokio::time::timeout(wait, self.control.wake.notified()).await;
         }
     }
 
-    /// Sends what was left over, and then what the tracer has now.
-    async fn send_all(&mut self) -> Result<Sent, Fault> {
+    /// Sends the segments left from earlier attempts, and then the tracer's finished segments.
+    async fn send_all(&mut self) -> Result<SendOutcome, BoxError> {
         let tracer = self.tracer.clone();
-        let Some(service) = tracer.service() else { return Ok(Sent::All) };
+        let Some(service) = tracer.service() else { return Ok(SendOutcome::Delivered) };
         let mut taken = false;
         loop {
-            if self.waiting.is_empty() && !std::mem::replace(&mut taken, true) {
-                self.take();
+            if self.unsent.is_empty() && !std::mem::replace(&mut taken, true) {
+                self.take_segments();
             }
-            let len = batch_len(&self.waiting, self.sink.batch_bytes());
-            let batch = &self.waiting.slice(..len);
+            let len = batch_len(&self.unsent, self.sink.max_batch_bytes());
+            let batch = &self.unsent.slice(..len);
             match self.sink.send(&tracer, service, batch).await? {
-                Sent::NotYet => return Ok(Sent::NotYet),
-                Sent::Refused => _ = self.tracer.count_dropped(framing::split(batch).count()),
-                // A collector may answer heartbeats and still refuse every segment.
-                Sent::All if len > 0 => self.on_delivery(),
-                Sent::All => {}
+                SendOutcome::AwaitingRegistration => return Ok(SendOutcome::AwaitingRegistration),
+                SendOutcome::Rejected => {
+                    _ = self.tracer.count_dropped(framing::split(batch).count())
+                }
+                // An empty batch proves no recovery: a collector may answer only heartbeats.
+                SendOutcome::Delivered if len > 0 => self.on_delivery(),
+                SendOutcome::Delivered => {}
             }
-            self.waiting.advance(len);
-            if taken && self.waiting.is_empty() {
-                return Ok(Sent::All);
+            self.unsent.advance(len);
+            if taken && self.unsent.is_empty() {
+                return Ok(SendOutcome::Delivered);
             }
         }
     }
 
-    /// The tracer gets the buffer that was sent last, so that calls neither grow one nor fault it in.
-    fn take(&mut self) {
-        self.waiting = Bytes::new();
+    /// Double buffering: swaps the tracer's full buffer for the one that was sent last. Calls then
+    /// pay for neither reallocation nor page faults.
+    fn take_segments(&mut self) {
+        self.unsent = Bytes::new();
         let sent = std::mem::take(&mut self.buffer);
-        let kept = (2 * sent.len()).min(KEPT_CAPACITY);
+        let kept = (2 * sent.len()).min(MAX_REUSED_CAPACITY);
         let mut spare = sent.try_into_mut().unwrap_or_default();
         spare.clear();
         let mut spare = Vec::from(spare);
         spare.shrink_to(kept);
         self.buffer = self.tracer.take(spare).into();
-        self.waiting = self.buffer.clone();
+        self.unsent = self.buffer.clone();
     }
 
     fn on_delivery(&mut self) {
-        if !std::mem::take(&mut self.pause).is_zero() {
+        if !std::mem::take(&mut self.backoff).is_zero() {
             let dropped = self.tracer.count_dropped(0);
-            self.note(format!(
+            self.warn(format!(
                 "traces are reported again; {dropped} segments have been dropped in all"
             ));
         }
     }
 
-    /// Returns how long to wait. Processes that lost their collector together come back apart.
-    fn on_failure(&mut self, fault: &Fault) -> Duration {
-        if self.pause.is_zero() {
-            self.note(format!("cannot report traces, and will keep trying: {fault}"));
+    /// Returns the delay before the next attempt. Its jitter comes from the process id, which keeps
+    /// processes that lost their collector together from retrying together.
+    fn on_failure(&mut self, error: &BoxError) -> Duration {
+        if self.backoff.is_zero() {
+            self.warn(format!("cannot report traces, and will keep trying: {error}"));
         }
-        self.pause = (2 * self.pause).clamp(TICK, LONGEST_PAUSE);
-        self.pause.mul_f64(0.5 + f64::from(std::process::id() % 16) / 32.0)
+        self.backoff = (2 * self.backoff).clamp(SEND_INTERVAL, MAX_BACKOFF);
+        self.backoff.mul_f64(0.5 + f64::from(std::process::id() % 16) / 32.0)
     }
 
-    fn tell_of_drops(&mut self) {
+    fn warn_of_drops(&mut self) {
         let dropped = self.tracer.count_dropped(0);
-        if dropped > 0 && !std::mem::replace(&mut self.told_of_drops, true) {
-            self.note(format!("{dropped} trace segments were dropped, beyond max_queued_segments or refused; later ones are only counted"));
+        if dropped > 0 && !std::mem::replace(&mut self.warned_of_drops, true) {
+            self.warn(format!("{dropped} trace segments were dropped, beyond max_queued_segments or refused; later ones are only counted"));
         }
     }
 
-    fn note(&mut self, line: String) {
+    /// Queues a warning for a channel to log through its language's logger.
+    fn warn(&mut self, line: String) {
         self.tracer.note(line);
-        self.noted.get_or_insert_with(Instant::now);
+        self.warning_queued_at.get_or_insert_with(Instant::now);
     }
 }

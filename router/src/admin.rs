@@ -1,4 +1,4 @@
-//! The admin port: metrics, health and the route table, over HTTP.
+//! The admin port: an HTTP server for Prometheus metrics, a health check and the route table.
 
 use std::convert::Infallible;
 use std::fmt::Write;
@@ -19,18 +19,18 @@ use tchannel_rs::{BoxError, Channel, internal};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-use crate::table::Shared;
+use crate::table::SharedTable;
 
 const MAX_CONNECTIONS: usize = 64;
-/// For one request and its answer.
-const TIMEOUT: Duration = Duration::from_secs(10);
-const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+/// The lifetime of a connection, which serves a single request.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// Returns the address bound.
+/// Starts the server in `tasks`, and returns the bound address.
 pub async fn start(
     address: &str,
     channel: Channel,
-    table: Shared,
+    table: SharedTable,
     tasks: &mut JoinSet<()>,
 ) -> Result<String, BoxError> {
     let address = Address::to_listen_on(address).map_err(|why| why.to_string())?;
@@ -49,35 +49,41 @@ pub async fn start(
             };
             let (channel, table) = (channel.clone(), table.clone());
             let service =
-                service_fn(move |request| answer(request, channel.clone(), table.clone()));
+                service_fn(move |request| handle_request(request, channel.clone(), table.clone()));
             let connection = http1::Builder::new()
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(socket), service);
-            connections.spawn(tokio::time::timeout(TIMEOUT, connection));
+            connections.spawn(tokio::time::timeout(CONNECTION_TIMEOUT, connection));
         }
     });
     Ok(bound)
 }
 
-async fn answer(
+async fn handle_request(
     request: Request<Incoming>,
     channel: Channel,
-    table: Shared,
+    table: SharedTable,
 ) -> Result<Response<Full<Bytes>>, Infallible> {
     let draining = table.lock().draining;
-    let (status, kind, body) = match request.uri().path() {
+    let (status, content_type, body) = match request.uri().path() {
         _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
-            (StatusCode::METHOD_NOT_ALLOWED, TEXT, "use GET\n".into())
+            (StatusCode::METHOD_NOT_ALLOWED, PROMETHEUS_TEXT, "use GET\n".into())
         }
-        "/health" if draining => (StatusCode::SERVICE_UNAVAILABLE, TEXT, "draining\n".into()),
-        "/health" => (StatusCode::OK, TEXT, "ok\n".into()),
-        "/metrics" => (StatusCode::OK, TEXT, metrics(&channel, &table).await),
+        "/health" if draining => {
+            (StatusCode::SERVICE_UNAVAILABLE, PROMETHEUS_TEXT, "draining\n".into())
+        }
+        "/health" => (StatusCode::OK, PROMETHEUS_TEXT, "ok\n".into()),
+        "/metrics" => (StatusCode::OK, PROMETHEUS_TEXT, metrics(&channel, &table).await),
         "/routes" => (StatusCode::OK, "application/json", routes(&channel).await),
-        _ => (StatusCode::NOT_FOUND, TEXT, "there are /health, /metrics and /routes\n".into()),
+        _ => (
+            StatusCode::NOT_FOUND,
+            PROMETHEUS_TEXT,
+            "there are /health, /metrics and /routes\n".into(),
+        ),
     };
     let mut response = Response::new(Full::from(body));
     *response.status_mut() = status;
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
     Ok(response)
 }
 
@@ -95,7 +101,7 @@ async fn routes(channel: &Channel) -> String {
     format!("{:#}\n", Value::from_iter(rows))
 }
 
-async fn metrics(channel: &Channel, table: &Shared) -> String {
+async fn metrics(channel: &Channel, table: &SharedTable) -> String {
     let read = |engine: &mut tchannel_core::Channel, _| {
         (engine.load(), Vec::from_iter(services(engine).take(engine.config().max_metric_series)))
     };
@@ -110,18 +116,18 @@ async fn metrics(channel: &Channel, table: &Shared) -> String {
             _ = writeln!(text, "tchannel_router_{name}{labels} {value}")
         });
     };
-    let (one, table) = (|value| vec![(String::new(), value)], table.lock());
-    gauge("connections", "Connections in any state.", one(load.connections));
-    gauge("calls_in_flight", "Calls that wait for their answers.", one(load.requests));
+    let (unlabelled, table) = (|value| vec![(String::new(), value)], table.lock());
+    gauge("connections", "Connections in any state.", unlabelled(load.connections));
+    gauge("calls_in_flight", "Calls that wait for their answers.", unlabelled(load.requests));
     gauge(
         "config_ok",
         "Whether the file was good when it was last read.",
-        one(table.config_is_good.into()),
+        unlabelled(table.config_is_valid.into()),
     );
     gauge(
         "etcd_up",
         "Whether etcd is being watched.",
-        table.etcd_is_up.map(usize::from).map(one).unwrap_or_default(),
+        table.etcd_is_up.map(usize::from).map(unlabelled).unwrap_or_default(),
     );
     let counts = services.iter().flat_map(|(service, peers)| {
         [("good", false), ("set_aside", true)].map(|(state, aside)| {

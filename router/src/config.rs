@@ -1,4 +1,4 @@
-//! The router's TOML file. `docs/router.md` has the format.
+//! Parses and validates the router's TOML file. `docs/router.md` describes the format.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -13,57 +13,59 @@ use tchannel_tls::Files;
 use toml::Spanned;
 
 const VERSION: u32 = 1;
-/// Hyperbahn's, which Uber's libraries renew well within.
-const ADVERTISEMENT_TTL: Duration = Duration::from_secs(300);
+/// Hyperbahn's default. Uber's libraries advertise again well before it runs out.
+const DEFAULT_ADVERTISEMENT_TTL: Duration = Duration::from_secs(300);
 
 #[derive(Debug, Default)]
 pub struct Config {
-    pub startup: Startup,
+    pub startup: StartupConfig,
     pub routes: Routes,
 }
 
-/// What is read only when the router starts.
+/// The settings that take effect only when the router starts.
 #[derive(Debug, Default, PartialEq)]
-pub struct Startup {
+pub struct StartupConfig {
     pub client_tls: Option<Files>,
     pub etcd_tls: Files,
     server_tls: Option<Files>,
-    options: Vec<(String, Setting)>,
+    options: Vec<(String, OptionValue)>,
 }
 
-/// What is read again while it runs.
+/// The settings that a reload applies to the running router.
 #[derive(Debug, Default)]
 pub struct Routes {
-    pub services: BTreeMap<String, Service>,
+    pub services: BTreeMap<String, StaticService>,
     pub default_service: Option<String>,
     pub rate_limit: Option<u32>,
-    pub advertise: Advertise,
+    pub advertise: AdvertisePolicy,
 }
 
+/// A service that the file lists.
 #[derive(Debug)]
-pub struct Service {
+pub struct StaticService {
     pub peers: Vec<Name>,
     pub rate_limit: Option<u32>,
     pub idl_service: Option<String>,
 }
 
-/// Who may advertise. A list that is not given limits nobody.
+/// Who may advertise, and for how long. A list that is `None` allows everyone.
 #[derive(Debug)]
-pub struct Advertise {
+pub struct AdvertisePolicy {
     pub networks: Option<Networks>,
     pub certificates: Option<Vec<String>>,
     pub ttl: Duration,
 }
 
-impl Default for Advertise {
+impl Default for AdvertisePolicy {
     fn default() -> Self {
-        Self { networks: None, certificates: None, ttl: ADVERTISEMENT_TTL }
+        Self { networks: None, certificates: None, ttl: DEFAULT_ADVERTISEMENT_TTL }
     }
 }
 
+/// The file as written. `Spanned` keeps each value's position for error messages.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct File {
+struct ConfigFile {
     version: Option<Spanned<u32>>,
     default_service: Option<Spanned<String>>,
     rate_limit: Option<u32>,
@@ -75,7 +77,7 @@ struct File {
     client_tls: Option<Spanned<TlsTable>>,
     etcd_tls: Option<Spanned<TlsTable>>,
     #[serde(default)]
-    options: BTreeMap<Spanned<String>, Setting>,
+    options: BTreeMap<Spanned<String>, OptionValue>,
 }
 
 #[derive(Deserialize)]
@@ -104,15 +106,16 @@ struct TlsTable {
     require_client_certificate: Option<bool>,
 }
 
+/// The value of a channel option in `[options]`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(untagged, expecting = "expected a number, a text or a list of texts")]
-enum Setting {
+enum OptionValue {
     Number(f64),
     Text(String),
     List(Vec<String>),
 }
 
-impl Setting {
+impl OptionValue {
     fn apply(&self, name: &str, config: &mut tchannel_core::Config) -> Result<(), String> {
         let second = Duration::from_secs(1);
         let set = match (self, config.is_time(name)) {
@@ -137,24 +140,24 @@ fn read_time(text: &str) -> Result<Duration, String> {
     })
 }
 
-impl Startup {
+impl StartupConfig {
     pub fn builder(&self) -> Builder {
         let tls = |files: &Files| -> Tls { internal::tls(files.clone()) };
         let mut builder = Channel::builder(crate::NAME);
         let config = internal::config_of(&mut builder);
         config.relays = true;
-        // Each was tried when the file was read.
+        // These cannot fail: every option was validated when the file was parsed.
         self.options.iter().for_each(|(name, setting)| _ = setting.apply(name, config));
         let builder = self.client_tls.iter().map(tls).fold(builder, Builder::client_tls);
         self.server_tls.iter().map(tls).fold(builder, Builder::server_tls)
     }
 }
 
-/// What is wrong, and where.
-struct Fault(Range<usize>, String);
+/// A byte range of the file, and what is wrong there.
+struct ConfigError(Range<usize>, String);
 
-fn at<T>(place: &Spanned<T>, why: impl Display) -> Fault {
-    Fault(place.span(), why.to_string())
+fn error_at<T>(value: &Spanned<T>, why: impl Display) -> ConfigError {
+    ConfigError(value.span(), why.to_string())
 }
 
 impl Config {
@@ -162,42 +165,48 @@ impl Config {
         Self::parse(path, &read(path)?)
     }
 
-    /// Paths in it start from its folder.
+    /// Relative paths in `content` are resolved against the folder of `path`.
     pub fn parse(path: &Path, content: &[u8]) -> Result<Self, String> {
-        let fault = |before: &str, why: &str| {
+        let with_line = |before: &str, why: &str| {
             format!("{}:{}: {why}", path.display(), 1 + before.matches('\n').count())
         };
         let content = text::decode(content).map_err(|lossy| {
-            fault(
+            with_line(
                 lossy.split('\u{fffd}').next().unwrap_or_default(),
                 "this is not UTF-8; save the file as UTF-8",
             )
         })?;
         toml::from_str(&content)
-            .map_err(|why| Fault(why.span().unwrap_or_default(), why.message().into()))
-            .and_then(|file| Self::of(file, path.parent().unwrap_or(Path::new(""))))
-            .map_err(|Fault(span, why)| fault(content.get(..span.start).unwrap_or_default(), &why))
+            .map_err(|why| ConfigError(why.span().unwrap_or_default(), why.message().into()))
+            .and_then(|file| Self::validate(file, path.parent().unwrap_or(Path::new(""))))
+            .map_err(|ConfigError(span, why)| {
+                with_line(content.get(..span.start).unwrap_or_default(), &why)
+            })
     }
 
-    fn of(file: File, folder: &Path) -> Result<Self, Fault> {
+    fn validate(file: ConfigFile, folder: &Path) -> Result<Self, ConfigError> {
         if let Some(version) = file.version.filter(|version| *version.get_ref() != VERSION) {
-            return Err(at(&version, format_args!("this router reads version {VERSION} only")));
+            return Err(error_at(
+                &version,
+                format_args!("this router reads version {VERSION} only"),
+            ));
         }
         let mut services = BTreeMap::new();
         for (name, ServiceTable { peers, rate_limit, idl_service }) in file.services {
-            crate::service::check_name(name.get_ref()).map_err(|why| at(&name, why))?;
+            crate::hyperbahn::check_service_name(name.get_ref())
+                .map_err(|why| error_at(&name, why))?;
             let peers =
                 peers.iter().map(|peer| read_peer(peer, folder)).collect::<Result<_, _>>()?;
-            services.insert(name.into_inner(), Service { peers, rate_limit, idl_service });
+            services.insert(name.into_inner(), StaticService { peers, rate_limit, idl_service });
         }
         if let Some(name) = &file.default_service {
-            hyperbahn::check_service(name.get_ref()).map_err(|why| at(name, why))?;
+            hyperbahn::check_service(name.get_ref()).map_err(|why| error_at(name, why))?;
         }
         let mut options = Vec::new();
         for (name, setting) in file.options {
             setting
                 .apply(name.get_ref(), &mut internal::config(crate::NAME))
-                .map_err(|why| at(&name, why))?;
+                .map_err(|why| error_at(&name, why))?;
             options.push((name.into_inner(), setting));
         }
         let tls = |table: Option<_>, server| {
@@ -209,7 +218,7 @@ impl Config {
         let (default_service, rate_limit) =
             (file.default_service.map(Spanned::into_inner), file.rate_limit);
         Ok(Self {
-            startup: Startup { client_tls, etcd_tls, server_tls, options },
+            startup: StartupConfig { client_tls, etcd_tls, server_tls, options },
             routes: Routes { services, default_service, rate_limit, advertise },
         })
     }
@@ -219,22 +228,22 @@ pub fn read(path: &Path) -> Result<Vec<u8>, String> {
     std::fs::read(path).map_err(|why| format!("cannot read {}: {why}", path.display()))
 }
 
-fn read_peer(peer: &Spanned<String>, folder: &Path) -> Result<Name, Fault> {
+fn read_peer(peer: &Spanned<String>, folder: &Path) -> Result<Name, ConfigError> {
     let text = peer.get_ref().trim();
-    check_peers(&[text.into()]).map_err(|why| at(peer, why))?;
+    check_peers(&[text.into()]).map_err(|why| error_at(peer, why))?;
     Ok(text
         .strip_prefix("file://")
         .map_or(text.into(), |path| format!("file://{}", folder.join(path).display()).into()))
 }
 
-fn read_tls(table: &Spanned<TlsTable>, folder: &Path, server: bool) -> Result<Files, Fault> {
+fn read_tls(table: &Spanned<TlsTable>, folder: &Path, server: bool) -> Result<Files, ConfigError> {
     let TlsTable { ca_file, cert_file, key_file, require_client_certificate } = table.get_ref();
     let [ca, certificate, key] =
         [ca_file, cert_file, key_file].map(|path| path.as_ref().map(|path| folder.join(path)));
     if certificate.is_some() != key.is_some() || (server && key.is_none()) {
-        return Err(at(table, "it needs both cert_file and key_file"));
+        return Err(error_at(table, "it needs both cert_file and key_file"));
     } else if require_client_certificate.is_some() && !(server && ca.is_some()) {
-        return Err(at(
+        return Err(error_at(
             table,
             "require_client_certificate belongs in [server_tls], with a ca_file",
         ));
@@ -246,26 +255,30 @@ fn read_tls(table: &Spanned<TlsTable>, folder: &Path, server: bool) -> Result<Fi
     })
 }
 
-fn read_advertise(table: AdvertiseTable, server_tls: Option<&Files>) -> Result<Advertise, Fault> {
+fn read_advertise(
+    table: AdvertiseTable,
+    server_tls: Option<&Files>,
+) -> Result<AdvertisePolicy, ConfigError> {
     let AdvertiseTable { networks, certificates, ttl } = table;
     if let Some(names) =
         certificates.as_ref().filter(|_| server_tls.is_none_or(|tls| tls.ca.is_none()))
     {
-        return Err(at(names, "certificates needs [server_tls] with a ca_file"));
+        return Err(error_at(names, "certificates needs [server_tls] with a ca_file"));
     }
     let networks = networks.map(|list| {
-        Networks::parse(list.get_ref().iter().map(String::as_str)).map_err(|why| at(&list, why))
+        Networks::parse(list.get_ref().iter().map(String::as_str))
+            .map_err(|why| error_at(&list, why))
     });
     let ttl = ttl.map(|ttl| match read_time(ttl.get_ref()) {
         Ok(time) if time < Duration::from_secs(1) => {
-            Err(at(&ttl, "the ttl must be a second or more"))
+            Err(error_at(&ttl, "the ttl must be a second or more"))
         }
-        time => time.map_err(|why| at(&ttl, why)),
+        time => time.map_err(|why| error_at(&ttl, why)),
     });
-    Ok(Advertise {
+    Ok(AdvertisePolicy {
         networks: networks.transpose()?,
         certificates: certificates.map(Spanned::into_inner),
-        ttl: ttl.transpose()?.unwrap_or(ADVERTISEMENT_TTL),
+        ttl: ttl.transpose()?.unwrap_or(DEFAULT_ADVERTISEMENT_TTL),
     })
 }
 

@@ -1,16 +1,20 @@
-//! The router behind `tchannel router`. The engine forwards the calls; this crate tells it where
-//! services are, from a file, from advertisements and from etcd.
+//! The control plane of `tchannel router`. The engine relays the calls, and this crate tells the
+//! engine where services are.
 //!
-//! It serves the command and changes with it.
+//! Routes come from a TOML file (`config`, `reload`), from advertisements (`hyperbahn`) and from
+//! `etcd`. The last two fill the `registry`. `table` merges the file with the registry and
+//! publishes the result to the engine.
+//!
+//! This crate is internal to this repository and has no stable API.
 
 #![forbid(unsafe_code)]
 
 mod admin;
 mod config;
 mod etcd;
+mod hyperbahn;
 mod registry;
 mod reload;
-mod service;
 mod table;
 
 use std::path::PathBuf;
@@ -21,61 +25,61 @@ use tchannel_rs::{BoxError, Channel, internal};
 use tokio::task::JoinSet;
 
 use self::config::Config;
-use self::reload::Watcher;
-use self::table::Shared;
+use self::reload::ConfigWatcher;
+use self::table::SharedTable;
 
-/// The router's name as a caller, and by default in traces.
+/// The router's caller name, and its default service name in traces.
 const NAME: &str = "tchannel-router";
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 
-/// What a router is started with.
+/// The router's command-line options.
 #[derive(Debug)]
 pub struct Options {
-    /// Where it takes calls.
+    /// The address to accept calls on.
     pub listen: String,
-    /// Its TOML file.
+    /// The path of the TOML configuration file.
     pub config: Option<PathBuf>,
-    /// Where it serves metrics, health and routes.
+    /// The address to serve metrics, health and routes on.
     pub admin: Option<String>,
-    /// The URLs of etcd's members; none for a registry in memory.
+    /// The URLs of etcd's members. If empty, the registry is kept in memory only.
     pub etcd: Vec<String>,
-    /// What the registry's keys there start with.
+    /// The prefix of the registry's keys in etcd.
     pub etcd_prefix: String,
 }
 
 /// A running router.
 pub struct Router {
-    /// Where it takes calls.
+    /// The bound address for calls.
     pub address: String,
-    /// Where its admin port is.
+    /// The bound address of the admin port.
     pub admin_address: Option<String>,
     channel: Channel,
-    table: Shared,
-    watcher: Option<Watcher>,
+    table: SharedTable,
+    watcher: Option<ConfigWatcher>,
     _tasks: JoinSet<()>,
 }
 
-/// Finds out whether a router could start with this file, and lists its routes.
+/// Validates a configuration file without starting a router. Returns the routes, one on each line.
 pub fn check(path: &std::path::Path) -> Result<String, BoxError> {
     let Config { startup, routes } = Config::load(path)?;
     startup.builder().build().map_err(|why| why.to_string())?;
     if startup.etcd_tls != Default::default() {
         startup.etcd_tls.client().map_err(|why| format!("etcd_tls: {why}"))?;
     }
-    let line = |(name, service): (&String, &config::Service)| {
+    let line = |(name, service): (&String, &config::StaticService)| {
         format!("{name}: {}", service.peers.join(", "))
     };
     Ok(routes.services.iter().map(|service| format!("{}\n", printable(&line(service)))).collect())
 }
 
 impl Router {
-    /// Starts it on the current runtime.
+    /// Starts a router on the current tokio runtime.
     pub async fn start(options: Options) -> Result<Self, BoxError> {
         let Config { startup, routes } =
             options.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
         let channel = startup.builder().build().map_err(|why| why.to_string())?;
-        let (table, mut tasks) = (Shared::new(channel.clone(), routes), JoinSet::new());
-        service::register(&channel, &table, startup.client_tls.is_some())?;
+        let (table, mut tasks) = (SharedTable::new(channel.clone(), routes), JoinSet::new());
+        hyperbahn::register(&channel, &table, startup.client_tls.is_some())?;
         if !options.etcd.is_empty() {
             let etcd = etcd::Mirror::new(
                 &options.etcd,
@@ -89,11 +93,12 @@ impl Router {
         tasks.spawn(async move {
             loop {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
-                swept.lock().expire();
+                swept.lock().sweep();
             }
         });
-        let watcher =
-            options.config.map(|path| Watcher::start(path, startup, table.clone(), &mut tasks));
+        let watcher = options
+            .config
+            .map(|path| ConfigWatcher::start(path, startup, table.clone(), &mut tasks));
         let mut admin_address = None;
         if let Some(address) = &options.admin {
             admin_address =
@@ -103,12 +108,13 @@ impl Router {
         Ok(Self { address, admin_address, channel, table, watcher, _tasks: tasks })
     }
 
-    /// Reads the file again now.
+    /// Reloads the configuration file now, even if it has not changed.
     pub fn reload(&self) {
-        self.watcher.iter().for_each(Watcher::reload);
+        self.watcher.iter().for_each(ConfigWatcher::reload);
     }
 
-    /// Declines new calls and waits for running ones, for `timeout` or else for `drain_timeout`.
+    /// Declines new calls and waits for running ones. `timeout` defaults to the option
+    /// `drain_timeout`.
     pub async fn drain(&self, timeout: Option<Duration>) {
         self.table.lock().draining = true;
         drop(internal::with_engine(&self.channel, move |engine, now| engine.close(now, timeout)));

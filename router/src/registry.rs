@@ -1,28 +1,29 @@
-//! The instances that have registered: here, or in etcd.
+//! The service registry: the instances that etcd holds, overlaid with this router's pending
+//! changes.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
 use tchannel_core::{Address, Name};
 
-/// Advertisers choose names and ports, so their number has a limit.
+/// Bounds the registry's memory, since advertisers can invent any number of names and ports.
 const MAX_INSTANCES: usize = 100_000;
 
-/// A service and an address.
-pub type Key = (String, String);
+/// A service's name and an instance's address.
+pub type InstanceKey = (String, String);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Instance {
     pub address: Address,
-    /// Or else it speaks TTHeader.
+    /// True if the instance speaks TChannel, false for TTHeader.
     pub tchannel: bool,
     pub weight: Option<u32>,
-    /// The name in its certificate.
+    /// The name that the instance's TLS certificate must have.
     pub tls_name: Option<String>,
 }
 
 impl Instance {
-    /// As an entry in a list of peers.
+    /// Formats the instance as an entry for the engine's `set_peers`.
     fn to_peer(&self) -> Name {
         let protocol = if self.tchannel { "" } else { "ttheader://" };
         let weight = self.weight.map(|weight| format!("weight={weight}&")).unwrap_or_default();
@@ -31,47 +32,49 @@ impl Instance {
     }
 }
 
-/// What this router was told, and etcd does not show yet. Without etcd it lasts until it expires.
+/// An advertisement or a removal that this router has received and the etcd watch has not yet
+/// reported. Without etcd, an advertisement stays pending until it expires.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Change {
-    /// None removes the instance.
+pub struct PendingChange {
+    /// `None` removes the instance.
     pub instance: Option<Instance>,
     pub expires: Instant,
-    /// The revision that etcd gave it.
-    pub written: Option<i64>,
+    /// The revision of the write to etcd, or `None` if the change is still unwritten.
+    pub etcd_revision: Option<i64>,
 }
 
 #[derive(Debug, Default)]
 pub struct Registry {
-    /// What etcd has, with each entry's lease.
-    pub stored: BTreeMap<Key, (Instance, i64)>,
-    pub changes: BTreeMap<Key, Change>,
-    /// The last revision that `stored` shows.
+    /// The instances in etcd, each with the id of its lease.
+    pub stored: BTreeMap<InstanceKey, (Instance, i64)>,
+    /// These take precedence over `stored`.
+    pub pending: BTreeMap<InstanceKey, PendingChange>,
+    /// The latest etcd revision that `stored` reflects.
     pub revision: i64,
 }
 
 impl Registry {
-    pub fn get(&self, key: &Key) -> Option<&Instance> {
-        match self.changes.get(key) {
+    pub fn get(&self, key: &InstanceKey) -> Option<&Instance> {
+        match self.pending.get(key) {
             Some(change) => change.instance.as_ref(),
             None => self.stored.get(key).map(|(instance, _)| instance),
         }
     }
 
-    pub fn has_room_for(&self, key: &Key) -> bool {
-        self.stored.len() + self.changes.len() < MAX_INSTANCES || self.get(key).is_some()
+    pub fn has_room_for(&self, key: &InstanceKey) -> bool {
+        self.stored.len() + self.pending.len() < MAX_INSTANCES || self.get(key).is_some()
     }
 
     pub fn peers_of(&self, service: &str) -> Vec<Name> {
         let first = (service.to_owned(), String::new());
-        let is_of = |key: &&Key| key.0 == service;
-        let changed = self.changes.range(&first..).map(|(key, _)| key).take_while(is_of);
+        let is_of = |key: &&InstanceKey| key.0 == service;
+        let changed = self.pending.range(&first..).map(|(key, _)| key).take_while(is_of);
         let stored = self.stored.range(&first..).map(|(key, _)| key).take_while(is_of);
-        let keys = stored.filter(|key| !self.changes.contains_key(key)).chain(changed);
+        let keys = stored.filter(|key| !self.pending.contains_key(key)).chain(changed);
         keys.filter_map(|key| self.get(key)).map(Instance::to_peer).collect()
     }
 
     pub fn services(&self) -> impl Iterator<Item = &String> {
-        self.stored.keys().chain(self.changes.keys()).map(|(service, _)| service)
+        self.stored.keys().chain(self.pending.keys()).map(|(service, _)| service)
     }
 }

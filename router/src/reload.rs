@@ -1,4 +1,4 @@
-//! Reads the router's file again when it changes.
+//! Hot reload: polls the configuration file, and applies its routes when it changes.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -8,18 +8,23 @@ use tchannel_core::text::printable;
 use tokio::sync::Notify;
 use tokio::task::{JoinSet, spawn_blocking};
 
-use crate::config::{self, Config, Startup};
-use crate::table::Shared;
+use crate::config::{self, Config, StartupConfig};
+use crate::table::SharedTable;
 
-const INTERVAL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-pub struct Watcher(Arc<Notify>);
+pub struct ConfigWatcher(Arc<Notify>);
 
-impl Watcher {
-    pub fn start(path: PathBuf, startup: Startup, table: Shared, tasks: &mut JoinSet<()>) -> Self {
-        let asked = Arc::new(Notify::new());
-        tasks.spawn(watch(path, startup, table, Arc::clone(&asked)));
-        Self(asked)
+impl ConfigWatcher {
+    pub fn start(
+        path: PathBuf,
+        startup: StartupConfig,
+        table: SharedTable,
+        tasks: &mut JoinSet<()>,
+    ) -> Self {
+        let reload_requested = Arc::new(Notify::new());
+        tasks.spawn(watch(path, startup, table, Arc::clone(&reload_requested)));
+        Self(reload_requested)
     }
 
     pub fn reload(&self) {
@@ -27,27 +32,32 @@ impl Watcher {
     }
 }
 
-async fn watch(path: PathBuf, startup: Startup, table: Shared, asked: Arc<Notify>) {
+async fn watch(
+    path: PathBuf,
+    startup: StartupConfig,
+    table: SharedTable,
+    reload_requested: Arc<Notify>,
+) {
     let (mut seen, mut applied) = (None, None);
     loop {
-        let asked = tokio::time::timeout(INTERVAL, asked.notified()).await.is_ok();
+        let forced = tokio::time::timeout(POLL_INTERVAL, reload_requested.notified()).await.is_ok();
         let file = path.clone();
         let Ok(content) = spawn_blocking(move || config::read(&file)).await else { return };
-        // A file that is half written may be valid, so it must be the same twice.
+        // A half-written file may still parse, so a change must be seen by two polls in a row.
         let stable = seen.replace(content.clone()).as_ref() == Some(&content);
-        if !(asked || (stable && applied != seen)) {
+        if !(forced || (stable && applied != seen)) {
             continue;
         }
         let first = std::mem::replace(&mut applied, seen.clone()).is_none();
         let config = content.and_then(|content| Config::parse(&path, &content));
         let mut table = table.lock();
-        table.config_is_good = config.is_ok();
+        table.config_is_valid = config.is_ok();
         match config {
             Ok(config) => {
                 table.set_routes(config.routes);
                 if config.startup != startup {
                     log::warn!("changes to [options] and to TLS take effect at the next start");
-                } else if asked || !first {
+                } else if forced || !first {
                     log::info!("read {} again", printable(&path.to_string_lossy()));
                 }
             }

@@ -1,4 +1,7 @@
-//! The protocols v1 and v2 of SkyWalking 5 to 7, where a collector gives every name a number.
+//! SkyWalking's protocols v1 and v2 (SkyWalking 5 to 7), and the cache of ids that they need.
+//!
+//! In these protocols the collector assigns a numeric id to each service, instance, endpoint and
+//! address. A segment carries the id in place of the name once the id is known.
 
 mod register;
 pub mod segment;
@@ -9,40 +12,43 @@ use serde::de::IgnoredAny;
 use tchannel_core::trace::Kind;
 
 use self::register::Registrar;
-use self::segment::Upstream;
+use self::segment::UpstreamSegment;
 use crate::client::Client;
-use crate::sink::Reporter;
+use crate::sink::Agent;
 use crate::v3::SegmentObject;
-use crate::{Fault, Protocol};
+use crate::{BoxError, Protocol};
 
-/// The names of each sort whose numbers are kept. Others are sent as they are.
-const MAX_NAMES: usize = 10_000;
-/// How many are asked for at once.
-const MAX_ASKED: usize = 500;
+/// The size of each [`NameCache`]. Further names are always sent as text.
+const MAX_CACHED_NAMES: usize = 10_000;
+const MAX_NAMES_PER_REQUEST: usize = 500;
 
-/// What a collector has numbered. 0 is no number.
+/// The ids that the collector has assigned. 0 means none yet.
 #[derive(Default)]
 struct Ids {
     service: i32,
     instance: i32,
-    /// Those of entry spans, those of exit spans, and addresses.
-    names: [Names; 3],
+    /// The endpoints of entry spans, the endpoints of exit spans, and peer addresses, in that
+    /// order.
+    names: [NameCache; 3],
 }
 
 #[derive(Default)]
-struct Names {
+struct NameCache {
     known: HashMap<String, i32>,
-    wanted: BTreeSet<String>,
+    unregistered: BTreeSet<String>,
 }
 
-impl Names {
-    /// The number in place of the name, once there is one.
-    fn exchange(&mut self, name: &str) -> (i32, String) {
+impl NameCache {
+    /// Returns `(id, "")` for a registered name. Otherwise returns `(0, name)`, and queues the name
+    /// for registration.
+    fn id_or_name(&mut self, name: &str) -> (i32, String) {
         if let Some(id) = self.known.get(name) {
             return (*id, String::new());
-        } else if !name.is_empty() && self.known.len() < MAX_NAMES && self.wanted.len() < MAX_ASKED
+        } else if !name.is_empty()
+            && self.known.len() < MAX_CACHED_NAMES
+            && self.unregistered.len() < MAX_NAMES_PER_REQUEST
         {
-            self.wanted.insert(name.into());
+            self.unregistered.insert(name.into());
         }
         (0, name.into())
     }
@@ -52,40 +58,41 @@ impl Ids {
     fn endpoint(&mut self, kind: Kind, name: &str) -> (i32, String) {
         match kind {
             Kind::Local => (0, name.into()),
-            _ => self.names[kind as usize].exchange(name),
+            _ => self.names[kind as usize].id_or_name(name),
         }
     }
 
     fn address(&mut self, address: &str) -> (i32, String) {
-        self.names[2].exchange(address)
+        self.names[2].id_or_name(address)
     }
 }
 
-/// Speaks on one connection.
-pub(crate) struct Speaker {
+/// The state of protocol v1 or v2 on one connection.
+pub(crate) struct Session {
     version: Protocol,
     ids: Ids,
 }
 
-impl Speaker {
+impl Session {
     pub fn new(version: Protocol) -> Self {
         Self { version, ids: Ids::default() }
     }
 
-    /// Registers first if need be. Returns the instance's id, once it has one.
+    /// Registers the service and the instance if necessary, then sends a heartbeat. Returns the
+    /// instance's id once the collector has assigned one.
     pub async fn heartbeat(
         &mut self,
         client: &mut Client,
-        reporter: Reporter<'_>,
-    ) -> Result<Option<i32>, Fault> {
-        let (mut registrar, ids) = (Registrar::new(client, self.version, reporter), &mut self.ids);
+        agent: Agent<'_>,
+    ) -> Result<Option<i32>, BoxError> {
+        let (mut registrar, ids) = (Registrar::new(client, self.version, agent), &mut self.ids);
         if ids.service == 0 {
-            ids.service = registrar.service().await?;
+            ids.service = registrar.register_service().await?;
         }
         if ids.service != 0 && ids.instance == 0 {
-            ids.instance = registrar.instance(ids.service).await?;
+            ids.instance = registrar.register_instance(ids.service).await?;
         }
-        if ids.instance != 0 && !registrar.is_known(ids.instance).await? {
+        if ids.instance != 0 && !registrar.heartbeat(ids.instance).await? {
             *ids = Ids::default();
         }
         Ok(Some(ids.instance).filter(|id| *id != 0))
@@ -94,24 +101,27 @@ impl Speaker {
     pub async fn send(
         &mut self,
         client: &mut Client,
-        reporter: Reporter<'_>,
+        agent: Agent<'_>,
         batch: &[u8],
-    ) -> Result<(), Fault> {
+    ) -> Result<(), BoxError> {
         let segments = Vec::from_iter(
-            SegmentObject::all(batch).map(|segment| Upstream::of(segment, &mut self.ids)),
+            SegmentObject::all(batch)
+                .map(|segment| UpstreamSegment::from_v3(segment, &mut self.ids)),
         );
         let (mut registrar, service) =
-            (Registrar::new(client, self.version, reporter), self.ids.service);
+            (Registrar::new(client, self.version, agent), self.ids.service);
         for (names, kind) in
             self.ids.names.iter_mut().zip([Some(Kind::Entry), Some(Kind::Exit), None])
         {
-            let wanted = Vec::from_iter(std::mem::take(&mut names.wanted));
+            let unregistered = Vec::from_iter(std::mem::take(&mut names.unregistered));
             let found = match kind {
-                _ if wanted.is_empty() => continue,
-                Some(kind) => registrar.endpoints(service, kind, wanted).await?,
-                None => registrar.addresses(wanted).await?,
+                _ if unregistered.is_empty() => continue,
+                Some(kind) => registrar.register_endpoints(service, kind, unregistered).await?,
+                None => registrar.register_addresses(unregistered).await?,
             };
-            names.known.extend(found.into_iter().filter(|(_, id)| *id != 0).take(MAX_ASKED));
+            names
+                .known
+                .extend(found.into_iter().filter(|(_, id)| *id != 0).take(MAX_NAMES_PER_REQUEST));
         }
         match (client.is_grpc(), self.version) {
             (false, _) => client.json::<IgnoredAny>("/segments", &segments).await.map(drop),

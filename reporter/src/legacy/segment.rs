@@ -1,4 +1,6 @@
-//! A segment of v1 and v2, which number its fields alike. The short keys are v1's JSON.
+//! The segment messages of v1 and v2, and their conversion from v3.
+//!
+//! Both versions use the same protobuf field numbers. The short keys are those of v1's JSON.
 
 #![allow(missing_docs, reason = "the names are the protocol's")]
 
@@ -10,7 +12,8 @@ use tchannel_core::trace::{Id, Kind};
 use super::Ids;
 use crate::v3;
 
-/// Declares a message whose fields are numbered from 1.
+/// Declares a message for both protobuf and JSON. A field is
+/// `name "JSON key" (prost attributes): type`, and fields are numbered from 1.
 macro_rules! message {
     ($name:ident { $($field:ident $key:literal ($($kind:tt)*): $type:ty,)* }) => {
         #[derive(Clone, PartialEq, Message, Serialize, Deserialize)]
@@ -27,8 +30,8 @@ pub struct UniqueId {
     pub parts: Vec<i64>,
 }
 
-// The protocol has `segment` as bytes, which on the wire is the same.
-message!(Upstream {
+// The protocol declares `segment` as bytes. A nested message has the same encoding.
+message!(UpstreamSegment {
     trace_ids "gt" (message, repeated): Vec<UniqueId>,
     segment "sg" (message, required): Segment,
 });
@@ -90,9 +93,9 @@ impl From<Id> for UniqueId {
     }
 }
 
-impl Upstream {
-    /// Names that `ids` lacks are noted there, to be asked for.
-    pub(super) fn of(segment: v3::SegmentObject, ids: &mut Ids) -> Self {
+impl UpstreamSegment {
+    /// Replaces names with their ids. Names without an id are queued in `ids` for registration.
+    pub(super) fn from_v3(segment: v3::SegmentObject, ids: &mut Ids) -> Self {
         let pairs = |pairs: Vec<v3::Pair>| {
             pairs.into_iter().map(|v3::Pair { key, value }| Pair { key, value }).collect()
         };
@@ -105,7 +108,7 @@ impl Upstream {
                 parent: span.parent_span_id,
                 start: span.start_time,
                 end: span.end_time,
-                references: span.refs.iter().filter_map(Reference::of).collect(),
+                references: span.refs.iter().filter_map(Reference::from_v3).collect(),
                 name_id,
                 name,
                 peer_id,
@@ -133,17 +136,19 @@ impl Upstream {
 }
 
 impl Reference {
-    /// An `sw8` header has no instance id, without which a collector would drop the segment.
-    fn of(reference: &v3::SegmentReference) -> Option<Self> {
+    /// Returns `None` unless the caller sent `sw6`. An `sw8` header has no instance id, and a
+    /// collector drops a segment whose reference lacks one.
+    fn from_v3(reference: &v3::SegmentReference) -> Option<Self> {
         let [_, _, segment, span, instance, entry_instance, address, entry, endpoint] =
             SW6.parse(&reference.sw6).ok()?;
-        // 1 is the endpoint of a caller that has none.
-        let named = |text: String| match text.strip_prefix('#').filter(|name| !name.is_empty()) {
+        // The id 1 is SkyWalking's placeholder endpoint for a caller that has none.
+        let name_or_id = |text: String| match text.strip_prefix('#').filter(|name| !name.is_empty())
+        {
             Some(name) => (name.into(), 0),
             None => (String::new(), text.parse().unwrap_or(1)),
         };
         let [(address, address_id), (entry_endpoint, entry_endpoint_id), (endpoint, endpoint_id)] =
-            [address, entry, endpoint].map(named);
+            [address, entry, endpoint].map(name_or_id);
         Some(Self {
             kind: reference.ref_type,
             segment: Id::parse(&segment)?.into(),

@@ -77,7 +77,8 @@ impl Member {
         &self,
         socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     ) -> Result<Client, BoxError> {
-        // With this header, a member that has lost its leader fails the watch instead of going silent.
+        // With this header, a member that has lost its leader fails the watch instead of going
+        // silent.
         let require_leader =
             (HeaderName::from_static("hasleader"), HeaderValue::from_static("true"));
         let settings = grpc::Settings {

@@ -1,25 +1,26 @@
-//! An instance as Kitex's registry stores it, under `PREFIX/SERVICE/ADDRESS`.
+//! The JSON value with which Kitex's etcd registry stores an instance under
+//! `PREFIX/SERVICE/ADDRESS`.
 
 use serde_json::{Value, json};
 use tchannel_core::Peer;
 
 use crate::registry::Instance;
 
-/// The tag that is `tchannel` for a TChannel instance. Any other speaks TTHeader.
-const PROTOCOL: &str = "protocol";
+/// An instance speaks TChannel if this tag is `tchannel`, and TTHeader otherwise.
+const PROTOCOL_TAG: &str = "protocol";
 /// The tag with the name that an instance's certificate must have.
-const TLS_NAME: &str = "tls_name";
+const TLS_NAME_TAG: &str = "tls_name";
 const DEFAULT_WEIGHT: u32 = 10;
 
-pub fn write(instance: &Instance) -> String {
-    let tags = [(PROTOCOL, Some("tchannel")), (TLS_NAME, instance.tls_name.as_deref())];
+pub fn encode_instance(instance: &Instance) -> String {
+    let tags = [(PROTOCOL_TAG, Some("tchannel")), (TLS_NAME_TAG, instance.tls_name.as_deref())];
     let tags = Value::from_iter(tags.into_iter().filter_map(|(key, value)| Some((key, value?))));
     let (address, weight) =
         (instance.address.to_string(), instance.weight.unwrap_or(DEFAULT_WEIGHT));
     json!({"network": "tcp", "address": address, "weight": weight, "tags": tags}).to_string()
 }
 
-pub fn read(value: &[u8]) -> Result<Instance, String> {
+pub fn decode_instance(value: &[u8]) -> Result<Instance, String> {
     let value: Value =
         serde_json::from_slice(value).map_err(|why| format!("it is not JSON: {why}"))?;
     if let Some(network) =
@@ -28,8 +29,8 @@ pub fn read(value: &[u8]) -> Result<Instance, String> {
         return Err(format!("its network is {network:?}"));
     }
     let address = value["address"].as_str().ok_or("it has no address")?;
-    let tls_name = value["tags"][TLS_NAME].as_str();
-    // Neither may bring options of its own.
+    let tls_name = value["tags"][TLS_NAME_TAG].as_str();
+    // Both become part of a peer string, where these characters would inject options.
     if address.contains(['?', '/']) || tls_name.is_some_and(|name| name.contains('&')) {
         return Err("its address is not host:port".into());
     }
@@ -37,7 +38,7 @@ pub fn read(value: &[u8]) -> Result<Instance, String> {
     let weight = value["weight"].as_u64().map(|weight| weight.min(1_000_000) as u32);
     Ok(Instance {
         address: Peer::parse(&peer).map_err(|why| why.to_string())?.address,
-        tchannel: value["tags"][PROTOCOL] == "tchannel",
+        tchannel: value["tags"][PROTOCOL_TAG] == "tchannel",
         weight: weight.filter(|weight| ![0, DEFAULT_WEIGHT].contains(weight)),
         tls_name: tls_name.map(String::from),
     })

@@ -1,9 +1,10 @@
-//! The fields of etcd's v3 messages that the router uses.
+//! The messages of etcd's v3 API, reduced to the fields that the router uses. Messages with the
+//! same field numbers share one type.
 
 use prost::Message;
 
 #[derive(Message)]
-pub struct Header {
+pub struct ResponseHeader {
     #[prost(int64, tag = 3)]
     pub revision: i64,
 }
@@ -20,28 +21,29 @@ pub struct KeyValue {
     pub lease: i64,
 }
 
-/// The keys to read, to delete or to watch.
+/// `RangeRequest`, `DeleteRangeRequest` and `WatchCreateRequest`.
 #[derive(Clone, Message)]
-pub struct Keys {
+pub struct KeyRange {
     #[prost(string, tag = 1)]
-    pub first: String,
+    pub key: String,
+    /// Exclusive. Empty selects `key` alone.
     #[prost(string, tag = 2)]
-    pub end: String,
-    /// Only for a watch.
+    pub range_end: String,
+    /// Must be 0 except in a watch: the other requests give this field another meaning.
     #[prost(int64, tag = 3)]
-    pub from_revision: i64,
+    pub start_revision: i64,
 }
 
 #[derive(Message)]
-pub struct Found {
+pub struct RangeResponse {
     #[prost(message, required, tag = 1)]
-    pub header: Header,
+    pub header: ResponseHeader,
     #[prost(message, repeated, tag = 2)]
     pub entries: Vec<KeyValue>,
 }
 
 #[derive(Message)]
-pub struct Put {
+pub struct PutRequest {
     #[prost(string, tag = 1)]
     pub key: String,
     #[prost(string, tag = 2)]
@@ -50,46 +52,48 @@ pub struct Put {
     pub lease: i64,
 }
 
-/// The answer to a put or to a deletion.
+/// `PutResponse` and `DeleteRangeResponse`.
 #[derive(Message)]
-pub struct Written {
+pub struct WriteResponse {
     #[prost(message, required, tag = 1)]
-    pub header: Header,
+    pub header: ResponseHeader,
     #[prost(int64, tag = 2)]
     pub deleted: i64,
 }
 
-/// The seconds of a new lease, or the id of one to renew.
+/// `LeaseGrantRequest`, whose value is a TTL in seconds, and `LeaseKeepAliveRequest`, whose value
+/// is a lease's id.
 #[derive(Message)]
-pub struct Number {
+pub struct LeaseRequest {
     #[prost(int64, tag = 1)]
     pub value: i64,
 }
 
+/// `LeaseGrantResponse` and `LeaseKeepAliveResponse`.
 #[derive(Message)]
-pub struct Lease {
+pub struct LeaseResponse {
     #[prost(int64, tag = 2)]
     pub id: i64,
-    /// 0 if it has expired.
+    /// In seconds. 0 if the lease has expired.
     #[prost(int64, tag = 3)]
-    pub seconds: i64,
+    pub ttl: i64,
 }
 
 #[derive(Message)]
-pub struct Watch {
+pub struct WatchRequest {
     #[prost(message, required, tag = 1)]
-    pub create: Keys,
+    pub create: KeyRange,
 }
 
 #[derive(Message)]
-pub struct Events {
+pub struct WatchResponse {
     #[prost(bool, tag = 4)]
     pub cancelled: bool,
     #[prost(message, repeated, tag = 11)]
     pub events: Vec<Event>,
 }
 
-/// A deletion has an entry without a value.
+/// A put or a deletion. A deletion's entry has an empty value.
 #[derive(Message)]
 pub struct Event {
     #[prost(message, required, tag = 2)]
