@@ -1,8 +1,9 @@
-//! The `http` scheme: arg2 is a request's or a response's head, arg3 its body, and arg1 plays no
-//! part in routing.
+//! The `http` arg scheme: arg2 is the head of an HTTP request or response, and arg3 is its body.
+//! arg1 is not used for routing.
 //!
-//! The length of a URL or a reason is a varint, which tchannel-go writes with its low seven bits
-//! first and npm `tchannel` with its high ones. Both are read. Front ends see the first form only.
+//! The length of a URL or a reason phrase is a varint. tchannel-go writes it little-endian (low
+//! seven bits first), and npm `tchannel` big-endian. Both are accepted, and front ends see only the
+//! little-endian form.
 
 use std::mem;
 
@@ -12,7 +13,7 @@ use super::Role;
 use super::thrift::{Header, decode_headers, encode_headers};
 use crate::{Args, Error, ErrorCode, Payload};
 
-/// `method~1 url~varint nh:2 (k~2 v~2){nh}`
+/// A request's arg2: `method~1 url~varint nh:2 (k~2 v~2){nh}`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RequestHead<'a> {
     /// Such as `GET`.
@@ -23,7 +24,7 @@ pub struct RequestHead<'a> {
     pub headers: Vec<Header<'a>>,
 }
 
-/// `status:2 reason~varint nh:2 (k~2 v~2){nh}`
+/// A response's arg2: `status:2 reason~varint nh:2 (k~2 v~2){nh}`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ResponseHead<'a> {
     /// Such as 200.
@@ -34,36 +35,37 @@ pub struct ResponseHead<'a> {
     pub headers: Vec<Header<'a>>,
 }
 
-/// Which seven bits of a varint come first.
+/// The order of a varint's seven-bit groups.
 #[derive(Clone, Copy)]
-enum Order {
-    Low,
-    High,
+enum VarintOrder {
+    LittleEndian,
+    BigEndian,
 }
 
 impl<'a> RequestHead<'a> {
     /// Reads a request's arg2.
     pub fn decode(mut bytes: &'a [u8]) -> Result<Self, Error> {
         let method = bytes.split_off_first().and_then(|len| bytes.split_off(..usize::from(*len)));
-        let (method, (url, headers)) = method.zip(read_rest(bytes)).ok_or_else(malformed)?;
+        let (method, (url, headers)) =
+            method.zip(read_text_and_headers(bytes)).ok_or_else(malformed)?;
         let head = Self { method, url, headers };
         head.check().map(|()| head)
     }
 
-    /// A request's arg2.
+    /// Writes a request's arg2.
     pub fn encode(&self) -> Result<Bytes, Error> {
-        self.check().and_then(|()| self.write(Order::Low))
+        self.check().and_then(|()| self.write(VarintOrder::LittleEndian))
     }
 
     fn check(&self) -> Result<(), Error> {
         if !is_token(self.method) || self.method.len() > 255 {
             return Err(invalid("method", self.method));
         }
-        check_rest("URL", self.url, &self.headers)
+        check_text_and_headers("URL", self.url, &self.headers)
     }
 
-    fn write(&self, order: Order) -> Result<Bytes, Error> {
-        write_rest(
+    fn write(&self, order: VarintOrder) -> Result<Bytes, Error> {
+        write_text_and_headers(
             [&[self.method.len() as u8], self.method].concat(),
             self.url,
             &self.headers,
@@ -76,33 +78,34 @@ impl<'a> ResponseHead<'a> {
     /// Reads a response's arg2.
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Error> {
         let (status, rest) = bytes.split_first_chunk().ok_or_else(malformed)?;
-        let (reason, headers) = read_rest(rest).ok_or_else(malformed)?;
+        let (reason, headers) = read_text_and_headers(rest).ok_or_else(malformed)?;
         let head = Self { status: u16::from_be_bytes(*status), reason, headers };
         head.check().map(|()| head)
     }
 
-    /// A response's arg2.
+    /// Writes a response's arg2.
     pub fn encode(&self) -> Result<Bytes, Error> {
-        self.check().and_then(|()| self.write(Order::Low))
+        self.check().and_then(|()| self.write(VarintOrder::LittleEndian))
     }
 
     fn check(&self) -> Result<(), Error> {
         if !(100..=999).contains(&self.status) {
             return Err(invalid("status", self.status.to_string().as_bytes()));
         }
-        check_rest("reason", self.reason, &self.headers)
+        check_text_and_headers("reason", self.reason, &self.headers)
     }
 
-    fn write(&self, order: Order) -> Result<Bytes, Error> {
-        write_rest(self.status.to_be_bytes().into(), self.reason, &self.headers, order)
+    fn write(&self, order: VarintOrder) -> Result<Bytes, Error> {
+        write_text_and_headers(self.status.to_be_bytes().into(), self.reason, &self.headers, order)
     }
 }
 
-/// The text and the headers that end a head.
+/// Reads the part that both heads share: the URL or reason phrase, and then the headers.
 ///
-/// The shorter of the varint's two readings is tried first. If it is wrong it ends inside the text,
-/// which cannot pass for headers; a wrong longer one could end just before an empty last value.
-fn read_rest(bytes: &[u8]) -> Option<(&[u8], Vec<Header<'_>>)> {
+/// The varint's order is unknown, so both lengths are tried, the shorter first. A length that is
+/// too short ends inside the text, which never parses as headers. A length that is too long could
+/// end just before an empty last value, whose two zero bytes would parse as "no headers".
+fn read_text_and_headers(bytes: &[u8]) -> Option<(&[u8], Vec<Header<'_>>)> {
     let (varint, rest) = bytes.split_at(bytes.iter().take(5).position(|byte| *byte < 0x80)? + 1);
     let push = |value: u64, byte: &u8| value << 7 | u64::from(byte & 0x7f);
     let mut lengths = [varint.iter().fold(0, push), varint.iter().rev().fold(0, push)];
@@ -113,17 +116,17 @@ fn read_rest(bytes: &[u8]) -> Option<(&[u8], Vec<Header<'_>>)> {
     })
 }
 
-fn write_rest(
+fn write_text_and_headers(
     mut bytes: Vec<u8>,
     text: &[u8],
     headers: &[Header<'_>],
-    order: Order,
+    order: VarintOrder,
 ) -> Result<Bytes, Error> {
     let count = text.len().max(1).ilog2() / 7 + 1;
     for at in 0..count {
         let group = match order {
-            Order::Low => at,
-            Order::High => count - 1 - at,
+            VarintOrder::LittleEndian => at,
+            VarintOrder::BigEndian => count - 1 - at,
         };
         let more = if at + 1 < count { 0x80 } else { 0 };
         bytes.push((text.len() >> (7 * group)) as u8 & 0x7f | more);
@@ -133,13 +136,14 @@ fn write_rest(
     Ok(bytes.into())
 }
 
-/// A head may be written out as HTTP/1 further on, where a line break would forge a header.
-fn check_rest(what: &str, text: &[u8], headers: &[Header<'_>]) -> Result<(), Error> {
-    let breaks = |text: &[u8]| text.iter().any(|byte| b"\0\r\n".contains(byte));
-    if breaks(text) {
+/// Prevents header injection: a later hop may write the head as HTTP/1, where a line break starts a
+/// header.
+fn check_text_and_headers(what: &str, text: &[u8], headers: &[Header<'_>]) -> Result<(), Error> {
+    let has_line_break = |text: &[u8]| text.iter().any(|byte| b"\0\r\n".contains(byte));
+    if has_line_break(text) {
         return Err(invalid(what, text));
     }
-    match headers.iter().find(|(name, value)| !is_token(name) || breaks(value)) {
+    match headers.iter().find(|(name, value)| !is_token(name) || has_line_break(value)) {
         Some((name, _)) if is_token(name) => Err(ErrorCode::BadRequest.with(format_args!(
             "the HTTP header {} holds a line break or NUL",
             name.escape_ascii()
@@ -149,6 +153,7 @@ fn check_rest(what: &str, text: &[u8], headers: &[Header<'_>]) -> Result<(), Err
     }
 }
 
+/// Whether `text` is a token as RFC 9110 defines it, which methods and header names must be.
 fn is_token(text: &[u8]) -> bool {
     let allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
     !text.is_empty() && text.iter().all(allowed)
@@ -162,7 +167,7 @@ fn malformed() -> Error {
     ErrorCode::BadRequest.with("the headers (arg2) are not the head of an HTTP message")
 }
 
-fn rewrite(head: &Bytes, role: Role, order: Order) -> Result<Bytes, Error> {
+fn reencode(head: &Bytes, role: Role, order: VarintOrder) -> Result<Bytes, Error> {
     match role {
         Role::Request => RequestHead::decode(head)?.write(order),
         Role::Response => ResponseHead::decode(head)?.write(order),
@@ -170,16 +175,18 @@ fn rewrite(head: &Bytes, role: Role, order: Order) -> Result<Bytes, Error> {
     }
 }
 
+/// Validates the head in `args`, and rewrites it with a little-endian varint.
 pub(super) fn normalize(args: &mut Args, role: Role) -> Result<(), String> {
     let head = mem::take(&mut args.headers).into_bytes();
-    args.headers = rewrite(&head, role, Order::Low).map_err(|why| why.to_string())?.into();
+    args.headers =
+        reencode(&head, role, VarintOrder::LittleEndian).map_err(|why| why.to_string())?.into();
     Ok(())
 }
 
-/// A valid `head` as npm `tchannel` reads it.
+/// Rewrites a valid `head` with the big-endian varint that npm `tchannel` expects.
 pub(crate) fn high_bits_first(head: Payload, role: Role) -> Payload {
     let head = head.into_bytes();
-    rewrite(&head, role, Order::High).unwrap_or(head).into()
+    reencode(&head, role, VarintOrder::BigEndian).unwrap_or(head).into()
 }
 
 #[cfg(test)]
@@ -194,7 +201,7 @@ mod tests {
     fn the_two_orders_differ_from_128_on() {
         let head = get(&[b'/'; 300], &[]);
         assert_eq!(head.encode().unwrap()[..6], *b"\x03GET\xac\x02");
-        assert_eq!(head.write(Order::High).unwrap()[..6], *b"\x03GET\x82\x2c");
+        assert_eq!(head.write(VarintOrder::BigEndian).unwrap()[..6], *b"\x03GET\x82\x2c");
     }
 
     #[test]
@@ -203,7 +210,7 @@ mod tests {
         // With these, the wrong reading of 130 bytes ends at the last value's empty length.
         let headers: [Header<'_>; 2] = [(b"a", &long), (b"a", b"")];
         for len in (0..1200).chain(16_380..16_390) {
-            for order in [Order::Low, Order::High] {
+            for order in [VarintOrder::LittleEndian, VarintOrder::BigEndian] {
                 let head = get(&url[..len], &headers);
                 assert_eq!(RequestHead::decode(&head.write(order).unwrap()).unwrap(), head);
             }

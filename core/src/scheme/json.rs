@@ -1,7 +1,7 @@
-//! The `json` scheme.
+//! The `json` arg scheme: validates and normalizes a call's headers and body.
 //!
-//! Front ends turn JSON text into their own values. The engine sees to it that the text is always
-//! valid, and that the headers are always an object of strings.
+//! Front ends parse the JSON text into their own values. The engine guarantees that the text is
+//! valid, and that the headers are an object of strings.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -12,20 +12,21 @@ use serde_json::value::RawValue;
 
 use crate::{Args, Payload};
 
-/// Peers send no headers as nothing, `null` or `{}`. npm `tchannel` allows any value in a header;
-/// one that is not a string is kept as its JSON text.
+/// Normalizes received arguments. Peers spell empty headers as no bytes, `null` or `{}`. npm
+/// `tchannel` allows any value in a header, so a value that is not a string becomes its JSON text.
 pub(super) fn read(args: &mut Args) -> Result<(), String> {
     normalize(args, |_, value| Ok(value.get().to_owned()))
 }
 
-/// tchannel-go never answers a call whose JSON it cannot read, so such a call is refused here.
+/// Validates arguments before they are sent, because tchannel-go never answers a call whose JSON it
+/// cannot read.
 pub(super) fn write(args: &mut Args) -> Result<(), String> {
     normalize(args, |key, value| Err(format!("the header {key:?} must be a string, not {value}")))
 }
 
 fn normalize(
     args: &mut Args,
-    other_value: impl Fn(&str, &RawValue) -> Result<String, String>,
+    on_non_string: impl Fn(&str, &RawValue) -> Result<String, String>,
 ) -> Result<(), String> {
     let headers = mem::take(&mut args.headers).into_bytes();
     args.headers = match headers.trim_ascii() {
@@ -36,30 +37,31 @@ fn normalize(
             let mut strings = BTreeMap::new();
             for (key, value) in &values {
                 let string =
-                    serde_json::from_str(value.get()).or_else(|_| other_value(key, value))?;
+                    serde_json::from_str(value.get()).or_else(|_| on_non_string(key, value))?;
                 strings.insert(key, string);
             }
             serde_json::to_vec(&strings).map_err(|cause| cause.to_string())?.into()
         }
     };
     let body = mem::take(&mut args.body).into_bytes();
-    args.body = if body.is_empty() { "null".into() } else { checked(body)?.into() };
+    args.body = if body.is_empty() { "null".into() } else { validate_body(body)?.into() };
     Ok(())
 }
 
-fn checked(body: Bytes) -> Result<Bytes, String> {
+fn validate_body(body: Bytes) -> Result<Bytes, String> {
     let text = str::from_utf8(&body).map_err(|cause| format!("the body is not UTF-8: {cause}"))?;
     serde_json::from_str::<IgnoredAny>(text)
         .map_err(|cause| format!("the body is not valid JSON: {cause}"))?;
     Ok(body)
 }
 
-/// Headers that have been read or written.
+/// Parses headers that [`read`] or [`write`] has normalized.
 pub(crate) fn header_map(headers: &[u8]) -> BTreeMap<String, String> {
     serde_json::from_slice(headers).unwrap_or_default()
 }
 
-/// The valid JSON `body` of an application error as an object, for peers that read nothing else.
+/// Wraps an application error's JSON `body` in an object unless it is one, for peers that accept
+/// only objects.
 pub(crate) fn error_object(body: Payload) -> Payload {
     let body = body.into_bytes();
     if body.trim_ascii_start().starts_with(b"{") {

@@ -1,5 +1,8 @@
-//! The `thrift` scheme: the endpoint is `Service::method`, the body is a struct in the binary
-//! protocol, and the headers are `nh:2 (k~2 v~2){nh}`.
+//! The `thrift` arg scheme: its endpoint names and application headers, and Kitex's business
+//! errors.
+//!
+//! The endpoint is `Service::method`, the headers are `nh:2 (k~2 v~2){nh}`, and the body is a
+//! struct in the binary protocol, which [`crate::thrift`] converts.
 
 use std::collections::BTreeMap;
 use std::{fmt, mem};
@@ -18,7 +21,7 @@ pub fn endpoint(service: &str, method: &str) -> Name {
     name.finish()
 }
 
-/// The wire form of these application headers.
+/// Encodes application headers.
 pub fn encode_headers<K: AsRef<[u8]>, V: AsRef<[u8]>>(
     headers: impl IntoIterator<Item = (K, V)>,
 ) -> Result<Bytes, Error> {
@@ -45,17 +48,18 @@ pub fn encode_headers<K: AsRef<[u8]>, V: AsRef<[u8]>>(
 /// A key and its value.
 pub type Header<'a> = (&'a [u8], &'a [u8]);
 
-/// The keys and values in headers of the wire form. No bytes at all are no headers.
+/// Decodes application headers. Empty input means no headers.
 pub fn decode_headers(mut bytes: &[u8]) -> Result<Vec<Header<'_>>, Error> {
-    fn number(bytes: &mut &[u8]) -> Option<usize> {
+    fn read_u16(bytes: &mut &[u8]) -> Option<usize> {
         bytes.split_off(..2).map(|two| usize::from(u16::from_be_bytes([two[0], two[1]])))
     }
-    fn text<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
-        number(bytes).and_then(|len| bytes.split_off(..len))
+    fn read_string<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+        read_u16(bytes).and_then(|len| bytes.split_off(..len))
     }
-    let count = if bytes.is_empty() { Some(0) } else { number(&mut bytes) };
-    let headers = count
-        .and_then(|count| (0..count).map(|_| text(&mut bytes).zip(text(&mut bytes))).collect());
+    let count = if bytes.is_empty() { Some(0) } else { read_u16(&mut bytes) };
+    let headers = count.and_then(|count| {
+        (0..count).map(|_| read_string(&mut bytes).zip(read_string(&mut bytes))).collect()
+    });
     headers
         .filter(|_| bytes.is_empty())
         .ok_or_else(|| ErrorCode::BadRequest.with("the headers are not in Thrift's form"))
@@ -66,29 +70,30 @@ const BUSINESS_MESSAGE: &[u8] = b"biz-message";
 const BUSINESS_EXTRA: &[u8] = b"biz-extra";
 pub(crate) const BUSINESS_KEYS: [&[u8]; 3] = [BUSINESS_STATUS, BUSINESS_MESSAGE, BUSINESS_EXTRA];
 
-/// Kitex's and Volo's business status error: an application error that its headers describe, with an
-/// empty result for its body.
+/// Kitex's and Volo's business status error: an application error whose details are in the headers,
+/// and whose body is an empty result.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BusinessError {
-    /// What went wrong, in the application's own numbers. Never 0.
+    /// The application's own error code. Never 0.
     pub code: i32,
-    /// The same in words.
+    /// A description of the error.
     pub message: String,
     /// Further details.
     pub extra: BTreeMap<String, String>,
 }
 
 impl BusinessError {
-    /// An error without details.
+    /// Creates an error with an empty `extra`.
     pub fn new(code: i32, message: impl Into<String>) -> Self {
         Self { code, message: message.into(), extra: BTreeMap::new() }
     }
 
-    /// The error that the headers of an application error describe, if they do.
+    /// Reads a business error from an application error's headers, if they hold one.
     pub fn of(headers: &[Header<'_>]) -> Option<Self> {
-        let code = business_status(find(headers, BUSINESS_STATUS)?)?;
-        let message = String::from_utf8_lossy(find(headers, BUSINESS_MESSAGE).unwrap_or_default());
+        let code = business_status(find_header(headers, BUSINESS_STATUS)?)?;
+        let message =
+            String::from_utf8_lossy(find_header(headers, BUSINESS_MESSAGE).unwrap_or_default());
         Some(Self {
             code,
             message: message.into(),
@@ -96,7 +101,7 @@ impl BusinessError {
         })
     }
 
-    /// The headers of the application error.
+    /// Encodes this error as the headers of an application error.
     pub fn encode(&self) -> Result<Bytes, Error> {
         if self.code == 0 {
             return Err(ErrorCode::BadRequest.with("a business error's code cannot be 0"));
@@ -116,21 +121,24 @@ impl fmt::Display for BusinessError {
 
 impl std::error::Error for BusinessError {}
 
-fn find<'a>(headers: &[Header<'a>], key: &[u8]) -> Option<&'a [u8]> {
+fn find_header<'a>(headers: &[Header<'a>], key: &[u8]) -> Option<&'a [u8]> {
     headers.iter().find(|(known, _)| *known == key).map(|(_, value)| *value)
 }
 
-/// Zero, or no number, is no error.
+/// Parses a `biz-status` value. Returns `None`, meaning no error, if the value is 0 or not a
+/// number.
 pub(crate) fn business_status(value: &[u8]) -> Option<i32> {
     str::from_utf8(value).ok()?.parse().ok().filter(|code| *code != 0)
 }
 
 fn business_extra(headers: &[Header<'_>]) -> Option<BTreeMap<String, String>> {
-    let json = find(headers, BUSINESS_EXTRA).filter(|json| !json.is_empty()).unwrap_or(b"null");
+    let json =
+        find_header(headers, BUSINESS_EXTRA).filter(|json| !json.is_empty()).unwrap_or(b"null");
     serde_json::from_slice::<Option<_>>(json).ok().map(Option::unwrap_or_default)
 }
 
-/// Only PyPI `tchannel` takes no bytes for no headers, so they always get their count.
+/// Validates the headers. Empty headers become an explicit count of 0, because only PyPI `tchannel`
+/// accepts an empty arg2.
 pub(super) fn normalize(args: &mut Args, role: Role) -> Result<(), String> {
     let headers = mem::take(&mut args.headers).into_bytes();
     let pairs = decode_headers(&headers).map_err(|why| why.to_string())?;

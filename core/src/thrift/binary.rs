@@ -1,34 +1,35 @@
-//! `TBinaryProtocol`: big-endian fields of fixed size.
+//! Thrift's `TBinaryProtocol`: big-endian integers of fixed size, and 32-bit lengths.
 
 use super::Result;
-use super::wire::{Input, Reader, Tag, Writer, unknown_tag};
+use super::wire::{Input, Reader, WireType, Writer, unknown_wire_type};
 
+/// A reader when `T` is [`Input`], and a writer when `T` is `Vec<u8>`.
 pub(super) struct Binary<T>(pub T);
 
 #[inline]
-fn tag(byte: u8) -> Result<Tag> {
+fn parse_wire_type(byte: u8) -> Result<WireType> {
     Ok(match byte {
-        2 => Tag::Bool,
-        3 => Tag::I8,
-        4 => Tag::Double,
-        6 => Tag::I16,
-        8 => Tag::I32,
-        10 => Tag::I64,
-        11 => Tag::Bytes,
-        12 => Tag::Struct,
-        13 => Tag::Map,
-        14 => Tag::Set,
-        15 => Tag::List,
-        16 => Tag::Uuid,
-        _ => return Err(unknown_tag(byte)),
+        2 => WireType::Bool,
+        3 => WireType::I8,
+        4 => WireType::Double,
+        6 => WireType::I16,
+        8 => WireType::I32,
+        10 => WireType::I64,
+        11 => WireType::Bytes,
+        12 => WireType::Struct,
+        13 => WireType::Map,
+        14 => WireType::Set,
+        15 => WireType::List,
+        16 => WireType::Uuid,
+        _ => return Err(unknown_wire_type(byte)),
     })
 }
 
 impl Binary<Input<'_>> {
     #[inline]
     fn count(&mut self) -> Result<usize> {
-        let count = self.int(Tag::I32)?;
-        self.0.count(count)
+        let count = self.int(WireType::I32)?;
+        self.0.check_count(count)
     }
 }
 
@@ -38,10 +39,10 @@ impl<'a> Reader<'a> for Binary<Input<'a>> {
     }
 
     #[inline]
-    fn field(&mut self, _: i16) -> Result<Option<(Tag, i16)>> {
+    fn field_begin(&mut self, _: i16) -> Result<Option<(WireType, i16)>> {
         match self.0.byte()? {
             0 => Ok(None),
-            byte => Ok(Some((tag(byte)?, i16::from_be_bytes(self.0.array()?)))),
+            byte => Ok(Some((parse_wire_type(byte)?, i16::from_be_bytes(self.0.array()?)))),
         }
     }
 
@@ -50,10 +51,10 @@ impl<'a> Reader<'a> for Binary<Input<'a>> {
     }
 
     #[inline]
-    fn int(&mut self, tag: Tag) -> Result<i64> {
-        Ok(match tag {
-            Tag::I16 => i16::from_be_bytes(self.0.array()?).into(),
-            Tag::I32 => i32::from_be_bytes(self.0.array()?).into(),
+    fn int(&mut self, wire_type: WireType) -> Result<i64> {
+        Ok(match wire_type {
+            WireType::I16 => i16::from_be_bytes(self.0.array()?).into(),
+            WireType::I32 => i32::from_be_bytes(self.0.array()?).into(),
             _ => i64::from_be_bytes(self.0.array()?),
         })
     }
@@ -68,17 +69,19 @@ impl<'a> Reader<'a> for Binary<Input<'a>> {
         self.0.take(len)
     }
 
-    fn list(&mut self) -> Result<Option<(Tag, usize)>> {
+    fn list_begin(&mut self) -> Result<Option<(WireType, usize)>> {
         match (self.0.byte()?, self.count()?) {
-            (item, 0) => Ok(tag(item).ok().map(|item| (item, 0))),
-            (item, count) => Ok(Some((tag(item)?, count))),
+            (item, 0) => Ok(parse_wire_type(item).ok().map(|item| (item, 0))),
+            (item, count) => Ok(Some((parse_wire_type(item)?, count))),
         }
     }
 
-    fn map(&mut self) -> Result<Option<(Tag, Tag, usize)>> {
+    fn map_begin(&mut self) -> Result<Option<(WireType, WireType, usize)>> {
         match (self.0.array()?, self.count()?) {
             (_, 0) => Ok(None),
-            ([key, value], count) => Ok(Some((tag(key)?, tag(value)?, count))),
+            ([key, value], count) => {
+                Ok(Some((parse_wire_type(key)?, parse_wire_type(value)?, count)))
+            }
         }
     }
 }
@@ -89,9 +92,9 @@ impl Writer for Binary<Vec<u8>> {
     }
 
     #[inline]
-    fn field(&mut self, tag: Tag, id: i16, _: i16) {
+    fn field_begin(&mut self, wire_type: WireType, id: i16, _: i16) {
         let [high, low] = id.to_be_bytes();
-        self.0.extend([tag as u8, high, low]);
+        self.0.extend([wire_type as u8, high, low]);
     }
 
     fn bool(&mut self, value: bool) {
@@ -99,10 +102,10 @@ impl Writer for Binary<Vec<u8>> {
     }
 
     #[inline]
-    fn int(&mut self, tag: Tag, value: i64) {
-        match tag {
-            Tag::I16 => self.0.extend((value as i16).to_be_bytes()),
-            Tag::I32 => self.0.extend((value as i32).to_be_bytes()),
+    fn int(&mut self, wire_type: WireType, value: i64) {
+        match wire_type {
+            WireType::I16 => self.0.extend((value as i16).to_be_bytes()),
+            WireType::I32 => self.0.extend((value as i32).to_be_bytes()),
             _ => self.0.extend(value.to_be_bytes()),
         }
     }
@@ -111,17 +114,17 @@ impl Writer for Binary<Vec<u8>> {
         self.0.extend(value.to_be_bytes());
     }
 
-    fn length(&mut self, len: u32) {
+    fn length_prefix(&mut self, len: u32) {
         self.0.extend(len.to_be_bytes());
     }
 
-    fn list(&mut self, item: Tag, count: u32) {
+    fn list_begin(&mut self, item: WireType, count: u32) {
         self.0.push(item as u8);
-        self.length(count);
+        self.length_prefix(count);
     }
 
-    fn map(&mut self, key: Tag, value: Tag, count: u32) {
+    fn map_begin(&mut self, key: WireType, value: WireType, count: u32) {
         self.0.extend([key as u8, value as u8]);
-        self.length(count);
+        self.length_prefix(count);
     }
 }

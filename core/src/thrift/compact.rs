@@ -1,22 +1,27 @@
-//! `TCompactProtocol`: varints, field ids as differences, and booleans inside their field's header.
+//! Thrift's `TCompactProtocol`: zigzag varints, delta-encoded field ids, and booleans that are
+//! packed into their field's header.
 
-use super::wire::{Input, Reader, Tag, Writer, unknown_tag};
+use super::wire::{Input, Reader, WireType, Writer, unknown_wire_type};
 use super::{Error, Result};
 
 const TRUE: u8 = 1;
 const FALSE: u8 = 2;
-/// Each type, from the number 1 on.
-const TAGS: [Tag; 13] = {
-    use Tag::*;
+/// The wire types in the order of their compact numbers, which start at 1. True and false each have
+/// one.
+const WIRE_TYPES: [WireType; 13] = {
+    use WireType::*;
     [Bool, Bool, I8, I16, I32, I64, Double, Bytes, List, Set, Map, Struct, Uuid]
 };
 
-fn tag(nibble: u8) -> Result<Tag> {
-    TAGS.get(usize::from(nibble).wrapping_sub(1)).copied().ok_or_else(|| unknown_tag(nibble))
+fn parse_wire_type(nibble: u8) -> Result<WireType> {
+    WIRE_TYPES
+        .get(usize::from(nibble).wrapping_sub(1))
+        .copied()
+        .ok_or_else(|| unknown_wire_type(nibble))
 }
 
-fn nibble(tag: Tag) -> u8 {
-    TAGS.iter().position(|known| *known == tag).map_or(0, |index| index as u8 + 1)
+fn compact_number(wire_type: WireType) -> u8 {
+    WIRE_TYPES.iter().position(|known| *known == wire_type).map_or(0, |index| index as u8 + 1)
 }
 
 pub(super) struct CompactReader<'a> {
@@ -45,7 +50,7 @@ impl<'a> CompactReader<'a> {
 
     fn count(&mut self) -> Result<usize> {
         let count = self.varint(32)?;
-        self.input.count(count as i64)
+        self.input.check_count(count as i64)
     }
 }
 
@@ -55,16 +60,16 @@ impl<'a> Reader<'a> for CompactReader<'a> {
     }
 
     #[inline]
-    fn field(&mut self, last_id: i16) -> Result<Option<(Tag, i16)>> {
+    fn field_begin(&mut self, last_id: i16) -> Result<Option<(WireType, i16)>> {
         let byte = self.input.byte()?;
         let id = match byte >> 4 {
             _ if byte == 0 => return Ok(None),
-            0 => self.int(Tag::I16)? as i16,
-            step => last_id.wrapping_add(step.into()),
+            0 => self.int(WireType::I16)? as i16,
+            delta => last_id.wrapping_add(delta.into()),
         };
-        let tag = tag(byte & 0x0f)?;
-        self.field_bool = (tag == Tag::Bool).then_some(byte & 0x0f == TRUE);
-        Ok(Some((tag, id)))
+        let wire_type = parse_wire_type(byte & 0x0f)?;
+        self.field_bool = (wire_type == WireType::Bool).then_some(byte & 0x0f == TRUE);
+        Ok(Some((wire_type, id)))
     }
 
     fn bool(&mut self) -> Result<bool> {
@@ -72,10 +77,10 @@ impl<'a> Reader<'a> for CompactReader<'a> {
     }
 
     #[inline]
-    fn int(&mut self, tag: Tag) -> Result<i64> {
-        let zigzag = self.varint(match tag {
-            Tag::I16 => 16,
-            Tag::I32 => 32,
+    fn int(&mut self, wire_type: WireType) -> Result<i64> {
+        let zigzag = self.varint(match wire_type {
+            WireType::I16 => 16,
+            WireType::I32 => 32,
             _ => 64,
         })?;
         Ok((zigzag >> 1).cast_signed() ^ -(zigzag & 1).cast_signed())
@@ -90,25 +95,25 @@ impl<'a> Reader<'a> for CompactReader<'a> {
         self.input.take(len)
     }
 
-    fn list(&mut self) -> Result<Option<(Tag, usize)>> {
+    fn list_begin(&mut self) -> Result<Option<(WireType, usize)>> {
         let byte = self.input.byte()?;
         match if byte >> 4 == 15 { self.count()? } else { (byte >> 4).into() } {
-            0 => Ok(tag(byte & 0x0f).ok().map(|item| (item, 0))),
-            count => Ok(Some((tag(byte & 0x0f)?, count))),
+            0 => Ok(parse_wire_type(byte & 0x0f).ok().map(|item| (item, 0))),
+            count => Ok(Some((parse_wire_type(byte & 0x0f)?, count))),
         }
     }
 
-    fn map(&mut self) -> Result<Option<(Tag, Tag, usize)>> {
+    fn map_begin(&mut self) -> Result<Option<(WireType, WireType, usize)>> {
         let count @ 1.. = self.count()? else { return Ok(None) };
         let byte = self.input.byte()?;
-        Ok(Some((tag(byte >> 4)?, tag(byte & 0x0f)?, count)))
+        Ok(Some((parse_wire_type(byte >> 4)?, parse_wire_type(byte & 0x0f)?, count)))
     }
 }
 
 #[derive(Default)]
 pub(super) struct CompactWriter {
     output: Vec<u8>,
-    /// Where the header of the boolean field that was just begun lies.
+    /// The offset in `output` of a boolean field's header that is waiting for its value.
     field_bool: Option<usize>,
 }
 
@@ -129,13 +134,13 @@ impl Writer for CompactWriter {
     }
 
     #[inline]
-    fn field(&mut self, tag: Tag, id: i16, last_id: i16) {
-        self.field_bool = (tag == Tag::Bool).then_some(self.output.len());
-        if let step @ 1..=15 = i32::from(id) - i32::from(last_id) {
-            self.output.push((step as u8) << 4 | nibble(tag));
+    fn field_begin(&mut self, wire_type: WireType, id: i16, last_id: i16) {
+        self.field_bool = (wire_type == WireType::Bool).then_some(self.output.len());
+        if let delta @ 1..=15 = i32::from(id) - i32::from(last_id) {
+            self.output.push((delta as u8) << 4 | compact_number(wire_type));
         } else {
-            self.output.push(nibble(tag));
-            self.int(Tag::I16, id.into());
+            self.output.push(compact_number(wire_type));
+            self.int(WireType::I16, id.into());
         }
     }
 
@@ -147,7 +152,7 @@ impl Writer for CompactWriter {
         }
     }
 
-    fn int(&mut self, _: Tag, value: i64) {
+    fn int(&mut self, _: WireType, value: i64) {
         self.varint((value << 1 ^ value >> 63).cast_unsigned());
     }
 
@@ -155,21 +160,21 @@ impl Writer for CompactWriter {
         self.output.extend(value.to_le_bytes());
     }
 
-    fn length(&mut self, len: u32) {
+    fn length_prefix(&mut self, len: u32) {
         self.varint(len.into());
     }
 
-    fn list(&mut self, item: Tag, count: u32) {
-        self.output.push((count.min(15) as u8) << 4 | nibble(item));
+    fn list_begin(&mut self, item: WireType, count: u32) {
+        self.output.push((count.min(15) as u8) << 4 | compact_number(item));
         if count >= 15 {
-            self.length(count);
+            self.length_prefix(count);
         }
     }
 
-    fn map(&mut self, key: Tag, value: Tag, count: u32) {
-        self.length(count);
+    fn map_begin(&mut self, key: WireType, value: WireType, count: u32) {
+        self.length_prefix(count);
         if count > 0 {
-            self.output.push(nibble(key) << 4 | nibble(value));
+            self.output.push(compact_number(key) << 4 | compact_number(value));
         }
     }
 }

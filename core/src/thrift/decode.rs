@@ -1,12 +1,14 @@
-//! From wire bytes to a language's values.
+//! Deserialization: a recursive-descent decoder from wire bytes to a language's values.
 
 use super::binary::Binary;
 use super::compact::CompactReader;
-use super::wire::{Input, Reader, Tag};
+use super::wire::{Input, Reader, WireType};
 use super::{Codec, Error, Protocol, Result, Struct, StructKind, Type};
 
-/// Makes a language's values. `in_key` is set for a map's key or a set's item, and for the
-/// containers within it, down to the next struct.
+/// Constructs a language's values for the decoder.
+///
+/// `in_key` tells a language that a container must be hashable. It is true for a map's key or a
+/// set's item, and for the containers nested in one, but not inside a nested struct.
 #[allow(missing_docs)]
 pub trait Builder {
     type Value;
@@ -19,13 +21,13 @@ pub trait Builder {
     fn string(&mut self, value: &str) -> Result<Self::Value>;
     fn binary(&mut self, value: &[u8]) -> Result<Self::Value>;
     fn uuid(&mut self, value: [u8; 16]) -> Result<Self::Value>;
-    /// The member at `position` of the enum `index`. A value that is no member is an `int`.
+    /// The member at `position` of the enum `index`. An undeclared value goes to `int` instead.
     fn member(&mut self, index: usize, position: usize) -> Result<Self::Value>;
     fn list(&mut self, items: Vec<Self::Value>, in_key: bool) -> Result<Self::Value>;
     fn set(&mut self, items: Vec<Self::Value>, in_key: bool) -> Result<Self::Value>;
     /// `entries` holds each key followed by its value.
     fn map(&mut self, key: &Type, entries: Vec<Self::Value>, in_key: bool) -> Result<Self::Value>;
-    /// The struct `index`, with a value or none for each of its fields in order.
+    /// The struct `index`. `fields` has one entry for each declared field, `None` if it is unset.
     fn structure(
         &mut self,
         index: usize,
@@ -36,14 +38,15 @@ pub trait Builder {
 /// How a method ended.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Outcome<V> {
-    /// It returned this; none if it is `void`.
+    /// The return value, or `None` for a `void` method.
     Returned(Option<V>),
-    /// It threw this declared exception.
+    /// A declared exception.
     Threw(V),
 }
 
-/// Runs `$body` with `$decoder` at the start of `$bytes`, and checks that it reads them all.
-macro_rules! read_all {
+/// Runs `$body` with a `$decoder` for the codec's protocol, and fails if any of `$bytes` are left
+/// over.
+macro_rules! with_decoder {
     ($codec:expr, $builder:expr, $bytes:expr, |$decoder:ident| $body:expr) => {
         match $codec.protocol {
             Protocol::Binary => {
@@ -59,11 +62,11 @@ macro_rules! read_all {
 impl Codec<'_> {
     /// Reads a value of type `ty`. Unknown fields are skipped, and missing ones get their default.
     pub fn decode<B: Builder>(&self, builder: &mut B, ty: &Type, bytes: &[u8]) -> Result<B::Value> {
-        read_all!(*self, builder, bytes, |decoder| decoder.value(ty, 0, false))
-            .map_err(|error| self.name_root(error, ty))
+        with_decoder!(*self, builder, bytes, |decoder| decoder.value(ty, 0, false))
+            .map_err(|error| self.with_root_name(error, ty))
     }
 
-    /// Reads a method's result struct. `failed` is what the response itself said.
+    /// Reads a method's result struct. `failed` is true if the response was an application error.
     pub fn decode_result<B: Builder>(
         &self,
         builder: &mut B,
@@ -72,8 +75,8 @@ impl Codec<'_> {
         bytes: &[u8],
     ) -> Result<Outcome<B::Value>> {
         let definition = &self.schema.structs[result];
-        let read = read_all!(*self, builder, bytes, |decoder| {
-            decoder.fields(definition, 0).map(|()| std::mem::take(&mut decoder.fields))
+        let read = with_decoder!(*self, builder, bytes, |decoder| {
+            decoder.read_fields(definition, 0).map(|()| std::mem::take(&mut decoder.fields))
         });
         let outcome = read.and_then(|values| {
             let returns = definition.fields.first().is_some_and(|field| field.id == 0);
@@ -87,12 +90,13 @@ impl Codec<'_> {
                 None => Ok(Outcome::Returned(None)),
             }
         });
-        outcome.map_err(|error| error.under(&definition.name))
+        outcome.map_err(|error| error.within(&definition.name))
     }
 
-    pub(super) fn name_root(&self, error: Error, ty: &Type) -> Error {
+    /// Starts an error's path with the name of the outermost struct.
+    pub(super) fn with_root_name(&self, error: Error, ty: &Type) -> Error {
         match ty {
-            Type::Struct(index) => error.under(&self.schema.structs[*index].name),
+            Type::Struct(index) => error.within(&self.schema.structs[*index].name),
             _ => error,
         }
     }
@@ -102,7 +106,7 @@ struct Decoder<'s, 'b, R, B: Builder> {
     codec: Codec<'s>,
     reader: R,
     builder: &'b mut B,
-    /// The fields of each struct that is being read, outermost first.
+    /// A stack with the field values of every struct that is being read, outermost first.
     fields: Vec<Option<B::Value>>,
 }
 
@@ -126,8 +130,8 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
         match ty {
             Type::Bool => builder.bool(reader.bool()?),
             Type::I8 => builder.int(reader.input().byte()?.cast_signed().into()),
-            Type::I16 | Type::I32 => builder.int(reader.int(Tag::of(ty))? as i32),
-            Type::I64 => builder.i64(reader.int(Tag::I64)?),
+            Type::I16 | Type::I32 => builder.int(reader.int(WireType::of(ty))? as i32),
+            Type::I64 => builder.i64(reader.int(WireType::I64)?),
             Type::Double => builder.double(reader.double()?),
             Type::String => match str::from_utf8(reader.bytes()?) {
                 Ok(text) => builder.string(text),
@@ -136,7 +140,7 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
             Type::Binary => builder.binary(reader.bytes()?),
             Type::Uuid => builder.uuid(reader.input().array()?),
             Type::Enum(index) => {
-                let value = reader.int(Tag::I32)? as i32;
+                let value = reader.int(WireType::I32)? as i32;
                 match codec.schema.enums[*index].position(value) {
                     Some(position) => builder.member(*index, position),
                     None => builder.int(value),
@@ -144,7 +148,7 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
             }
             Type::Struct(index) => {
                 let (start, definition) = (self.fields.len(), &self.codec.schema.structs[*index]);
-                self.fields(definition, depth)?;
+                self.read_fields(definition, depth)?;
                 self.builder.structure(*index, self.fields.drain(start..))
             }
             Type::List(item) => {
@@ -157,27 +161,28 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
         }
     }
 
-    /// Pushes a value or none for each of the struct's fields.
-    fn fields(&mut self, definition: &Struct, depth: usize) -> Result<()> {
+    /// Reads a struct, and pushes one entry for each of its declared fields onto the stack.
+    fn read_fields(&mut self, definition: &Struct, depth: usize) -> Result<()> {
         self.codec.check_depth(depth)?;
         let (start, fields) = (self.fields.len(), &definition.fields);
         self.fields.resize_with(start + fields.len(), || None);
         let (mut last_id, mut next) = (0, 0);
-        while let Some((tag, id)) = self.reader.field(last_id)? {
+        while let Some((wire_type, id)) = self.reader.field_begin(last_id)? {
             last_id = id;
-            // Fields mostly come in the order in which they are declared.
+            // Fields usually arrive in declaration order, so the search starts after the last
+            // match.
             let found = (next..fields.len()).chain(0..next).find(|at| fields[*at].id == id);
-            // As in Apache Thrift, a field of another type counts as unknown.
-            match found.filter(|at| Tag::of(&fields[*at].ty) == tag) {
+            // As in Apache Thrift, a field with the wrong wire type is skipped as unknown.
+            match found.filter(|at| WireType::of(&fields[*at].ty) == wire_type) {
                 Some(at) => {
                     let value = self.value(&fields[at].ty, depth + 1, false);
                     self.fields[start + at] =
-                        Some(value.map_err(|e| e.under(format_args!(".{}", fields[at].name)))?);
+                        Some(value.map_err(|e| e.within(format_args!(".{}", fields[at].name)))?);
                     next = at + 1;
                 }
-                None => {
-                    self.skip(tag, depth + 1).map_err(|e| e.under(format_args!(".(field {id})")))?
-                }
+                None => self
+                    .skip(wire_type, depth + 1)
+                    .map_err(|e| e.within(format_args!(".(field {id})")))?,
             }
         }
 
@@ -186,17 +191,17 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
             return Err(Error::new("a union has more than one field set"));
         }
         for (field, value) in fields.iter().zip(values).filter(|(_, value)| value.is_none()) {
-            let under = |error: Error| error.under(format_args!(".{}", field.name));
+            let in_field = |error: Error| error.within(format_args!(".{}", field.name));
             if let Some(default) = &field.default {
                 let read = |decoder: &mut Decoder<'_, '_, _, B>| {
                     decoder.value(&field.ty, depth + 1, false)
                 };
                 *value = Some(
                     Decoder::run(self.codec, Binary(Input(&default.bytes)), self.builder, read)
-                        .map_err(under)?,
+                        .map_err(in_field)?,
                 );
             } else if field.required {
-                return Err(under(Error::new("the field is required")));
+                return Err(in_field(Error::new("the field is required")));
             }
         }
         Ok(())
@@ -204,14 +209,15 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
 
     fn items(&mut self, ty: &Type, depth: usize, in_key: bool) -> Result<Vec<B::Value>> {
         self.codec.check_depth(depth)?;
-        let Some((tag, count)) = self.reader.list()?.filter(|(_, count)| *count > 0) else {
+        let Some((wire_type, count)) = self.reader.list_begin()?.filter(|(_, count)| *count > 0)
+        else {
             return Ok(Vec::new());
         };
-        expect("items", ty, tag)?;
-        let mut items = Vec::with_capacity(count.min(PREALLOCATED));
+        check_wire_type("items", ty, wire_type)?;
+        let mut items = Vec::with_capacity(count.min(MAX_PREALLOCATED_ITEMS));
         for at in 0..count {
             items.push(
-                self.value(ty, depth + 1, in_key).map_err(|e| e.under(format_args!("[{at}]")))?,
+                self.value(ty, depth + 1, in_key).map_err(|e| e.within(format_args!("[{at}]")))?,
             );
         }
         Ok(items)
@@ -220,40 +226,41 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
     fn map(&mut self, key: &Type, value: &Type, depth: usize, in_key: bool) -> Result<B::Value> {
         self.codec.check_depth(depth)?;
         let mut entries = Vec::new();
-        if let Some((key_tag, value_tag, count)) = self.reader.map()? {
-            expect("keys", key, key_tag).and(expect("values", value, value_tag))?;
-            entries.reserve(2 * count.min(PREALLOCATED));
+        if let Some((key_type, value_type, count)) = self.reader.map_begin()? {
+            check_wire_type("keys", key, key_type)
+                .and(check_wire_type("values", value, value_type))?;
+            entries.reserve(2 * count.min(MAX_PREALLOCATED_ITEMS));
             for at in 0..count {
                 entries.push(
                     self.value(key, depth + 1, true)
-                        .map_err(|e| e.under(format_args!("[key {at}]")))?,
+                        .map_err(|e| e.within(format_args!("[key {at}]")))?,
                 );
                 entries.push(
                     self.value(value, depth + 1, in_key)
-                        .map_err(|e| e.under(format_args!("[value {at}]")))?,
+                        .map_err(|e| e.within(format_args!("[value {at}]")))?,
                 );
             }
         }
         self.builder.map(key, entries, in_key)
     }
 
-    fn skip(&mut self, tag: Tag, depth: usize) -> Result<()> {
-        match tag {
-            Tag::Struct => {
+    fn skip(&mut self, wire_type: WireType, depth: usize) -> Result<()> {
+        match wire_type {
+            WireType::Struct => {
                 self.codec.check_depth(depth)?;
-                while let Some((tag, _)) = self.reader.field(0)? {
-                    self.skip(tag, depth + 1)?;
+                while let Some((wire_type, _)) = self.reader.field_begin(0)? {
+                    self.skip(wire_type, depth + 1)?;
                 }
                 Ok(())
             }
-            Tag::List | Tag::Set => {
+            WireType::List | WireType::Set => {
                 self.codec.check_depth(depth)?;
-                let Some((tag, count)) = self.reader.list()? else { return Ok(()) };
-                (0..count).try_for_each(|_| self.skip(tag, depth + 1))
+                let Some((wire_type, count)) = self.reader.list_begin()? else { return Ok(()) };
+                (0..count).try_for_each(|_| self.skip(wire_type, depth + 1))
             }
-            Tag::Map => {
+            WireType::Map => {
                 self.codec.check_depth(depth)?;
-                let Some((key, value, count)) = self.reader.map()? else { return Ok(()) };
+                let Some((key, value, count)) = self.reader.map_begin()? else { return Ok(()) };
                 (0..count).try_for_each(|_| {
                     self.skip(key, depth + 1).and_then(|()| self.skip(value, depth + 1))
                 })
@@ -263,14 +270,14 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
     }
 }
 
-/// Beyond this many items, memory follows those that are really there.
-const PREALLOCATED: usize = 256;
+/// A declared count reserves room for at most this many items. Further room follows the items read.
+const MAX_PREALLOCATED_ITEMS: usize = 256;
 
-fn expect(what: &str, ty: &Type, tag: Tag) -> Result<()> {
-    match Tag::of(ty) {
-        expected if expected == tag => Ok(()),
-        expected => {
-            Err(Error::new(format_args!("its {what} are {tag:?} on the wire, not {expected:?}")))
-        }
+fn check_wire_type(what: &str, ty: &Type, wire_type: WireType) -> Result<()> {
+    match WireType::of(ty) {
+        expected if expected == wire_type => Ok(()),
+        expected => Err(Error::new(format_args!(
+            "its {what} are {wire_type:?} on the wire, not {expected:?}"
+        ))),
     }
 }

@@ -1,15 +1,16 @@
-//! From a language's values to wire bytes.
+//! Serialization: type-checks a language's values against the schema, and writes them as wire
+//! bytes.
 
 use std::borrow::Cow;
 use std::mem;
 
 use super::binary::Binary;
 use super::compact::CompactWriter;
-use super::literal::{Literal, Literals};
-use super::wire::{Tag, Writer};
+use super::literal::{Literal, LiteralSource};
+use super::wire::{WireType, Writer};
 use super::{Codec, Error, Field, Protocol, Result, StructKind, Type, parse_uuid};
 
-/// A value that holds no others, as its language has it.
+/// A language's primitive value, before it is checked against a Thrift type.
 #[derive(Debug)]
 #[allow(missing_docs)]
 pub enum Scalar<'a> {
@@ -17,15 +18,16 @@ pub enum Scalar<'a> {
     Int(i128),
     Double(f64),
     Text(Cow<'a, str>),
-    /// Text for a `string`, which the source knows to be UTF-8 without looking.
+    /// Text for a `string`. The source guarantees that it is UTF-8, so it is not validated.
     Utf8(&'a [u8]),
     Bytes(Cow<'a, [u8]>),
-    /// Anything else, by the name of its type.
+    /// Any other value. Holds the name of its type, for the error message.
     Other(String),
 }
 
 impl<'a> Scalar<'a> {
-    /// What `text` stands for where only a string can stand, as in an object's key.
+    /// Parses `text` as a `ty`, for places that allow only strings, such as a JSON object's keys.
+    /// Text that does not parse stays text.
     pub fn parse(text: &'a str, ty: &Type) -> Self {
         let parsed = match ty {
             Type::Bool => text.parse().ok().map(Self::Bool),
@@ -39,19 +41,19 @@ impl<'a> Scalar<'a> {
     }
 }
 
-/// Takes a language's values apart. The codec decides which of them fit which type.
+/// Reads a language's values for the encoder. The encoder decides which values fit which type.
 pub trait Source {
     /// A value, or a reference to one.
     type Value;
 
-    /// `value`, for which the schema has the type `ty`.
+    /// Reads `value` as a primitive. `ty` is the type that the schema expects.
     fn scalar<'a>(&'a mut self, value: &'a Self::Value, ty: &Type) -> Result<Scalar<'a>>;
     /// The items of a list or a set.
     fn items(&mut self, value: &Self::Value) -> Result<Vec<Self::Value>>;
     /// Each key of a map, followed by its value.
     fn entries(&mut self, value: &Self::Value, key: &Type) -> Result<Vec<Self::Value>>;
-    /// Pushes a value or none for each field of the struct `index`, in order. A field that the
-    /// struct does not have is an error: see [`Struct::position`](super::Struct::position).
+    /// Pushes one entry for each declared field of the struct `index`, `None` if the field is
+    /// unset. An undeclared field is an error: see [`Struct::position`](super::Struct::position).
     fn fields(
         &mut self,
         value: &Self::Value,
@@ -60,8 +62,8 @@ pub trait Source {
     ) -> Result<()>;
 }
 
-/// Runs `$body` with a new `$encoder`, and gives what it wrote.
-macro_rules! write_all {
+/// Runs `$body` with an `$encoder` for the codec's protocol, and returns the bytes written.
+macro_rules! with_encoder {
     ($codec:expr, $source:expr, |$encoder:ident| $body:expr) => {
         match $codec.protocol {
             Protocol::Binary => {
@@ -75,33 +77,35 @@ macro_rules! write_all {
 }
 
 impl Codec<'_> {
-    /// Writes `value` as a `ty`. A field that is not given is written with its default, if it has one.
+    /// Writes `value` as a `ty`. A field that is not given is written with its default, if it has
+    /// one.
     pub fn encode<S: Source>(
         &self,
         source: &mut S,
         ty: &Type,
         value: &S::Value,
     ) -> Result<Vec<u8>> {
-        write_all!(*self, source, |encoder| encoder.value(ty, value, 0))
-            .map_err(|error| self.name_root(error, ty))
+        with_encoder!(*self, source, |encoder| encoder.value(ty, value, 0))
+            .map_err(|error| self.with_root_name(error, ty))
     }
 
-    /// Writes a constant or a default. The defaults within it may fill `room` bytes.
+    /// Writes a constant or a default. Fails if nested defaults expand it beyond `defaults_limit`
+    /// bytes.
     pub(super) fn encode_literal(
         &self,
         ty: &Type,
         literal: &Literal,
-        room: usize,
+        defaults_limit: usize,
     ) -> Result<Vec<u8>> {
-        let written = write_all!(*self, &mut Literals(self.schema), |encoder| {
-            encoder.room = room;
+        let written = with_encoder!(*self, &mut LiteralSource(self.schema), |encoder| {
+            encoder.defaults_limit = defaults_limit;
             encoder.value(ty, &literal, 0)
         });
-        written.map_err(|error| self.name_root(error, ty))
+        written.map_err(|error| self.with_root_name(error, ty))
     }
 
-    /// Writes a method's result struct: the value that it returned, or else the exception that is
-    /// the struct's field at `thrown`.
+    /// Writes a method's result struct. `value` is the return value, or an exception if `thrown`
+    /// gives the position of the exception's field.
     pub fn encode_result<S: Source>(
         &self,
         source: &mut S,
@@ -114,17 +118,17 @@ impl Codec<'_> {
             .fields
             .get(thrown.unwrap_or(0))
             .filter(|field| thrown.is_some() || field.id == 0);
-        let written = write_all!(*self, source, |encoder| {
+        let written = with_encoder!(*self, source, |encoder| {
             match (field, value) {
                 (Some(field), Some(value)) => encoder.field(field, value, 0, 0)?,
                 (Some(_), None) => return Err(Error::new("the method must return a value")),
-                // What a void method's handler happens to return is of no interest.
+                // A void method ignores its handler's return value.
                 (None, _) => {}
             }
             encoder.writer.output().push(STOP);
             Ok(())
         });
-        written.map_err(|error| error.under(&definition.name))
+        written.map_err(|error| error.within(&definition.name))
     }
 }
 
@@ -135,10 +139,10 @@ struct Encoder<'s, 'e, W, S: Source> {
     codec: Codec<'s>,
     writer: &'e mut W,
     source: &'e mut S,
-    /// The fields of each struct that is being written, outermost first.
+    /// A stack with the field values of every struct that is being written, outermost first.
     fields: Vec<Option<S::Value>>,
-    /// The length of output beyond which no more defaults are filled in.
-    room: usize,
+    /// Filling in a default is an error once the output is longer than this.
+    defaults_limit: usize,
 }
 
 impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
@@ -153,12 +157,12 @@ impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
             writer: &mut writer,
             source,
             fields: Vec::with_capacity(32),
-            room: usize::MAX,
+            defaults_limit: usize::MAX,
         })?;
         Ok(mem::take(writer.output()))
     }
 
-    /// Most values are scalars, which are written without a call.
+    /// Inlined so that scalars, the most common values, cost no function call.
     #[inline(always)]
     fn value(&mut self, ty: &Type, value: &S::Value, depth: usize) -> Result<()> {
         match ty {
@@ -166,8 +170,8 @@ impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
                 self.container(ty, value, depth)
             }
             _ => match self.source.scalar(value, ty) {
-                // Moving it out of the result would cost as much as writing it.
-                Ok(ref scalar) => put_scalar(self.codec, self.writer, ty, scalar),
+                // The scalar is borrowed because moving it would cost as much as writing it.
+                Ok(ref scalar) => write_scalar(self.codec, self.writer, ty, scalar),
                 Err(error) => Err(error),
             },
         }
@@ -181,28 +185,32 @@ impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
             Type::List(item) | Type::Set(item) => {
                 self.codec.check_depth(depth)?;
                 let items = self.source.items(value)?;
-                self.writer.list(Tag::of(item), length(items.len())?);
+                self.writer.list_begin(WireType::of(item), checked_length(items.len())?);
                 items.iter().enumerate().try_for_each(|(at, value)| {
-                    self.value(item, value, depth + 1).map_err(|e| e.under(format_args!("[{at}]")))
+                    self.value(item, value, depth + 1).map_err(|e| e.within(format_args!("[{at}]")))
                 })
             }
             Type::Map(key, item) => {
                 self.codec.check_depth(depth)?;
                 let entries = self.source.entries(value, key)?;
-                self.writer.map(Tag::of(key), Tag::of(item), length(entries.len() / 2)?);
+                self.writer.map_begin(
+                    WireType::of(key),
+                    WireType::of(item),
+                    checked_length(entries.len() / 2)?,
+                );
                 entries.chunks_exact(2).enumerate().try_for_each(|(at, entry)| {
                     self.value(key, &entry[0], depth + 1)
-                        .map_err(|e| e.under(format_args!("[key {at}]")))?;
+                        .map_err(|e| e.within(format_args!("[key {at}]")))?;
                     self.value(item, &entry[1], depth + 1).map_err(|e| {
                         match self.source.scalar(&entry[0], key) {
                             Ok(Scalar::Text(key)) if key.len() <= 64 => {
-                                e.under(format_args!("[{key:?}]"))
+                                e.within(format_args!("[{key:?}]"))
                             }
                             Ok(Scalar::Utf8(key)) if key.len() <= 64 => {
-                                e.under(format_args!("[{:?}]", String::from_utf8_lossy(key)))
+                                e.within(format_args!("[{:?}]", String::from_utf8_lossy(key)))
                             }
-                            Ok(Scalar::Int(key)) => e.under(format_args!("[{key}]")),
-                            _ => e.under(format_args!("[value {at}]")),
+                            Ok(Scalar::Int(key)) => e.within(format_args!("[{key}]")),
+                            _ => e.within(format_args!("[value {at}]")),
                         }
                     })
                 })
@@ -224,23 +232,23 @@ impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
         for (at, field) in definition.fields.iter().enumerate() {
             match (self.fields[start + at].take(), &field.default) {
                 (Some(value), _) => self.field(field, &value, last_id, depth)?,
-                (None, Some(_)) if self.writer.output().len() > self.room => {
+                (None, Some(_)) if self.writer.output().len() > self.defaults_limit => {
                     return Err(Error::new("its defaults make it too large"));
                 }
                 (None, Some(default)) => {
-                    let (codec, source) = (self.codec, &mut Literals(self.codec.schema));
+                    let (codec, source) = (self.codec, &mut LiteralSource(self.codec.schema));
                     let mut encoder = Encoder {
                         codec,
                         writer: &mut *self.writer,
                         source,
                         fields: Vec::new(),
-                        room: self.room,
+                        defaults_limit: self.defaults_limit,
                     };
                     encoder.field(field, &&default.literal, last_id, depth)?;
                 }
                 (None, None) if field.required => {
                     return Err(
-                        Error::new("the field is required").under(format_args!(".{}", field.name))
+                        Error::new("the field is required").within(format_args!(".{}", field.name))
                     );
                 }
                 (None, None) => continue,
@@ -254,41 +262,43 @@ impl<'s, W: Writer, S: Source> Encoder<'s, '_, W, S> {
 
     #[inline(always)]
     fn field(&mut self, field: &Field, value: &S::Value, last_id: i16, depth: usize) -> Result<()> {
-        self.writer.field(Tag::of(&field.ty), field.id, last_id);
+        self.writer.field_begin(WireType::of(&field.ty), field.id, last_id);
         self.value(&field.ty, value, depth + 1)
-            .map_err(|e| e.under(format_args!(".{}", field.name)))
+            .map_err(|e| e.within(format_args!(".{}", field.name)))
     }
 }
 
-fn length(len: usize) -> Result<u32> {
+fn checked_length(len: usize) -> Result<u32> {
     i32::try_from(len)
         .map(i32::cast_unsigned)
         .map_err(|_| Error::new("the value is too long for Thrift"))
 }
 
 #[inline(always)]
-fn put_scalar(
+fn write_scalar(
     codec: Codec<'_>,
     writer: &mut impl Writer,
     ty: &Type,
     value: &Scalar<'_>,
 ) -> Result<()> {
-    let mut put_bytes = |bytes: &[u8]| {
-        writer.length(length(bytes.len())?);
+    let mut write_bytes = |bytes: &[u8]| {
+        writer.length_prefix(checked_length(bytes.len())?);
         writer.output().extend_from_slice(bytes);
         Ok(())
     };
     match (ty, value) {
-        (Type::String | Type::Binary, Scalar::Text(text)) => return put_bytes(text.as_bytes()),
-        (Type::String, Scalar::Utf8(text)) => return put_bytes(text),
-        (Type::Binary, Scalar::Bytes(bytes)) => return put_bytes(bytes),
+        (Type::String | Type::Binary, Scalar::Text(text)) => return write_bytes(text.as_bytes()),
+        (Type::String, Scalar::Utf8(text)) => return write_bytes(text),
+        (Type::Binary, Scalar::Bytes(bytes)) => return write_bytes(bytes),
         (Type::Bool, Scalar::Bool(value)) => writer.bool(*value),
-        (Type::I8, Scalar::Int(value)) => writer.output().push(fit::<i8>(*value)?.cast_unsigned()),
-        (Type::I16, Scalar::Int(value)) => writer.int(Tag::I16, fit::<i16>(*value)?.into()),
-        (Type::I32 | Type::Enum(_), Scalar::Int(value)) => {
-            writer.int(Tag::I32, fit::<i32>(*value)?.into())
+        (Type::I8, Scalar::Int(value)) => {
+            writer.output().push(narrow::<i8>(*value)?.cast_unsigned())
         }
-        (Type::I64, Scalar::Int(value)) => writer.int(Tag::I64, fit(*value)?),
+        (Type::I16, Scalar::Int(value)) => writer.int(WireType::I16, narrow::<i16>(*value)?.into()),
+        (Type::I32 | Type::Enum(_), Scalar::Int(value)) => {
+            writer.int(WireType::I32, narrow::<i32>(*value)?.into())
+        }
+        (Type::I64, Scalar::Int(value)) => writer.int(WireType::I64, narrow(*value)?),
         (Type::Double, Scalar::Double(value)) => writer.double(*value),
         (Type::Double, Scalar::Int(value)) => writer.double(*value as f64),
         (Type::Uuid, Scalar::Bytes(bytes)) if bytes.len() == 16 => {
@@ -310,22 +320,22 @@ fn put_scalar(
                     known.join(", ")
                 ))
             })?;
-            writer.int(Tag::I32, value.into());
+            writer.int(WireType::I32, value.into());
         }
-        _ => return Err(wrong_scalar(codec, ty, value)),
+        _ => return Err(scalar_mismatch(codec, ty, value)),
     }
     Ok(())
 }
 
 #[inline]
-fn fit<T: TryFrom<i128>>(value: i128) -> Result<T> {
+fn narrow<T: TryFrom<i128>>(value: i128) -> Result<T> {
     T::try_from(value).map_err(|_| {
         Error::new(format_args!("{value} does not fit an {}", std::any::type_name::<T>()))
     })
 }
 
 #[cold]
-fn wrong_scalar(codec: Codec<'_>, ty: &Type, value: &Scalar<'_>) -> Error {
+fn scalar_mismatch(codec: Codec<'_>, ty: &Type, value: &Scalar<'_>) -> Error {
     let expected = match ty {
         Type::Enum(index) => format!("the enum {}", codec.schema.enums[*index].name),
         _ => format!("{ty:?}").to_lowercase(),

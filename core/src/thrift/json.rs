@@ -1,4 +1,5 @@
-//! JSON to Thrift and back. `docs/thrift.md` gives the mapping.
+//! Converts between JSON text and Thrift bytes, as a [`Builder`] and a [`Source`]. `docs/thrift.md`
+//! describes the mapping.
 
 use std::borrow::Cow;
 
@@ -7,7 +8,7 @@ use serde_json::Value;
 
 use super::{Builder, Codec, Error, Result, Scalar, Schema, Source, Type, format_uuid};
 
-/// The Thrift bytes for the JSON text of a `ty`.
+/// Converts the JSON text of a `ty` to Thrift bytes.
 pub fn to_thrift(codec: Codec<'_>, ty: &Type, json: &[u8]) -> Result<Vec<u8>> {
     let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
     let value = serde_json::from_slice(json)
@@ -15,7 +16,7 @@ pub fn to_thrift(codec: Codec<'_>, ty: &Type, json: &[u8]) -> Result<Vec<u8>> {
     codec.encode(&mut Json(codec.schema), ty, &Node::Value(&value))
 }
 
-/// The JSON text for the Thrift bytes of a `ty`.
+/// Converts the Thrift bytes of a `ty` to JSON text.
 pub fn to_json(codec: Codec<'_>, ty: &Type, thrift: &[u8]) -> Result<String> {
     codec.decode(&mut Json(codec.schema), ty, thrift)
 }
@@ -24,11 +25,11 @@ struct Json<'s>(&'s Schema);
 
 enum Node<'a> {
     Value(&'a Value),
-    /// An object's key, which is a string whatever it stands for.
+    /// An object's key, which is a string whatever the map's key type is.
     Key(&'a str),
 }
 
-/// Whether a map with such keys is an object, and not an array of pairs.
+/// A map with scalar keys is a JSON object. Any other map is an array of pairs.
 fn is_scalar(ty: &Type) -> bool {
     !matches!(ty, Type::Struct(_) | Type::List(_) | Type::Set(_) | Type::Map(..))
 }

@@ -1,4 +1,4 @@
-//! Values as an IDL file writes them.
+//! The literals of an IDL file (constants and field defaults), and a [`Source`] that encodes them.
 
 use super::{Error, Result, Scalar, Schema, Source, Type};
 use crate::Name;
@@ -8,16 +8,17 @@ pub(super) enum Literal {
     Int(i64),
     Double(f64),
     Text(String),
-    /// A constant or an enum's member, with its line. None is left once a file is resolved.
+    /// The name of a constant or an enum member, with its line. Resolving a file replaces all of
+    /// these.
     Reference(Name, usize),
     List(Vec<Literal>),
     /// Each key followed by its value. A struct is a map from its fields' names.
     Map(Vec<Literal>),
 }
 
-pub(super) struct Literals<'s>(pub &'s Schema);
+pub(super) struct LiteralSource<'s>(pub &'s Schema);
 
-impl<'s> Source for Literals<'s> {
+impl<'s> Source for LiteralSource<'s> {
     type Value = &'s Literal;
 
     fn scalar<'a>(&'a mut self, value: &'a &'s Literal, ty: &Type) -> Result<Scalar<'a>> {

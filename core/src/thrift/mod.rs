@@ -1,7 +1,7 @@
-//! Thrift, driven by an IDL file that is read at run time.
+//! Thrift serialization, driven by an IDL file that is loaded at run time.
 //!
 //! [`Schema::load`] reads the IDL. A [`Codec`] then converts between wire bytes and the values of
-//! any language that implements [`Builder`] and [`Source`], with no tree of its own in between.
+//! any language that implements [`Builder`] and [`Source`], without an intermediate value tree.
 
 mod binary;
 mod compact;
@@ -31,7 +31,7 @@ use crate::text::printable;
 /// How deeply values may nest, unless an option says otherwise.
 pub const DEFAULT_MAX_DEPTH: usize = 64;
 
-/// A way of writing values as bytes.
+/// A Thrift wire protocol.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Protocol {
@@ -57,16 +57,16 @@ impl FromStr for Protocol {
 /// Converts the values of one schema in one protocol.
 #[derive(Clone, Copy, Debug)]
 pub struct Codec<'s> {
-    /// The types.
+    /// The type definitions.
     pub schema: &'s Schema,
-    /// The protocol.
+    /// The wire protocol.
     pub protocol: Protocol,
     /// How deeply structs and containers may nest.
     pub max_depth: usize,
 }
 
 impl<'s> Codec<'s> {
-    /// A codec with the default depth.
+    /// Creates a codec with the default depth limit.
     pub fn new(schema: &'s Schema, protocol: Protocol) -> Self {
         Self { schema, protocol, max_depth: DEFAULT_MAX_DEPTH }
     }
@@ -83,51 +83,60 @@ fn too_deep(limit: usize) -> Error {
 /// The result of anything in this module.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// What is wrong, and where: at a field's path, or at a line of an IDL file.
+/// A cause and its location, which is a field's path or a line of an IDL file.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Error(Box<(String, String, usize)>);
+pub struct Error(Box<ErrorDetails>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct ErrorDetails {
+    location: String,
+    cause: String,
+    /// The minimum number of further bytes that the input needs, or 0 if it is not truncated.
+    missing_bytes: usize,
+}
 
 impl Error {
-    /// An error that has no place yet.
+    /// Creates an error without a location.
     #[cold]
     pub fn new(cause: impl fmt::Display) -> Self {
-        Self(Box::new((String::new(), cause.to_string(), 0)))
+        Self::truncated(0, cause)
     }
 
-    /// At least `missing` more bytes would have to follow.
+    /// Creates an error for input that ends at least `missing_bytes` too early.
     #[cold]
-    fn short(missing: usize, cause: impl fmt::Display) -> Self {
-        Self(Box::new((String::new(), cause.to_string(), missing)))
+    fn truncated(missing_bytes: usize, cause: impl fmt::Display) -> Self {
+        let (location, cause) = (String::new(), cause.to_string());
+        Self(Box::new(ErrorDetails { location, cause, missing_bytes }))
     }
 
-    fn missing(&self) -> usize {
-        self.0.2
+    fn missing_bytes(&self) -> usize {
+        self.0.missing_bytes
     }
 
-    /// A value is not of the kind that its type needs.
+    /// Creates an error for a value that does not match its declared type.
     #[cold]
     pub fn mismatch(expected: &str, found: impl fmt::Display) -> Self {
         Self::new(format_args!("expected {expected}, not {found}"))
     }
 
-    /// Puts `step` before the path so far.
+    /// Prepends `step` to the location, as the error leaves a field or a container.
     #[cold]
-    fn under(mut self, step: impl fmt::Display) -> Self {
-        self.0.0.insert_str(0, &step.to_string());
+    fn within(mut self, step: impl fmt::Display) -> Self {
+        self.0.location.insert_str(0, &step.to_string());
         self
     }
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (place, cause) = (printable(&self.0.0), printable(&self.0.1));
-        if place.is_empty() { f.write_str(&cause) } else { write!(f, "{place}: {cause}") }
+        let (location, cause) = (printable(&self.0.location), printable(&self.0.cause));
+        if location.is_empty() { f.write_str(&cause) } else { write!(f, "{location}: {cause}") }
     }
 }
 
 impl std::error::Error for Error {}
 
-/// A UUID as text, in lower case with hyphens.
+/// Formats a UUID in lower case with hyphens.
 pub fn format_uuid(bytes: [u8; 16]) -> String {
     let hex = format!("{:032x}", u128::from_be_bytes(bytes));
     [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")

@@ -1,4 +1,5 @@
-//! What an IDL file and its includes define, with every name resolved.
+//! The schema: the types, constants and services of an IDL file and its includes, with every name
+//! resolved.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -7,10 +8,11 @@ use super::literal::Literal;
 use super::{Error, Result};
 use crate::Name;
 
-/// The definitions of some IDL files. Types refer to them by their index.
+/// The definitions of an IDL file and its includes. They refer to each other by index into these
+/// lists.
 #[derive(Debug, Default)]
 pub struct Schema {
-    /// Each file after those that it includes; the one that was asked for is last.
+    /// Every file comes after the files that it includes, so the entry file is last.
     pub files: Vec<File>,
     /// Structs, unions and exceptions, and the arguments and result of each method.
     pub structs: Vec<Struct>,
@@ -23,13 +25,13 @@ pub struct Schema {
 /// One IDL file.
 #[derive(Debug, Default)]
 pub struct File {
-    /// Its name without the folder.
+    /// The file's name, without its folder.
     pub name: String,
-    /// Its text, in UTF-8.
+    /// The file's text, converted to UTF-8.
     pub text: String,
-    /// Each include as it is written, and the file that it led to.
+    /// Each include's path as written, and its index in [`Schema::files`].
     pub includes: Vec<(String, usize)>,
-    /// What its names stand for. An include is known by its file's stem.
+    /// The file's symbol table. An included file is listed under its stem.
     pub definitions: BTreeMap<Name, Definition>,
 }
 
@@ -46,7 +48,7 @@ pub enum Definition {
     Service(usize),
 }
 
-/// A type, with typedefs seen through.
+/// A Thrift type, with typedefs resolved.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Type {
@@ -70,16 +72,16 @@ pub enum Type {
 #[derive(Clone, Debug)]
 pub struct Constant {
     pub(super) literal: Literal,
-    /// In the binary protocol, from which any language's builder can make a fresh copy.
+    /// The value in the binary protocol. A language decodes this to get a fresh copy.
     pub bytes: Vec<u8>,
 }
 
 /// An enum.
 #[derive(Debug)]
 pub struct Enum {
-    /// Its name.
+    /// The enum's name.
     pub name: Name,
-    /// Its members, in order.
+    /// The members' names and values, in declaration order.
     pub members: Vec<(Name, i32)>,
 }
 
@@ -95,7 +97,7 @@ impl Enum {
     }
 }
 
-/// The things that have fields.
+/// The kinds of definition that are encoded as a struct.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum StructKind {
@@ -107,61 +109,61 @@ pub enum StructKind {
     Result,
 }
 
-/// Something that has fields.
+/// A struct, a union, an exception, or a method's arguments or result.
 #[derive(Debug)]
 pub struct Struct {
-    /// Its name; for a method, `Service::method_args` or `Service::method_result`.
+    /// The declared name, or `Service::method_args` or `Service::method_result` for a method.
     pub name: Name,
-    /// Its kind.
+    /// The kind of definition.
     pub kind: StructKind,
-    /// Its fields, as they are declared.
+    /// The fields, in declaration order.
     pub fields: Vec<Field>,
 }
 
 /// A field.
 #[derive(Debug)]
 pub struct Field {
-    /// Its id on the wire.
+    /// The field's id on the wire.
     pub id: i16,
-    /// Its name.
+    /// The field's name.
     pub name: Name,
-    /// Its type.
+    /// The field's type.
     pub ty: Type,
-    /// Whether it is marked `required`.
+    /// Whether the field is marked `required`.
     pub required: bool,
-    /// What it has when it is not given.
+    /// The value that the field has when it is unset.
     pub default: Option<Constant>,
 }
 
 /// A service.
 #[derive(Debug)]
 pub struct Service {
-    /// Its name.
+    /// The service's name.
     pub name: Name,
-    /// Its methods, the inherited ones first.
+    /// The methods, inherited ones first.
     pub methods: Vec<Method>,
 }
 
 /// A method.
 #[derive(Clone, Debug)]
 pub struct Method {
-    /// Its name.
+    /// The method's name.
     pub name: Name,
-    /// Whether it is marked `oneway`.
+    /// Whether the method is marked `oneway`.
     pub oneway: bool,
-    /// The struct of its arguments.
+    /// The index of the arguments struct in [`Schema::structs`].
     pub args: usize,
-    /// The struct of its result.
+    /// The index of the result struct in [`Schema::structs`].
     pub result: usize,
 }
 
 impl Schema {
-    /// The file that was asked for.
+    /// The entry file: the one whose path was passed to [`Schema::load`].
     pub fn entry(&self) -> &File {
         self.files.last().expect("a schema has a file")
     }
 
-    /// What `name`, or `include.name`, stands for in `file`.
+    /// Looks up `name` or `include.name` in the scope of `file`.
     pub(super) fn lookup<'a>(&'a self, file: &'a File, name: &str) -> Option<&'a Definition> {
         file.definitions.get(name).or_else(|| {
             let (include, name) = name.rsplit_once('.')?;
@@ -196,8 +198,8 @@ impl Schema {
         }
     }
 
-    /// Every file's text, under the path at which its includers find it. The paths say no more about
-    /// where the files lie than the includes themselves do.
+    /// Every file's text, keyed by its path relative to the entry file. The paths are built from
+    /// the `include` lines alone, so they reveal nothing else about the file system.
     pub fn sources(&self) -> BTreeMap<String, &str> {
         let mut sources = BTreeMap::new();
         let mut pending = vec![(self.entry().name.clone(), self.entry())];
@@ -214,13 +216,14 @@ impl Schema {
     }
 }
 
-/// The name by which an included file is known.
+/// The prefix of an included file's names: `common` for `shared/common.thrift`.
 pub(super) fn stem(path: &str) -> &str {
     Path::new(path).file_stem().and_then(|stem| stem.to_str()).unwrap_or(path)
 }
 
 impl Struct {
-    /// The type of a stream's items, if this is the arguments or the result of its method.
+    /// The type of a streaming method's items: its only argument's type for an arguments struct,
+    /// and its return type for a result struct.
     pub fn item_type(&self) -> Result<&Type> {
         let method = self.name.rsplit_once('_').map_or("", |(method, _)| method);
         match (self.kind, &self.fields[..]) {
@@ -232,7 +235,8 @@ impl Struct {
         }
     }
 
-    /// The position of the field called `name`. Fields mostly come in order, so `hint` is tried first.
+    /// The position of the field called `name`. The search starts at `hint`, since fields usually
+    /// come in order.
     #[inline]
     pub fn position(&self, name: &str, hint: usize) -> Result<usize> {
         let mut order = (hint..self.fields.len()).chain(0..hint.min(self.fields.len()));

@@ -1,18 +1,19 @@
-//! What can be done with a struct's bytes by the types on the wire alone.
+//! Operations that need only wire types and no schema: transcoding between the two protocols, and
+//! finding the end of an unframed struct.
 
 use super::binary::Binary;
 use super::compact::{CompactReader, CompactWriter};
-use super::wire::{Input, Reader, Tag, Writer};
+use super::wire::{Input, Reader, WireType, Writer};
 use super::{Error, Protocol, Result, too_deep};
 
-/// Rewrites a struct that is in the protocol `from` in the other one.
+/// Converts a struct from the protocol `from` to the other protocol.
 pub(crate) fn transcode(bytes: &[u8], from: Protocol, max_depth: usize) -> Result<Vec<u8>> {
     fn run<'a>(
         mut reader: impl Reader<'a>,
         mut writer: impl Writer,
         max_depth: usize,
     ) -> Result<Vec<u8>> {
-        copy(&mut reader, &mut writer, Tag::Struct, 0, max_depth)?;
+        copy_value(&mut reader, &mut writer, WireType::Struct, 0, max_depth)?;
         match reader.input().0.len() {
             0 => Ok(std::mem::take(writer.output())),
             left => Err(Error::new(format_args!("{left} bytes follow its end"))),
@@ -24,90 +25,97 @@ pub(crate) fn transcode(bytes: &[u8], from: Protocol, max_depth: usize) -> Resul
     }
 }
 
-fn copy<'a>(
+fn copy_value<'a>(
     from: &mut impl Reader<'a>,
     to: &mut impl Writer,
-    tag: Tag,
+    wire_type: WireType,
     depth: usize,
     max_depth: usize,
 ) -> Result<()> {
-    match tag {
-        Tag::Struct | Tag::List | Tag::Set | Tag::Map if depth >= max_depth => {
+    match wire_type {
+        WireType::Struct | WireType::List | WireType::Set | WireType::Map if depth >= max_depth => {
             return Err(too_deep(max_depth));
         }
-        Tag::Bool => to.bool(from.bool()?),
-        Tag::I8 => to.output().push(from.input().byte()?),
-        Tag::I16 | Tag::I32 | Tag::I64 => to.int(tag, from.int(tag)?),
-        Tag::Double => to.double(from.double()?),
-        Tag::Uuid => to.output().extend(from.input().take(16)?),
-        Tag::Bytes => {
+        WireType::Bool => to.bool(from.bool()?),
+        WireType::I8 => to.output().push(from.input().byte()?),
+        WireType::I16 | WireType::I32 | WireType::I64 => to.int(wire_type, from.int(wire_type)?),
+        WireType::Double => to.double(from.double()?),
+        WireType::Uuid => to.output().extend(from.input().take(16)?),
+        WireType::Bytes => {
             let bytes = from.bytes()?;
-            to.length(bytes.len() as u32);
+            to.length_prefix(bytes.len() as u32);
             to.output().extend(bytes);
         }
-        Tag::Struct => {
+        WireType::Struct => {
             let mut last_id = 0;
-            while let Some((tag, id)) = from.field(last_id)? {
-                to.field(tag, id, std::mem::replace(&mut last_id, id));
-                copy(from, to, tag, depth + 1, max_depth)?;
+            while let Some((wire_type, id)) = from.field_begin(last_id)? {
+                to.field_begin(wire_type, id, std::mem::replace(&mut last_id, id));
+                copy_value(from, to, wire_type, depth + 1, max_depth)?;
             }
             to.output().push(0);
         }
-        Tag::List | Tag::Set => {
-            let (item, count) = from.list()?.unwrap_or((Tag::Struct, 0));
-            to.list(item, count as u32);
-            (0..count).try_for_each(|_| copy(from, to, item, depth + 1, max_depth))?;
+        WireType::List | WireType::Set => {
+            let (item, count) = from.list_begin()?.unwrap_or((WireType::Struct, 0));
+            to.list_begin(item, count as u32);
+            (0..count).try_for_each(|_| copy_value(from, to, item, depth + 1, max_depth))?;
         }
-        Tag::Map => {
-            // The compact protocol gives an empty map no types, and readers do not look at them.
-            let (key, value, count) = from.map()?.unwrap_or((Tag::Bytes, Tag::Bytes, 0));
-            to.map(key, value, count as u32);
-            let mut tags = std::iter::repeat_n([key, value], count).flatten();
-            tags.try_for_each(|tag| copy(from, to, tag, depth + 1, max_depth))?;
+        WireType::Map => {
+            // An empty compact map has no types. Any will do, because readers ignore them.
+            let (key, value, count) =
+                from.map_begin()?.unwrap_or((WireType::Bytes, WireType::Bytes, 0));
+            to.map_begin(key, value, count as u32);
+            let mut wire_types = std::iter::repeat_n([key, value], count).flatten();
+            wire_types
+                .try_for_each(|wire_type| copy_value(from, to, wire_type, depth + 1, max_depth))?;
         }
     }
     Ok(())
 }
 
-/// Finds the end of a struct that is still arriving, and looks at each byte only once.
+/// An incremental parser that finds the end of a struct as its bytes arrive, without rescanning.
 #[derive(Debug)]
 pub(crate) struct Scanner {
     protocol: Protocol,
     position: usize,
-    open: Vec<Open>,
+    /// The containers that enclose `position`, outermost first.
+    stack: Vec<Container>,
     max_depth: usize,
 }
 
+/// A struct or a container whose end has not been reached.
 #[derive(Clone, Copy, Debug)]
-enum Open {
+enum Container {
     Struct,
-    /// The next value's type, the one after, and how many are left.
-    Values([Tag; 2], usize),
+    /// A list, a set or a map: the types of the next two values, which alternate in a map, and the
+    /// number of values left.
+    Values([WireType; 2], usize),
 }
 
 impl Scanner {
-    /// For a struct that begins at `start`.
+    /// Creates a scanner for a struct that begins at the offset `start`.
     pub fn new(protocol: Protocol, start: usize, max_depth: usize) -> Self {
-        Self { protocol, position: start, open: vec![Open::Struct], max_depth }
+        Self { protocol, position: start, stack: vec![Container::Struct], max_depth }
     }
 
-    /// Where the struct ends. If that is beyond `bytes` it is only the least that is needed: call
-    /// again with more of them.
+    /// Returns the offset of the struct's end. An offset beyond `bytes` is only a lower bound: call
+    /// again when that many bytes have arrived.
     pub fn scan(&mut self, bytes: &[u8]) -> Result<usize> {
-        while let Some(open) = self.open.last().copied() {
+        while let Some(container) = self.stack.last().copied() {
             let rest = &bytes[self.position..];
             let stepped = match self.protocol {
-                Protocol::Binary => step(Binary(Input(rest)), open),
-                Protocol::Compact => step(CompactReader::new(rest), open),
+                Protocol::Binary => step(Binary(Input(rest)), container),
+                Protocol::Compact => step(CompactReader::new(rest), container),
             };
-            let (left, still_open, opened) = match stepped {
-                Err(error) if error.missing() > 0 => return Ok(bytes.len() + error.missing()),
+            let (left, remaining, nested) = match stepped {
+                Err(error) if error.missing_bytes() > 0 => {
+                    return Ok(bytes.len() + error.missing_bytes());
+                }
                 stepped => stepped?,
             };
             self.position = bytes.len() - left;
-            self.open.pop();
-            self.open.extend(still_open.into_iter().chain(opened));
-            if self.open.len() > self.max_depth {
+            self.stack.pop();
+            self.stack.extend(remaining.into_iter().chain(nested));
+            if self.stack.len() > self.max_depth {
                 return Err(too_deep(self.max_depth));
             }
         }
@@ -115,28 +123,29 @@ impl Scanner {
     }
 }
 
-/// Reads the next value of `open`, or its start. Gives the bytes left, what becomes of `open`, and
-/// what the value opens.
+/// Reads the next scalar in `container`, or the header of a nested container. Returns the number of
+/// unread bytes, the rest of `container` unless it has ended, and the nested container if there is
+/// one.
 fn step<'a>(
     mut reader: impl Reader<'a>,
-    open: Open,
-) -> Result<(usize, Option<Open>, Option<Open>)> {
-    let next = match open {
-        Open::Struct => reader.field(0)?.map(|(tag, _)| (tag, open)),
-        Open::Values([tag, then], left) => {
-            left.checked_sub(1).map(|left| (tag, Open::Values([then, tag], left)))
+    container: Container,
+) -> Result<(usize, Option<Container>, Option<Container>)> {
+    let next = match container {
+        Container::Struct => reader.field_begin(0)?.map(|(wire_type, _)| (wire_type, container)),
+        Container::Values([wire_type, then], left) => {
+            left.checked_sub(1).map(|left| (wire_type, Container::Values([then, wire_type], left)))
         }
     };
-    let opened = match next.map(|(tag, _)| tag) {
+    let nested = match next.map(|(wire_type, _)| wire_type) {
         None => None,
-        Some(Tag::Struct) => Some(Open::Struct),
-        Some(Tag::List | Tag::Set) => {
-            reader.list()?.map(|(item, count)| Open::Values([item; 2], count))
+        Some(WireType::Struct) => Some(Container::Struct),
+        Some(WireType::List | WireType::Set) => {
+            reader.list_begin()?.map(|(item, count)| Container::Values([item; 2], count))
         }
-        Some(Tag::Map) => {
-            reader.map()?.map(|(key, value, count)| Open::Values([key, value], 2 * count))
-        }
+        Some(WireType::Map) => reader
+            .map_begin()?
+            .map(|(key, value, count)| Container::Values([key, value], 2 * count)),
         Some(scalar) => reader.skip_scalar(scalar).map(|()| None)?,
     };
-    Ok((reader.input().0.len(), next.map(|(_, open)| open), opened))
+    Ok((reader.input().0.len(), next.map(|(_, container)| container), nested))
 }

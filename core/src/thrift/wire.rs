@@ -1,10 +1,10 @@
-//! What the binary and the compact protocol have in common.
+//! The interface that the binary and compact protocols share, like Apache Thrift's `TProtocol`.
 
 use super::{Error, Result, Type};
 
-/// A type as the wire knows it. The numbers are the binary protocol's.
+/// A value's type on the wire, Apache Thrift's `TType`. The numbers are the binary protocol's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Tag {
+pub(super) enum WireType {
     Bool = 2,
     I8 = 3,
     Double = 4,
@@ -19,7 +19,7 @@ pub(super) enum Tag {
     Uuid = 16,
 }
 
-impl Tag {
+impl WireType {
     #[inline]
     pub fn of(ty: &Type) -> Self {
         match ty {
@@ -40,7 +40,7 @@ impl Tag {
 }
 
 #[cold]
-pub(super) fn unknown_tag(byte: u8) -> Error {
+pub(super) fn unknown_wire_type(byte: u8) -> Error {
     Error::new(format_args!("unknown wire type {byte}"))
 }
 
@@ -52,7 +52,7 @@ impl<'a> Input<'a> {
     pub fn take(&mut self, len: usize) -> Result<&'a [u8]> {
         let left = self.0.len();
         self.0.split_off(..len).ok_or_else(|| {
-            Error::short(
+            Error::truncated(
                 len - left,
                 format_args!("the body is cut short: {len} bytes are needed and {left} are left"),
             )
@@ -69,12 +69,13 @@ impl<'a> Input<'a> {
         self.array().map(u8::from_be_bytes)
     }
 
-    /// Checks a length or a count. Each thing counted takes a byte at least.
+    /// Checks a declared length or item count against the remaining bytes. Every item takes at
+    /// least one.
     #[inline]
-    pub fn count(&self, count: i64) -> Result<usize> {
+    pub fn check_count(&self, count: i64) -> Result<usize> {
         let left = self.0.len();
         usize::try_from(count).ok().filter(|count| *count <= left).ok_or_else(|| {
-            Error::short(
+            Error::truncated(
                 usize::try_from(count).map_or(0, |count| count - left),
                 format_args!("a count of {count} does not fit the {left} bytes that are left"),
             )
@@ -82,42 +83,45 @@ impl<'a> Input<'a> {
     }
 }
 
+/// Reads one protocol's primitives.
 pub(super) trait Reader<'a> {
     fn input(&mut self) -> &mut Input<'a>;
-    /// The next field's type and id, or none at the end of the struct.
-    fn field(&mut self, last_id: i16) -> Result<Option<(Tag, i16)>>;
+    /// Reads a field's type and id. Returns `None` at the end of the struct.
+    fn field_begin(&mut self, last_id: i16) -> Result<Option<(WireType, i16)>>;
     fn bool(&mut self) -> Result<bool>;
     /// An `I16`, `I32` or `I64`.
-    fn int(&mut self, tag: Tag) -> Result<i64>;
+    fn int(&mut self, wire_type: WireType) -> Result<i64>;
     fn double(&mut self) -> Result<f64>;
     fn bytes(&mut self) -> Result<&'a [u8]>;
-    /// The type and the number of the items; perhaps none if there are none.
-    fn list(&mut self) -> Result<Option<(Tag, usize)>>;
-    /// The types and the number of the entries; none if there are none.
-    fn map(&mut self) -> Result<Option<(Tag, Tag, usize)>>;
+    /// Reads a list's or a set's item type and count. Returns `None` if it is empty and has no
+    /// valid type.
+    fn list_begin(&mut self) -> Result<Option<(WireType, usize)>>;
+    /// Reads a map's key type, value type and count. Returns `None` if the map is empty.
+    fn map_begin(&mut self) -> Result<Option<(WireType, WireType, usize)>>;
 
-    /// Reads past a value that holds no others.
-    fn skip_scalar(&mut self, tag: Tag) -> Result<()> {
-        match tag {
-            Tag::Bool => self.bool().map(drop),
-            Tag::I8 => self.input().take(1).map(drop),
-            Tag::Double => self.double().map(drop),
-            Tag::Bytes => self.bytes().map(drop),
-            Tag::Uuid => self.input().take(16).map(drop),
-            _ => self.int(tag).map(drop),
+    /// Skips a value that is neither a struct nor a container.
+    fn skip_scalar(&mut self, wire_type: WireType) -> Result<()> {
+        match wire_type {
+            WireType::Bool => self.bool().map(drop),
+            WireType::I8 => self.input().take(1).map(drop),
+            WireType::Double => self.double().map(drop),
+            WireType::Bytes => self.bytes().map(drop),
+            WireType::Uuid => self.input().take(16).map(drop),
+            _ => self.int(wire_type).map(drop),
         }
     }
 }
 
+/// Writes one protocol's primitives.
 pub(super) trait Writer {
     fn output(&mut self) -> &mut Vec<u8>;
-    fn field(&mut self, tag: Tag, id: i16, last_id: i16);
+    fn field_begin(&mut self, wire_type: WireType, id: i16, last_id: i16);
     fn bool(&mut self, value: bool);
     /// An `I16`, `I32` or `I64`.
-    fn int(&mut self, tag: Tag, value: i64);
+    fn int(&mut self, wire_type: WireType, value: i64);
     fn double(&mut self, value: f64);
-    /// What precedes that many bytes.
-    fn length(&mut self, len: u32);
-    fn list(&mut self, item: Tag, count: u32);
-    fn map(&mut self, key: Tag, value: Tag, count: u32);
+    /// Writes the length that precedes a string or a binary.
+    fn length_prefix(&mut self, len: u32);
+    fn list_begin(&mut self, item: WireType, count: u32);
+    fn map_begin(&mut self, key: WireType, value: WireType, count: u32);
 }

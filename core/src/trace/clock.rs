@@ -1,11 +1,12 @@
-//! The time of day, from the moments that the engine is given.
+//! Converts the engine's monotonic `Instant`s to wall-clock time, without reading a clock.
 
 use std::time::Instant;
 
 pub(super) struct Clock {
-    /// A moment, and its microseconds since 1970.
+    /// A reference instant, and its Unix time in microseconds.
     origin: (Instant, i64),
-    /// The last answer. All the calls of one read or one turn have the same moment.
+    /// The latest conversion, in milliseconds. All calls in one read or one loop turn share an
+    /// instant.
     last: (Instant, i64),
 }
 
@@ -14,7 +15,7 @@ impl Clock {
         Self { origin: (now, micros), last: (now, micros / 1000) }
     }
 
-    /// The milliseconds since 1970.
+    /// The Unix time of `now`, in milliseconds.
     #[inline(always)]
     pub fn millis(&mut self, now: Instant) -> i64 {
         if now != self.last.0 {
@@ -23,7 +24,7 @@ impl Clock {
         self.last.1
     }
 
-    /// Another thread may have set the clock since `now` was read.
+    /// `now` may precede the origin, if another thread has set the clock since `now` was read.
     fn micros(&self, now: Instant) -> i64 {
         let (moment, micros) = self.origin;
         match now.checked_duration_since(moment) {

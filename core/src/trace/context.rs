@@ -1,4 +1,4 @@
-//! A place in a trace, and how it becomes headers and back.
+//! Context propagation: the span context, its extraction from headers and its injection into them.
 
 use std::borrow::Cow;
 
@@ -9,38 +9,40 @@ use super::header::{self, SW6, SW8};
 use super::{Handle, Id, Tracer};
 use crate::Error;
 
-/// The headers of a trace, in the order of [`Values`].
+/// The names of the propagation headers, in the order of [`Values`].
 pub(super) const NAMES: [&str; 6] =
     ["sw8", "sw6", "sw8-x", "sw8-correlation", "traceparent", "tracestate"];
-/// A value for each of [`NAMES`], or an empty one.
+/// One value for each of [`NAMES`]. An absent header has an empty value.
 pub(super) type Values<'a> = [Cow<'a, str>; 6];
-/// The longest value that is handed on.
-const MAX_PASSED: usize = 2048;
-/// SkyWalking 6's id for the endpoint of a caller that has none. The -1 of 6.6 fails before it.
+/// The longest header value that is propagated, in bytes.
+const MAX_PROPAGATED_LEN: usize = 2048;
+/// SkyWalking 6's placeholder id for a caller without an endpoint. Version 6.6 uses -1, which
+/// earlier versions refuse.
 const USER_ENDPOINT: &str = "1";
 
-/// Names a span of this process or of a caller, with all that its children inherit. It is empty
-/// outside a trace. The bytes mean something only to the engine.
+/// Identifies a local span or a remote caller's span, and holds everything that its children
+/// inherit. The bytes are opaque outside the engine, and empty outside a trace.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SpanContext(pub Bytes);
 
-/// What a [`SpanContext`] holds.
+/// The decoded fields of a [`SpanContext`], borrowed from its bytes.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct View<'a> {
     pub sampled: bool,
     pub skip_analysis: bool,
-    /// The span was started for this context, which may therefore change and end it.
-    pub owns: bool,
+    /// True if the span was started for this context, which may therefore change and end it. False
+    /// if the context only stands in for its parent.
+    pub owns_span: bool,
     /// The segment's first span is an entry span.
-    pub entered: bool,
+    pub in_entry_segment: bool,
     pub handle: Handle,
-    /// Set for a span of this process.
+    /// Empty for a remote caller's span.
     pub segment_id: &'a str,
     pub trace_id: &'a str,
     /// The name of the segment's first span.
     pub endpoint: &'a str,
     pub peer: &'a str,
-    /// The caller's headers. Under a span of ours, `sw6` still says where the trace entered.
+    /// The caller's headers. A local span keeps `sw6`, which names the trace's entry endpoint.
     pub sw8: &'a str,
     pub sw6: &'a str,
     pub correlation: &'a str,
@@ -48,7 +50,8 @@ pub(super) struct View<'a> {
     pub tracestate: &'a str,
 }
 
-/// `flags:1 handle:20`, and the length of each text.
+/// The fixed part of an encoded context: `flags:1 handle:20 (length:2){9}`. The nine strings
+/// follow.
 const FIXED_LEN: usize = 21 + 2 * 9;
 
 impl<'a> View<'a> {
@@ -58,11 +61,12 @@ impl<'a> View<'a> {
         let flags = fixed.get_u8();
         let handle = Handle {
             tracer: fixed.get_u32(),
-            place: fixed.get_u32(),
+            slot: fixed.get_u32(),
             segment: fixed.get_i64(),
             span: fixed.get_i32(),
         };
-        let [sampled, skip_analysis, owns, entered] = [0, 1, 2, 3].map(|bit| flags >> bit & 1 != 0);
+        let [sampled, skip_analysis, owns_span, in_entry_segment] =
+            [0, 1, 2, 3].map(|bit| flags >> bit & 1 != 0);
         let mut rest = str::from_utf8(bytes).ok()?;
         let [trace_id, segment_id, endpoint, peer, sw8, sw6, correlation, traceparent, tracestate] =
             [(); 9].map(|()| {
@@ -73,8 +77,8 @@ impl<'a> View<'a> {
         Some(Self {
             sampled,
             skip_analysis,
-            owns,
-            entered,
+            owns_span,
+            in_entry_segment,
             handle,
             segment_id,
             trace_id,
@@ -88,7 +92,7 @@ impl<'a> View<'a> {
         })
     }
 
-    /// Adds this to `into`. Outside a trace that is nothing.
+    /// Appends the encoded context to `into`. Outside a trace this appends nothing.
     #[inline]
     pub fn write(&self, into: &mut BytesMut) {
         let Self {
@@ -108,12 +112,12 @@ impl<'a> View<'a> {
         }
         let texts =
             [trace_id, segment_id, endpoint, peer, sw8, sw6, correlation, traceparent, tracestate];
-        let flags = [self.sampled, self.skip_analysis, self.owns, self.entered];
+        let flags = [self.sampled, self.skip_analysis, self.owns_span, self.in_entry_segment];
         let mut fixed = [0; FIXED_LEN];
         let mut rest = &mut fixed[..];
         rest.put_u8(flags.iter().rev().fold(0, |all, flag| all << 1 | u8::from(*flag)));
         rest.put_u32(self.handle.tracer);
-        rest.put_u32(self.handle.place);
+        rest.put_u32(self.handle.slot);
         rest.put_i64(self.handle.segment);
         rest.put_i32(self.handle.span);
         texts.iter().for_each(|text| rest.put_u16(text.len() as u16));
@@ -131,12 +135,14 @@ impl<'a> View<'a> {
         SpanContext(bytes.into())
     }
 
+    /// The span's handle if this context owns the span, and otherwise the null handle.
     #[inline]
     pub fn own_handle(&self) -> Handle {
-        if self.owns { self.handle } else { Handle::default() }
+        if self.owns_span { self.handle } else { Handle::default() }
     }
 
-    /// The span of a caller that sent only `sw8`, and what that says. Both are empty if it is invalid.
+    /// Extracts the context of a caller that sent only `sw8`, along with the parsed header. Both
+    /// are empty if the header is invalid.
     #[inline]
     pub fn of_sw8(sw8: &'a str, reader: &'a mut Reader) -> (Self, Option<Caller<'a>>) {
         match reader.read(sw8) {
@@ -147,20 +153,21 @@ impl<'a> View<'a> {
         }
     }
 
-    /// Runs `then` on the same, for any headers. What is invalid among them is left out.
+    /// Like [`Self::of_sw8`] for any set of headers, passing the results to `then`. Invalid headers
+    /// are ignored, and `sw8` takes precedence over `sw6`.
     pub fn of_headers<T>(
         values: &Values<'_>,
         reader: &mut Reader,
         then: impl FnOnce(View<'_>, Option<Caller<'_>>) -> T,
     ) -> T {
-        let [sw8, sw6, extension, passed @ ..] = values.each_ref().map(|value| &**value);
+        let [sw8, sw6, extension, propagated @ ..] = values.each_ref().map(|value| &**value);
         let (mut sampled, mut trace_id) = (false, String::new());
         let keep = |at, text: &str| match at {
             0 => sampled = text == "1",
             1 => trace_id = text.into(),
             _ => {}
         };
-        let has_sw6 = !sw6.is_empty() && SW6.for_each(sw6, keep).is_ok();
+        let has_sw6 = !sw6.is_empty() && SW6.for_each_field(sw6, keep).is_ok();
         let (mut view, caller) = View::of_sw8(sw8, reader);
         if has_sw6 {
             view.sw6 = sw6;
@@ -168,16 +175,16 @@ impl<'a> View<'a> {
                 (view.sampled, view.trace_id) = (sampled, &trace_id);
             }
         }
-        let passable = |text: &str| {
-            text.len() <= MAX_PASSED && text.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+        let may_propagate = |text: &str| {
+            text.len() <= MAX_PROPAGATED_LEN && text.bytes().all(|byte| matches!(byte, b' '..=b'~'))
         };
         [view.correlation, view.traceparent, view.tracestate] =
-            passed.map(|text| if passable(text) { text } else { "" });
+            propagated.map(|text| if may_propagate(text) { text } else { "" });
         view.skip_analysis = !extension.is_empty() && header::skips_analysis(extension);
         then(view, caller)
     }
 
-    /// The headers of a request that is made under this span.
+    /// All propagation headers for an outgoing request under this span.
     pub fn headers(&self, tracer: Option<&Tracer>) -> Values<'a> {
         let (mut sw8, mut values) =
             (BytesMut::new(), self.headers_but_sw8(tracer).unwrap_or_default());
@@ -186,31 +193,31 @@ impl<'a> View<'a> {
         values
     }
 
-    /// Adds the first of those, if there is one, to `into`.
+    /// Appends the `sw8` header's value to `into`, if the context has one.
     #[inline]
     pub fn write_sw8(&self, tracer: Option<&Tracer>, into: &mut BytesMut) {
         let Self { sampled, trace_id, segment_id, endpoint, peer, handle, .. } = *self;
         if segment_id.is_empty() {
-            return into.extend_from_slice(SW8.rewrite(self.sw8).unwrap_or_default().as_bytes());
+            return into.extend_from_slice(SW8.normalize(self.sw8).unwrap_or_default().as_bytes());
         }
-        let parent = tracer.and_then(Tracer::as_parent).map(Cow::Borrowed);
-        let parent = parent.unwrap_or_else(|| header::write_parent("", "").into());
+        let parent = tracer.and_then(Tracer::sw8_service_and_instance).map(Cow::Borrowed);
+        let parent = parent.unwrap_or_else(|| header::encode_service_and_instance("", "").into());
         let (ids, names) = ([trace_id, segment_id], [endpoint, peer]);
         header::write_sw8(sampled, ids, handle.span, &parent, names, into);
     }
 
-    /// The others, which few traces have.
+    /// The headers other than `sw8`. Returns `None` if all are empty, as in most traces.
     #[inline]
     pub fn headers_but_sw8(&self, tracer: Option<&Tracer>) -> Option<Values<'a>> {
         let sw6 = match self.segment_id {
-            "" => SW6.rewrite(self.sw6),
+            "" => SW6.normalize(self.sw6),
             _ => tracer.and_then(Tracer::instance_id).and_then(|id| self.write_sw6(id)),
         };
         let extension = if self.skip_analysis { "1" } else { "" };
         let Self { correlation, traceparent, tracestate, .. } = *self;
-        let passed = ["", "", extension, correlation, traceparent, tracestate];
-        (sw6.is_some() || passed.iter().any(|text| !text.is_empty())).then(|| {
-            let mut values = passed.map(Cow::Borrowed);
+        let propagated = ["", "", extension, correlation, traceparent, tracestate];
+        (sw6.is_some() || propagated.iter().any(|text| !text.is_empty())).then(|| {
+            let mut values = propagated.map(Cow::Borrowed);
             values[1] = sw6.unwrap_or_default().into();
             values
         })
@@ -220,8 +227,11 @@ impl<'a> View<'a> {
         let (sample, span) = (if self.sampled { "1" } else { "0" }, &self.handle.span.to_string());
         let Self { trace_id, segment_id: segment, .. } = *self;
         let (instance, address) = (instance.to_string(), format!("#{}", self.peer));
-        let endpoint =
-            if self.entered { format!("#{}", self.endpoint) } else { USER_ENDPOINT.into() };
+        let endpoint = if self.in_entry_segment {
+            format!("#{}", self.endpoint)
+        } else {
+            USER_ENDPOINT.into()
+        };
         let [entry_instance, entry] = match SW6.parse(self.sw6) {
             Ok([.., instance, _, entry, _]) if !entry.is_empty() => [instance, entry],
             _ => [instance.clone(), endpoint.clone()],
@@ -243,7 +253,8 @@ impl<'a> View<'a> {
 }
 
 impl Id {
-    /// A trace's id in three parts. One of another form gives the same parts in every process.
+    /// Converts a trace id to the three-part form of `sw6`. An id of another form is hashed, with
+    /// the same result in every process.
     pub fn of_trace(text: &str) -> Self {
         Self::parse(text).unwrap_or_else(|| {
             let text = text.as_bytes();
@@ -252,7 +263,8 @@ impl Id {
     }
 }
 
-/// Notes a header in `values`, if it is a trace's. Uber's libraries put a prefix before such names.
+/// Stores a header in `values` if it is a propagation header. Uber's libraries prefix these with
+/// `$tracing$`.
 #[inline]
 pub(super) fn gather<'a>(values: &mut Values<'a>, name: &[u8], value: &'a [u8]) {
     let name = name
@@ -270,40 +282,43 @@ impl SpanContext {
         View::decode(&self.0).unwrap_or_default()
     }
 
-    /// The caller's span that `headers` name. It is empty if they name none, or none that is valid.
+    /// Extracts the caller's context from `headers`. The result is empty if they hold no valid
+    /// context.
     pub fn extract<'a>(headers: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Self {
         let mut values = Values::default();
         headers.into_iter().for_each(|(name, value)| gather(&mut values, name, value));
         View::of_headers(&values, &mut Reader::new(1), |view, _| view.encode())
     }
 
-    /// The headers of a request that is made under this span.
+    /// Returns the headers that propagate this context to an outgoing request.
     pub fn inject(&self, tracer: Option<&Tracer>) -> Vec<(&'static str, String)> {
         let values = self.view().headers(tracer).map(Cow::into_owned);
         NAMES.into_iter().zip(values).filter(|(_, value)| !value.is_empty()).collect()
     }
 
-    /// The trace's id, which is printable; empty outside a trace.
+    /// The trace id, which is always printable. Empty outside a trace.
     pub fn trace_id(&self) -> &str {
         self.view().trace_id
     }
 
-    /// Finds the span, if it was started for this context.
+    /// The handle for changing or ending the span. It is null unless the span was started for this
+    /// context.
     pub fn handle(&self) -> Handle {
         self.view().own_handle()
     }
 
-    /// The entries that travel with the trace.
+    /// The correlation entries (SkyWalking's baggage) that travel with the trace.
     pub fn correlation(&self) -> Vec<(String, String)> {
         header::read_correlation(self.view().correlation)
     }
 
-    /// The same span, whose children carry this entry too. An empty value removes one.
+    /// Returns a copy of this context with a correlation entry set. An empty value removes the
+    /// entry.
     pub fn correlate(&self, key: &str, value: &str) -> Result<Self, Error> {
         let mut entries = self.correlation();
-        header::correlate(&mut entries, key, value)?;
+        header::set_correlation(&mut entries, key, value)?;
         let correlation = header::write_correlation(&entries);
-        if correlation.len() > MAX_PASSED {
+        if correlation.len() > MAX_PROPAGATED_LEN {
             return Err(
                 crate::ErrorCode::BadRequest.with("the correlations take more than 2048 bytes")
             );

@@ -1,5 +1,7 @@
-//! SkyWalking's headers, as lists of texts. What any real agent writes is read, and what is written
-//! the strictest of them accepts.
+//! The syntax of SkyWalking's propagation headers: `sw8`, `sw6`, `sw8-x` and `sw8-correlation`.
+//!
+//! Parsing accepts whatever any real agent writes. Formatting produces only what the strictest
+//! agent accepts.
 
 use base64_simd::{AsOut, STANDARD as BASE64, STANDARD_NO_PAD};
 use bytes::BytesMut;
@@ -8,42 +10,44 @@ use super::{Id, cut, first};
 use crate::text::is_control;
 use crate::{Error, ErrorCode};
 
-/// The characters of a service's or an instance's name.
+/// The maximum length of a service or instance name, in characters.
 pub const MAX_NAME: usize = 50;
+/// In characters.
 pub(super) const MAX_ENDPOINT: usize = 150;
-/// In bytes. With these two, a written header stays under the protocol's 2 KiB.
+/// In bytes, as is [`MAX_ID`]. Together the limits keep a written header under the protocol's 2
+/// KiB.
 pub(super) const MAX_ADDRESS: usize = 200;
 const MAX_ID: usize = 128;
-/// Agents enforce no length, so more is read than is written.
-const MAX_READ: usize = 8192;
-/// Java's agent keeps no more entries than this, and writes no longer value.
+/// The longest header that is parsed. This exceeds 2 KiB because agents do not enforce that limit.
+const MAX_PARSED_LEN: usize = 8192;
+/// The Java agent's limits on the number of correlation entries and on a value's length.
 const MAX_CORRELATIONS: usize = 3;
-const MAX_CORRELATION: usize = 128;
-/// Stands for an empty text, which most agents refuse.
+const MAX_CORRELATION_LEN: usize = 128;
+/// Written in place of an empty name, which most agents refuse.
 const UNKNOWN: &str = "unknown";
 
 #[derive(Clone, Copy, PartialEq)]
-enum Type {
+enum FieldType {
     Sample,
     AnyId,
     ThreePartId,
     SpanId,
     InstanceId,
-    /// Of so many characters.
+    /// A name that is cut to this many characters when it is written.
     Text(usize),
     Address,
-    /// `#name`, or a number that a collector has given the name.
-    Named {
+    /// `#name`, or the numeric id that a collector has assigned to the name.
+    NameOrId {
         optional: bool,
     },
 }
 
-/// The fields of a header that has a fixed number of them.
+/// The definition of a header that consists of `N` fields joined by `-`.
 #[derive(Clone, Copy)]
 pub struct Layout<const N: usize> {
     name: &'static str,
     required: usize,
-    fields: [(&'static str, Type); N],
+    fields: [(&'static str, FieldType); N],
 }
 
 /// The header of SkyWalking 8 and later.
@@ -51,41 +55,42 @@ pub const SW8: Layout<8> = Layout {
     name: "sw8",
     required: 8,
     fields: [
-        ("sample", Type::Sample),
-        ("trace id", Type::AnyId),
-        ("parent segment id", Type::AnyId),
-        ("parent span id", Type::SpanId),
-        ("parent service", Type::Text(MAX_NAME)),
-        ("parent instance", Type::Text(MAX_NAME)),
-        ("parent endpoint", Type::Text(MAX_ENDPOINT)),
-        ("address", Type::Address),
+        ("sample", FieldType::Sample),
+        ("trace id", FieldType::AnyId),
+        ("parent segment id", FieldType::AnyId),
+        ("parent span id", FieldType::SpanId),
+        ("parent service", FieldType::Text(MAX_NAME)),
+        ("parent instance", FieldType::Text(MAX_NAME)),
+        ("parent endpoint", FieldType::Text(MAX_ENDPOINT)),
+        ("address", FieldType::Address),
     ],
 };
 
-/// That of SkyWalking 6 and 7. Java's agent needs all nine fields, so the last two are written even
-/// if they are empty.
+/// The header of SkyWalking 6 and 7. The Java agent needs all nine fields, so the two optional ones
+/// are written even if they are empty.
 pub const SW6: Layout<9> = Layout {
     name: "sw6",
     required: 7,
     fields: [
-        ("sample", Type::Sample),
-        ("trace id", Type::ThreePartId),
-        ("parent segment id", Type::ThreePartId),
-        ("parent span id", Type::SpanId),
-        ("parent instance id", Type::InstanceId),
-        ("entry instance id", Type::InstanceId),
-        ("address", Type::Named { optional: false }),
-        ("entry endpoint", Type::Named { optional: true }),
-        ("parent endpoint", Type::Named { optional: true }),
+        ("sample", FieldType::Sample),
+        ("trace id", FieldType::ThreePartId),
+        ("parent segment id", FieldType::ThreePartId),
+        ("parent span id", FieldType::SpanId),
+        ("parent instance id", FieldType::InstanceId),
+        ("entry instance id", FieldType::InstanceId),
+        ("address", FieldType::NameOrId { optional: false }),
+        ("entry endpoint", FieldType::NameOrId { optional: true }),
+        ("parent endpoint", FieldType::NameOrId { optional: true }),
     ],
 };
 
-impl Type {
-    fn is_encoded(self) -> bool {
+impl FieldType {
+    fn is_base64(self) -> bool {
         !matches!(self, Self::Sample | Self::SpanId | Self::InstanceId)
     }
 
-    /// The text in its usual form, or what was expected instead.
+    /// Validates a decoded field. Returns its canonical form, or a description of what was
+    /// expected.
     #[inline(always)]
     fn check(self, text: &str) -> Result<&str, &'static str> {
         let number = || text.parse::<i32>().ok();
@@ -105,7 +110,7 @@ impl Type {
             Self::SpanId => (number().is_some_and(|id| id >= 0), "a number from 0"),
             Self::InstanceId => (number().is_some_and(|id| id > 0), "a number from 1"),
             Self::Text(_) | Self::Address => return Ok(text),
-            Self::Named { optional } => (
+            Self::NameOrId { optional } => (
                 text.starts_with('#') || number().is_some() || (optional && text.is_empty()),
                 "#name or a number",
             ),
@@ -113,30 +118,34 @@ impl Type {
         if valid { Ok(text) } else { Err(expected) }
     }
 
-    /// The same, of a field as the header has it. It is decoded to `room`.
+    /// Decodes a raw field into `buffer` if it is base64, and validates it.
     #[inline(always)]
-    fn read<'a>(self, part: &'a str, room: &'a mut Vec<u8>) -> Result<&'a str, &'static str> {
-        self.check(if self.is_encoded() { decode(part, room).ok_or("base64")? } else { part })
+    fn read<'a>(self, part: &'a str, buffer: &'a mut Vec<u8>) -> Result<&'a str, &'static str> {
+        self.check(if self.is_base64() {
+            decode_base64(part, buffer).ok_or("base64")?
+        } else {
+            part
+        })
     }
 }
 
-/// The fields of a header, still encoded.
-pub(super) struct Parts<'a>(Option<&'a str>);
+/// Iterates over a header's raw fields, without decoding them.
+pub(super) struct FieldSplitter<'a>(Option<&'a str>);
 
-impl<'a> Parts<'a> {
-    /// None if `value` is too long.
+impl<'a> FieldSplitter<'a> {
+    /// Returns `None` if `value` is too long.
     #[inline]
-    pub fn of(value: &'a str) -> Option<Self> {
-        (value.len() <= MAX_READ).then(|| Self(Some(value.trim_ascii())))
+    pub fn new(value: &'a str) -> Option<Self> {
+        (value.len() <= MAX_PARSED_LEN).then(|| Self(Some(value.trim_ascii())))
     }
 
-    /// All that have not been taken.
+    /// The remaining fields, unsplit.
     pub fn rest(&self) -> Option<&'a str> {
         self.0
     }
 }
 
-impl<'a> Iterator for Parts<'a> {
+impl<'a> Iterator for FieldSplitter<'a> {
     type Item = &'a str;
 
     #[inline(always)]
@@ -152,82 +161,88 @@ impl<'a> Iterator for Parts<'a> {
 }
 
 impl<const N: usize> Layout<N> {
-    /// What each field is called.
+    /// The fields' names.
     pub fn names(&self) -> [&'static str; N] {
         self.fields.map(|(name, _)| name)
     }
 
-    /// The decoded fields of `value`. Those that it may leave out are empty.
+    /// Decodes and validates the fields of `value`. An omitted optional field is empty.
     pub fn parse(&self, value: &str) -> Result<[String; N], Error> {
         let mut fields = [const { String::new() }; N];
-        self.for_each(value, |at, text| fields[at] = text.into())?;
+        self.for_each_field(value, |at, text| fields[at] = text.into())?;
         Ok(fields)
     }
 
-    /// As [`Self::parse`], for a caller that keeps few of the fields.
-    pub(super) fn for_each(
+    /// Like [`Self::parse`], but passes each field and its index to `visit` instead of copying it.
+    pub(super) fn for_each_field(
         &self,
         value: &str,
-        mut take: impl FnMut(usize, &str),
+        mut visit: impl FnMut(usize, &str),
     ) -> Result<(), Error> {
         let (name, len) = (self.name, value.len());
-        let mut parts = Parts::of(value)
-            .ok_or_else(|| invalid(format_args!("{name} has {len} bytes; {MAX_READ} are read")))?;
-        let mut room = vec![0; len];
+        let mut parts = FieldSplitter::new(value).ok_or_else(|| {
+            invalid(format_args!("{name} has {len} bytes; {MAX_PARSED_LEN} are read"))
+        })?;
+        let mut buffer = vec![0; len];
         for (at, (_, kind)) in self.fields.iter().enumerate() {
             let part = parts.next().or((at >= self.required).then_some(""));
-            let part = part.ok_or_else(|| self.wrong(at, "there; fields are joined by -"))?;
-            take(at, kind.read(part, &mut room).map_err(|expected| self.wrong(at, expected))?);
+            let part = part.ok_or_else(|| self.field_error(at, "there; fields are joined by -"))?;
+            visit(
+                at,
+                kind.read(part, &mut buffer).map_err(|expected| self.field_error(at, expected))?,
+            );
         }
         Ok(())
     }
 
-    /// One field, if it is valid.
+    /// Decodes and validates the field at index `at`.
     #[inline(always)]
-    pub(super) fn read<'a>(
+    pub(super) fn read_field<'a>(
         &self,
         at: usize,
         part: &'a str,
-        room: &'a mut Vec<u8>,
+        buffer: &'a mut Vec<u8>,
     ) -> Option<&'a str> {
-        self.fields[at].1.read(part, room).ok()
+        self.fields[at].1.read(part, buffer).ok()
     }
 
-    /// The same, of a field that is not encoded.
+    /// Validates the field at index `at`, which must not be a base64 field.
     #[inline(always)]
-    pub(super) fn check<'a>(&self, at: usize, part: &'a str) -> Option<&'a str> {
+    pub(super) fn check_field<'a>(&self, at: usize, part: &'a str) -> Option<&'a str> {
         self.fields[at].1.check(part).ok()
     }
 
-    /// The header with these fields. A name that is too long is cut.
+    /// Formats a header from its fields. Names that are too long are truncated.
     pub fn format(&self, fields: [&str; N]) -> Result<String, Error> {
         let mut value = BytesMut::with_capacity(256);
         for (at, ((_, kind), text)) in self.fields.into_iter().zip(fields).enumerate() {
-            let text = match (kind, kind.check(text).map_err(|expected| self.wrong(at, expected))?)
-            {
-                (Type::Text(_) | Type::Address, "") => UNKNOWN,
-                (Type::Text(count), text) => first(text, count),
-                (Type::Address, text) => cut(text, MAX_ADDRESS),
-                (Type::Named { .. }, text) => cut(first(text, 1 + MAX_ENDPOINT), 400),
+            let text = match (
+                kind,
+                kind.check(text).map_err(|expected| self.field_error(at, expected))?,
+            ) {
+                (FieldType::Text(_) | FieldType::Address, "") => UNKNOWN,
+                (FieldType::Text(count), text) => first(text, count),
+                (FieldType::Address, text) => cut(text, MAX_ADDRESS),
+                (FieldType::NameOrId { .. }, text) => cut(first(text, 1 + MAX_ENDPOINT), 400),
                 (_, text) => text,
             };
             value.extend((at > 0).then_some(b'-'));
-            match kind.is_encoded() {
-                true => encode(text, &mut value),
+            match kind.is_base64() {
+                true => append_base64(text, &mut value),
                 false => value.extend_from_slice(text.as_bytes()),
             }
         }
         Ok(String::from_utf8(value.into()).unwrap_or_default())
     }
 
-    /// `value` as we would have written it.
-    pub(super) fn rewrite(&self, value: &str) -> Option<String> {
+    /// Parses `value` and formats it again. Returns `None` if `value` is empty or invalid.
+    pub(super) fn normalize(&self, value: &str) -> Option<String> {
         let value = Some(value).filter(|value| !value.is_empty())?;
         self.format(self.parse(value).ok()?.each_ref().map(String::as_str)).ok()
     }
 
     #[cold]
-    fn wrong(&self, at: usize, expected: &str) -> Error {
+    fn field_error(&self, at: usize, expected: &str) -> Error {
         invalid(format_args!(
             "{}: field {}, the {}, is not {expected}",
             self.name,
@@ -238,18 +253,18 @@ impl<const N: usize> Layout<N> {
 }
 
 #[inline]
-fn encode(text: &str, into: &mut BytesMut) {
+fn append_base64(text: &str, into: &mut BytesMut) {
     let start = into.len();
     into.resize(start + text.len().div_ceil(3) * 4, 0);
-    encode_to(text, &mut into[start..]);
+    write_base64(text, &mut into[start..]);
 }
 
 #[inline(always)]
-fn encode_to(text: &str, field: &mut [u8]) {
+fn write_base64(text: &str, field: &mut [u8]) {
     _ = BASE64.encode(text.as_bytes(), field.as_out());
 }
 
-/// Not every agent pads.
+/// Strips base64 padding, which not every agent writes.
 #[inline]
 fn unpadded(part: &str) -> &[u8] {
     match part.as_bytes() {
@@ -260,27 +275,29 @@ fn unpadded(part: &str) -> &[u8] {
 }
 
 #[inline]
-fn decode<'a>(part: &str, room: &'a mut Vec<u8>) -> Option<&'a str> {
-    if room.len() < part.len() {
-        room.resize(part.len(), 0);
+fn decode_base64<'a>(part: &str, buffer: &'a mut Vec<u8>) -> Option<&'a str> {
+    if buffer.len() < part.len() {
+        buffer.resize(part.len(), 0);
     }
-    let mut len = STANDARD_NO_PAD.decode(unpadded(part), room[..].as_out()).ok()?.len();
+    let mut len = STANDARD_NO_PAD.decode(unpadded(part), buffer[..].as_out()).ok()?.len();
     // An agent may have cut a name in the middle of a character.
-    if !room[..len].is_ascii() {
-        *room = String::from_utf8_lossy(&room[..len]).into_owned().into();
-        len = room.len();
+    if !buffer[..len].is_ascii() {
+        *buffer = String::from_utf8_lossy(&buffer[..len]).into_owned().into();
+        len = buffer.len();
     }
-    str::from_utf8(&room[..len]).ok()
+    str::from_utf8(&buffer[..len]).ok()
 }
 
-/// The two fields of `sw8` that are the same in all of a process's.
-pub(super) fn write_parent(service: &str, instance: &str) -> String {
+/// Encodes the service and instance fields of `sw8`, which are constant for a process.
+pub(super) fn encode_service_and_instance(service: &str, instance: &str) -> String {
     [service, instance]
         .map(|name| BASE64.encode_to_string(if name.is_empty() { UNKNOWN } else { name }))
         .join("-")
 }
 
-/// As [`Layout::format`], for a span of ours, whose fields are within their limits.
+/// The fast path of [`Layout::format`] for a local span, whose fields are already within their
+/// limits. `parent` comes from [`encode_service_and_instance`], and `names` are the endpoint and
+/// the peer.
 #[inline]
 pub(super) fn write_sw8(
     sampled: bool,
@@ -290,14 +307,14 @@ pub(super) fn write_sw8(
     names: [&str; 2],
     into: &mut BytesMut,
 ) {
-    let encoded = |text: &str| text.len().div_ceil(3) * 4;
+    let base64_len = |text: &str| text.len().div_ceil(3) * 4;
     let names = names.map(|name| if name.is_empty() { UNKNOWN } else { name });
     let mut digits = itoa::Buffer::new();
     let span = digits.format(span.max(0));
-    let lens = [1, encoded(trace_id), encoded(segment_id), span.len(), parent.len()];
+    let lens = [1, base64_len(trace_id), base64_len(segment_id), span.len(), parent.len()];
     let start = into.len();
-    // The fields are written between the dashes.
-    let len = lens.iter().sum::<usize>() + encoded(names[0]) + encoded(names[1]) + 6;
+    // The buffer is filled with dashes, and each field overwrites its own part.
+    let len = lens.iter().sum::<usize>() + base64_len(names[0]) + base64_len(names[1]) + 6;
     into.resize(start + len, b'-');
     let mut rest = &mut into[start..];
     let mut next = |len: usize| {
@@ -307,16 +324,16 @@ pub(super) fn write_sw8(
     };
     next(1)[0] = b'0' + u8::from(sampled);
     let (trace, segment) = (next(lens[1]), next(lens[2]));
-    encode_to(trace_id, trace);
+    write_base64(trace_id, trace);
     match trace_id == segment_id {
         true => segment.copy_from_slice(trace),
-        false => encode_to(segment_id, segment),
+        false => write_base64(segment_id, segment),
     }
     for text in [span, parent] {
         next(text.len()).copy_from_slice(text.as_bytes());
     }
     for name in names {
-        encode_to(name, next(encoded(name)));
+        write_base64(name, next(base64_len(name)));
     }
 }
 
@@ -329,7 +346,7 @@ pub(super) fn skips_analysis(value: &str) -> bool {
     value.split('-').next().map(str::trim_ascii) == Some("1")
 }
 
-/// The entries of an `sw8-correlation` value. As in Java's agent, misshapen ones are skipped.
+/// Parses an `sw8-correlation` value. Malformed entries are skipped, as in the Java agent.
 pub(super) fn read_correlation(value: &str) -> Vec<(String, String)> {
     let decode = |part: &str| {
         String::from_utf8(STANDARD_NO_PAD.decode_to_vec(unpadded(part.trim_ascii())).ok()?).ok()
@@ -346,14 +363,16 @@ pub(super) fn write_correlation(entries: &[(String, String)]) -> String {
     Vec::from_iter(pairs).join(",")
 }
 
-/// Sets one of `entries`; an empty value removes it.
-pub(super) fn correlate(
+/// Sets a correlation entry. An empty value removes the entry.
+pub(super) fn set_correlation(
     entries: &mut Vec<(String, String)>,
     key: &str,
     value: &str,
 ) -> Result<(), Error> {
     entries.retain(|(known, _)| known != key);
-    if !(1..=MAX_CORRELATION).contains(&key.len()) || value.chars().count() > MAX_CORRELATION {
+    if !(1..=MAX_CORRELATION_LEN).contains(&key.len())
+        || value.chars().count() > MAX_CORRELATION_LEN
+    {
         return Err(invalid(
             "a correlation's key has 1 to 128 bytes, and its value up to 128 characters",
         ));

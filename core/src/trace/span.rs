@@ -1,20 +1,22 @@
-//! What a span is.
+//! The vocabulary of SkyWalking's spans: ids, kinds, layers, and the attributes that a span starts
+//! with.
 
 use crate::{Error, ErrorCode};
 
-/// Names a segment, or a trace that began with it. Every version of SkyWalking takes this form.
+/// The three-part id of a segment, or of the trace that it started. Every SkyWalking version
+/// accepts this form.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Id(pub [i64; 3]);
 
 impl Id {
-    /// Reads three numbers that are joined by dots.
+    /// Parses three numbers joined by dots.
     pub fn parse(text: &str) -> Option<Self> {
         let mut parts = text.split('.').map(|part| part.parse().ok());
         let id = Self([parts.next()??, parts.next()??, parts.next()??]);
         parts.next().is_none().then_some(id)
     }
 
-    /// The id as [`Self::parse`] reads it.
+    /// Formats the id as three numbers joined by dots.
     #[inline]
     pub fn text(self) -> String {
         let (mut text, mut digits) = (String::with_capacity(42), itoa::Buffer::new());
@@ -26,14 +28,14 @@ impl Id {
     }
 }
 
-/// What a span stands for. The numbers are SkyWalking's.
+/// The span kind. The numbers are those of SkyWalking's `SpanType`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Kind {
-    /// Handling a request.
+    /// Handling an incoming request: a server span.
     Entry = 0,
-    /// Making one.
+    /// Making an outgoing request: a client span.
     Exit = 1,
-    /// Other work.
+    /// Work inside the process.
     #[default]
     Local = 2,
 }
@@ -45,7 +47,7 @@ impl Kind {
     }
 }
 
-/// The sort of system that a span deals with. The numbers are SkyWalking's.
+/// The kind of system that a span talks to. The numbers are those of SkyWalking's `SpanLayer`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 #[allow(missing_docs)]
@@ -79,15 +81,15 @@ impl std::str::FromStr for Layer {
     }
 }
 
-/// A span to start.
+/// The attributes with which a span starts.
 #[derive(Clone, Copy, Debug, Default)]
 #[allow(missing_docs)]
 pub struct Opening<'a> {
     pub kind: Kind,
     pub name: &'a str,
-    /// Where an exit span's request goes.
+    /// The address that an exit span's request goes to.
     pub peer: &'a str,
     pub layer: Layer,
-    /// A number from SkyWalking's list of libraries, or 0.
+    /// An id from SkyWalking's `component-libraries.yml`, or 0.
     pub component: i32,
 }

@@ -1,4 +1,5 @@
-//! The spans of one process, from their start until a reporter takes them.
+//! The tracer: owns a process's open segments and its bounded queue of finished ones, generates
+//! ids, and makes the head-based sampling decision. One mutex guards all of its mutable state.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -17,49 +18,53 @@ use super::header::{self, MAX_ADDRESS, MAX_ENDPOINT, MAX_NAME};
 use super::segment::{self, Segment, Span};
 use super::{Kind, Opening, SpanContext, cut, first};
 
-/// Segments whose spans still run. A program that never ends its spans cannot go beyond this.
-const MAX_OPEN: usize = 100_000;
-/// After this many milliseconds a segment is reported as it stands.
-const MAX_AGE: i64 = 3_600_000;
-/// Finished segments are dropped beyond this, however few they are.
+/// Bounds the memory of a program that never ends its spans. Further segments are dropped.
+const MAX_OPEN_SEGMENTS: usize = 100_000;
+/// A segment that is still open after this long is reported as unfinished.
+const MAX_SEGMENT_AGE_MILLIS: i64 = 3_600_000;
+/// The size limit of the queue of finished segments, in addition to `max_queued_segments`.
 const MAX_QUEUED_BYTES: usize = 64 << 20;
-/// An id's last part is milliseconds times this, plus a count, as in SkyWalking's own agents.
+/// An id's last part is the time in milliseconds times this, plus a counter, as in SkyWalking's
+/// agents.
 const IDS_PER_MILLI: i64 = 10_000;
 
-/// The tracer that channels use, which may be replaced while they run. Without one they record
-/// nothing, and hand on the headers that they got.
+/// The tracer that channels share, which may be replaced while they run. Without a tracer, channels
+/// record nothing but still propagate the headers that they receive.
 pub type SharedTracer = Arc<ArcSwapOption<Tracer>>;
 
-/// Room for the id of a segment.
+/// A stack buffer for the text of a segment id.
 pub(super) type IdText = ArrayString<48>;
 
-/// How a [`Tracer`] works.
+/// The configuration of a [`Tracer`].
 #[allow(missing_docs)]
 pub struct Settings {
     pub instance: String,
-    /// The share of the traces that start here to record.
+    /// The fraction of new traces to record, from 0 to 1.
     pub sample_rate: f64,
     pub max_spans: usize,
     pub max_queued_segments: usize,
-    /// Random, and another in each process.
+    /// The seed for ids and sampling. It must be random, and differ between processes.
     pub seed: u64,
-    /// A moment, and its microseconds since 1970.
+    /// A reference instant, and its Unix time in microseconds.
     pub clock: (Instant, i64),
-    /// Called when so many segments wait that they should be taken now.
+    /// Wakes the reporter. Called when the service gets its name, and when the queue is half full.
     pub wake: Box<dyn Fn() + Send + Sync>,
 }
 
-/// Finds a span while it runs. The default finds none.
+/// A generational index to a running span. A stale handle and the default (null) handle match no
+/// span.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Handle {
+    /// Part of the tracer's seed, which tells its handles from those of a replaced tracer.
     pub(super) tracer: u32,
-    pub(super) place: u32,
+    pub(super) slot: u32,
+    /// The segment's id, which serves as the slot's generation.
     pub(super) segment: i64,
     pub(super) span: i32,
 }
 
 impl Handle {
-    /// Whether the span is not being recorded.
+    /// Whether this is the null handle, which an unrecorded span has.
     pub fn is_none(&self) -> bool {
         self.segment == 0
     }
@@ -68,8 +73,9 @@ impl Handle {
 /// Records spans for any number of channels and threads.
 pub struct Tracer {
     settings: Settings,
-    /// The first two parts of every id: 52 random bits. Ids are most of what is sent for a call.
-    id_start: IdText,
+    /// The first two parts of every id. They hold only 52 random bits, because ids are most of the
+    /// bytes that tracing adds to a call.
+    id_prefix: IdText,
     service: OnceLock<Service>,
     instance_id: AtomicI32,
     has_notes: AtomicBool,
@@ -78,16 +84,18 @@ pub struct Tracer {
 
 struct Service {
     name: String,
-    /// The name and the instance's, as the fields of `sw8` and of a segment.
-    in_sw8: String,
-    in_segment: Vec<u8>,
+    /// The service and instance names, encoded once as fields of `sw8` and once as fields of a
+    /// segment.
+    sw8_fields: String,
+    segment_fields: Vec<u8>,
 }
 
 struct State {
     clock: Clock,
-    open: Vec<Segment>,
-    /// Places in `open`.
-    free: Vec<u32>,
+    /// A slab of segments.
+    segments: Vec<Segment>,
+    free_slots: Vec<u32>,
+    /// The queue of finished segments, as gRPC frames.
     finished: Vec<u8>,
     finished_count: usize,
     last_id: i64,
@@ -102,24 +110,36 @@ impl fmt::Debug for Tracer {
 }
 
 impl Tracer {
-    /// A tracer whose service has no name yet.
+    /// Creates a tracer whose service has no name yet.
     pub fn new(mut settings: Settings) -> Self {
         settings.instance = first(&settings.instance, MAX_NAME).into();
-        let id_start = format!("{}.{}.", settings.seed >> 38, settings.seed & 0x3ff_ffff);
-        let id_start = id_start.parse().unwrap_or_default();
+        let id_prefix = format!("{}.{}.", settings.seed >> 38, settings.seed & 0x3ff_ffff);
+        let id_prefix = id_prefix.parse().unwrap_or_default();
         let clock = Clock::new(settings.clock.0, settings.clock.1);
-        let (open, free, finished, finished_count, last_id, dropped, notes) = Default::default();
-        let state = State { clock, open, free, finished, finished_count, last_id, dropped, notes };
+        let (segments, free_slots, finished, finished_count, last_id, dropped, notes) =
+            Default::default();
+        let state = State {
+            clock,
+            segments,
+            free_slots,
+            finished,
+            finished_count,
+            last_id,
+            dropped,
+            notes,
+        };
         let (service, instance_id, has_notes) = Default::default();
-        Self { settings, id_start, service, instance_id, has_notes, state: state.into() }
+        Self { settings, id_prefix, service, instance_id, has_notes, state: state.into() }
     }
 
-    /// Names the service, unless it has a name.
+    /// Sets the service's name, unless it already has one.
     pub fn offer_service(&self, name: &str) {
         let (name, instance) = (first(name, MAX_NAME), self.instance());
-        let (in_sw8, in_segment) =
-            (header::write_parent(name, instance), segment::origin(name, instance));
-        if self.service.set(Service { name: name.into(), in_sw8, in_segment }).is_ok() {
+        let (sw8_fields, segment_fields) = (
+            header::encode_service_and_instance(name, instance),
+            segment::service_fields(name, instance),
+        );
+        if self.service.set(Service { name: name.into(), sw8_fields, segment_fields }).is_ok() {
             (self.settings.wake)();
         }
     }
@@ -129,16 +149,17 @@ impl Tracer {
         self.service.get().map(|service| &*service.name)
     }
 
-    pub(super) fn as_parent(&self) -> Option<&str> {
-        self.service.get().map(|service| &*service.in_sw8)
+    pub(super) fn sw8_service_and_instance(&self) -> Option<&str> {
+        self.service.get().map(|service| &*service.sw8_fields)
     }
 
-    /// This process's name among the service's.
+    /// The name of this service instance.
     pub fn instance(&self) -> &str {
         &self.settings.instance
     }
 
-    /// Says which number a collector of SkyWalking 6 has given this process. `sw6` needs it.
+    /// Stores the id that a v1 or v2 collector has assigned to this instance. Writing `sw6` needs
+    /// it.
     pub fn set_instance_id(&self, id: i32) {
         self.instance_id.store(id, Relaxed);
     }
@@ -147,12 +168,12 @@ impl Tracer {
         Some(self.instance_id.load(Relaxed)).filter(|id| *id != 0)
     }
 
-    /// Says how many microseconds since 1970 it is `now`, so that times follow the system's clock.
+    /// Synchronizes with the wall clock. `micros` is the Unix time of `now`, in microseconds.
     pub fn set_clock(&self, now: Instant, micros: i64) {
         self.lock().clock = Clock::new(now, micros);
     }
 
-    /// Starts a span under `parent`. Without a tracer the result only stands in for `parent`.
+    /// Starts a child span of `parent`. Without a tracer, the result only propagates `parent`.
     pub fn start(
         tracer: Option<&Self>,
         now: Instant,
@@ -164,8 +185,8 @@ impl Tracer {
         view.encode()
     }
 
-    /// Starts a span under `view`, which then names the new one. `caller` is what its `sw8` says, if
-    /// that is at hand.
+    /// Starts a child span of `view`, and updates `view` to describe the child. `caller` is the
+    /// parent's `sw8` header, if it has already been parsed.
     #[inline]
     pub(super) fn start_under<'a>(
         tracer: Option<&Self>,
@@ -177,13 +198,15 @@ impl Tracer {
     ) {
         opening.name = first(opening.name, MAX_ENDPOINT);
         opening.peer = cut(opening.peer, MAX_ADDRESS);
-        view.owns = false;
+        view.owns_span = false;
         if let Some(tracer) = tracer.filter(|_| view.trace_id.is_empty() || view.sampled) {
             tracer.record(now, view, caller, &opening, segment_id);
         }
         view.peer = opening.peer;
     }
 
+    /// Adds the span to its parent's segment if that is still open, and otherwise opens a new
+    /// segment.
     fn record<'a>(
         &self,
         now: Instant,
@@ -193,113 +216,121 @@ impl Tracer {
         segment_id: &'a mut IdText,
     ) {
         let (millis, mut state) = self.lock_at(now);
-        if let Some(segment) = self.find(&mut state, view.handle) {
-            let span = segment.start(millis, view.handle.span, opening, self.settings.max_spans);
-            (view.owns, view.handle.span) = (span.is_some(), span.unwrap_or(view.handle.span));
+        if let Some(segment) = self.find_segment(&mut state, view.handle) {
+            let span =
+                segment.start_child(millis, view.handle.span, opening, self.settings.max_spans);
+            (view.owns_span, view.handle.span) = (span.is_some(), span.unwrap_or(view.handle.span));
             return;
         }
         let id = (state.last_id + 1).max(millis * IDS_PER_MILLI);
         state.last_id = id;
-        *segment_id = self.id_start;
+        *segment_id = self.id_prefix;
         segment_id.push_str(itoa::Buffer::new().format(id));
         let (segment_id, is_root) = (segment_id.as_str(), view.trace_id.is_empty());
         if is_root {
-            (view.trace_id, view.sampled) = (segment_id, self.samples(id));
+            (view.trace_id, view.sampled) = (segment_id, self.should_sample(id));
         }
         let mut handle = Handle::default();
-        if let Some(place) = view.sampled.then(|| state.take_place()).flatten() {
-            let segment = &mut state.open[place as usize];
+        if let Some(slot) = view.sampled.then(|| state.allocate_slot()).flatten() {
+            let segment = &mut state.segments[slot as usize];
             segment.open(id, [view.trace_id, segment_id], view.skip_analysis, millis, opening);
             match caller {
-                Some(caller) => segment.first.refer(caller, view.sw6, false),
+                Some(caller) => segment.first.add_reference(caller, view.sw6, false),
                 None if is_root => {}
-                None => self.refer(&mut segment.first, view),
+                None => self.refer_to_parent(&mut segment.first, view),
             }
-            handle = Handle { tracer: self.settings.seed as u32, place, segment: id, span: 0 };
+            handle = Handle { tracer: self.settings.seed as u32, slot, segment: id, span: 0 };
         }
         (view.segment_id, view.endpoint, view.sw8) = (segment_id, opening.name, "");
-        (view.handle, view.owns) = (handle, !handle.is_none());
-        view.entered = opening.kind == Kind::Entry;
+        (view.handle, view.owns_span) = (handle, !handle.is_none());
+        view.in_entry_segment = opening.kind == Kind::Entry;
     }
 
+    /// The slow path of adding a reference, for a parent without a parsed `sw8` header.
     #[cold]
-    fn refer(&self, span: &mut Span, parent: &View<'_>) {
+    fn refer_to_parent(&self, span: &mut Span, parent: &View<'_>) {
         let local = !parent.segment_id.is_empty();
         let [sw8, sw6] = match local.then(|| parent.headers(Some(self))) {
             Some([sw8, sw6, ..]) => [sw8, sw6],
             None => [parent.sw8, parent.sw6].map(Into::into),
         };
         match Reader::new(1).read(&sw8) {
-            Some(caller) => span.refer(&caller, &sw6, local),
-            None => span.refer_by_sw6(&sw6, local),
+            Some(caller) => span.add_reference(&caller, &sw6, local),
+            None => span.add_sw6_reference(&sw6, local),
         }
     }
 
     #[inline]
-    fn samples(&self, id: i64) -> bool {
+    fn should_sample(&self, id: i64) -> bool {
         let chance = foldhash::quality::FixedState::with_seed(self.settings.seed).hash_one(id);
         ((chance >> 11) as f64) < self.settings.sample_rate * (1u64 << 53) as f64
     }
 
     #[inline]
-    fn find<'a>(&self, state: &'a mut State, handle: Handle) -> Option<&'a mut Segment> {
+    fn find_segment<'a>(&self, state: &'a mut State, handle: Handle) -> Option<&'a mut Segment> {
         let is_ours = !handle.is_none() && handle.tracer == self.settings.seed as u32;
         state
-            .open
-            .get_mut(handle.place as usize)
+            .segments
+            .get_mut(handle.slot as usize)
             .filter(|segment| is_ours && segment.id == handle.segment)
     }
 
-    fn change(&self, state: &mut State, span: Handle, change: impl FnOnce(&mut Span)) {
-        if let Some(span) = self.find(state, span).and_then(|segment| segment.span(span.span)) {
+    fn with_span(&self, state: &mut State, span: Handle, change: impl FnOnce(&mut Span)) {
+        if let Some(span) =
+            self.find_segment(state, span).and_then(|segment| segment.running_span(span.span))
+        {
             change(span);
         }
     }
 
     /// Adds a tag.
     pub fn tag(&self, span: Handle, key: &str, value: &str) {
-        self.change(&mut self.lock(), span, |span| span.tag(key, value));
+        self.with_span(&mut self.lock(), span, |span| span.tag(key, value));
     }
 
     /// Adds a log entry.
     pub fn log(&self, now: Instant, span: Handle, fields: &[(&str, &str)]) {
         let (millis, mut state) = self.lock_at(now);
-        self.change(&mut state, span, |span| span.log(millis, fields.iter().copied()));
+        self.with_span(&mut state, span, |span| span.log(millis, fields.iter().copied()));
     }
 
     /// Marks a span as failed, and logs why.
     pub fn fail(&self, now: Instant, span: Handle, kind: &str, message: &str) {
         let (millis, mut state) = self.lock_at(now);
-        self.change(&mut state, span, |span| span.fail(millis, kind, message));
+        self.with_span(&mut state, span, |span| span.fail(millis, kind, message));
     }
 
-    /// Ends a span. Doing so again changes nothing.
+    /// Ends a span. Ending it again has no effect.
     #[inline]
     pub fn end(&self, now: Instant, span: Handle) {
         let (millis, mut state) = self.lock_at(now);
-        if self.find(&mut state, span).is_some_and(|segment| segment.end(millis, span.span)) {
-            self.queue(&mut state, span.place);
+        if self.find_segment(&mut state, span).is_some_and(|segment| segment.end(millis, span.span))
+        {
+            self.finish_segment(&mut state, span.slot);
         }
     }
 
+    /// Moves a segment to the queue, or drops it if the queue is full.
     #[inline]
-    fn queue(&self, state: &mut State, place: u32) {
+    fn finish_segment(&self, state: &mut State, slot: u32) {
         let limit = self.settings.max_queued_segments;
         let fits = state.finished_count < limit && state.finished.len() < MAX_QUEUED_BYTES;
-        let origin = self.service.get().map(|service| Cow::Borrowed(&*service.in_segment));
-        let origin = origin.unwrap_or_else(|| segment::origin("unknown", self.instance()).into());
-        state.open[place as usize].close(&origin, fits.then_some(&mut state.finished));
-        state.free.push(place);
+        let service_fields =
+            self.service.get().map(|service| Cow::Borrowed(&*service.segment_fields));
+        let service_fields = service_fields
+            .unwrap_or_else(|| segment::service_fields("unknown", self.instance()).into());
+        state.segments[slot as usize].close(&service_fields, fits.then_some(&mut state.finished));
+        state.free_slots.push(slot);
         state.finished_count += usize::from(fits);
         state.dropped += u64::from(!fits);
-        // A request to a collector has a cost of its own, so there are as few as the limit allows.
+        // Each request to a collector has a fixed cost, so the reporter is not woken for less.
         if fits && state.finished_count == limit.div_ceil(2) {
             (self.settings.wake)();
         }
     }
 
-    /// The finished segments, oldest first, each a `SegmentObject` in a gRPC frame. The next ones go
-    /// to `spare`, which is empty.
+    /// Takes the finished segments, oldest first, each a `SegmentObject` in a gRPC frame. `spare`
+    /// must be empty, and becomes the queue's new buffer.
     pub fn take(&self, spare: Vec<u8>) -> Vec<u8> {
         let mut state = self.lock();
         state.finished_count = 0;
@@ -309,29 +340,29 @@ impl Tracer {
     /// Finishes the segments that have been open for too long.
     pub fn expire(&self, now: Instant) {
         let (millis, mut state) = self.lock_at(now);
-        for place in 0..state.open.len() {
-            let segment = &mut state.open[place];
-            if segment.id != 0 && segment.id / IDS_PER_MILLI + MAX_AGE <= millis {
+        for slot in 0..state.segments.len() {
+            let segment = &mut state.segments[slot];
+            if segment.id != 0 && segment.id / IDS_PER_MILLI + MAX_SEGMENT_AGE_MILLIS <= millis {
                 segment.end_all(millis);
-                self.queue(&mut state, place as u32);
+                self.finish_segment(&mut state, slot as u32);
             }
         }
     }
 
-    /// Adds to the count of segments that were lost, and returns it.
+    /// Adds `more` to the count of dropped segments, and returns the total.
     pub fn count_dropped(&self, more: usize) -> u64 {
         let mut state = self.lock();
         state.dropped += more as u64;
         state.dropped
     }
 
-    /// Leaves a line for a channel to log, in its language's way.
+    /// Queues a warning for a channel to log through its language's logger.
     pub fn note(&self, line: String) {
         self.lock().notes.push(line);
         self.has_notes.store(true, Relaxed);
     }
 
-    /// The lines that have not been logged.
+    /// Takes the queued warnings.
     #[inline]
     pub fn take_notes(&self) -> Vec<String> {
         match self.has_notes.load(Relaxed) && self.has_notes.swap(false, Relaxed) {
@@ -340,7 +371,7 @@ impl Tracer {
         }
     }
 
-    /// The milliseconds since 1970, and the state.
+    /// Locks the state, and converts `now` to Unix milliseconds.
     #[inline(always)]
     fn lock_at(&self, now: Instant) -> (i64, MutexGuard<'_, State>) {
         let mut state = self.lock();
@@ -354,13 +385,14 @@ impl Tracer {
 }
 
 impl State {
+    /// Returns a free slot. If there is none, counts the segment as dropped.
     #[inline]
-    fn take_place(&mut self) -> Option<u32> {
-        if self.free.is_empty() && self.open.len() < MAX_OPEN {
-            self.free.push(self.open.len() as u32);
-            self.open.push(Segment::default());
+    fn allocate_slot(&mut self) -> Option<u32> {
+        if self.free_slots.is_empty() && self.segments.len() < MAX_OPEN_SEGMENTS {
+            self.free_slots.push(self.segments.len() as u32);
+            self.segments.push(Segment::default());
         }
-        self.dropped += u64::from(self.free.is_empty());
-        self.free.pop()
+        self.dropped += u64::from(self.free_slots.is_empty());
+        self.free_slots.pop()
     }
 }

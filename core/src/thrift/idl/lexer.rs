@@ -1,8 +1,8 @@
-//! Cuts IDL text into tokens.
+//! The lexer: splits IDL text into tokens, and drops whitespace and comments.
 
 use std::fmt;
 
-use super::Fault;
+use super::IdlError;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Token<'a> {
@@ -28,11 +28,11 @@ impl fmt::Display for Token<'_> {
     }
 }
 
-/// Each token with its line. The last is `End`.
-pub(super) fn tokens(mut rest: &str) -> Result<Vec<(Token<'_>, usize)>, Fault> {
+/// Returns each token with its line number. The last token is `End`.
+pub(super) fn tokenize(mut rest: &str) -> Result<Vec<(Token<'_>, usize)>, IdlError> {
     let (mut tokens, mut line) = (Vec::new(), 1);
     while let Some(first) = rest.chars().next() {
-        let (token, len) = next(rest, first).map_err(|cause| Fault(line, cause))?;
+        let (token, len) = next_token(rest, first).map_err(|cause| IdlError(line, cause))?;
         tokens.extend(token.map(|token| (token, line)));
         line += rest[..len].matches('\n').count();
         rest = &rest[len..];
@@ -41,8 +41,8 @@ pub(super) fn tokens(mut rest: &str) -> Result<Vec<(Token<'_>, usize)>, Fault> {
     Ok(tokens)
 }
 
-/// The token, if any, that `text` starts with, and its length.
-fn next(text: &str, first: char) -> Result<(Option<Token<'_>>, usize), String> {
+/// Returns the token at the start of `text`, or `None` for whitespace or a comment, and its length.
+fn next_token(text: &str, first: char) -> Result<(Option<Token<'_>>, usize), String> {
     let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '.';
     Ok(match first {
         _ if first.is_whitespace() => (None, first.len_utf8()),
@@ -52,7 +52,7 @@ fn next(text: &str, first: char) -> Result<(Option<Token<'_>>, usize), String> {
         _ if text.starts_with("/*") => {
             (None, 4 + text[2..].find("*/").ok_or("this comment never ends")?)
         }
-        '"' | '\'' => quoted(text, first)?,
+        '"' | '\'' => string_literal(text, first)?,
         'a'..='z' | 'A'..='Z' | '_' => {
             // A hyphen occurs only in the names of namespaces.
             let len = text.find(|c| !is_word(c) && c != '-').unwrap_or(text.len());
@@ -64,7 +64,7 @@ fn next(text: &str, first: char) -> Result<(Option<Token<'_>>, usize), String> {
                     || matches!(c, '+' | '-') && (*at == 0 || text[..*at].ends_with(['e', 'E']))
             };
             let len = text.char_indices().take_while(continues).count();
-            (Some(number(&text[..len])?), len)
+            (Some(number_literal(&text[..len])?), len)
         }
         '{' | '}' | '(' | ')' | '[' | ']' | '<' | '>' | ',' | ';' | ':' | '=' | '*' | '&' => {
             (Some(Token::Symbol(first)), 1)
@@ -74,7 +74,7 @@ fn next(text: &str, first: char) -> Result<(Option<Token<'_>>, usize), String> {
     })
 }
 
-fn number(text: &str) -> Result<Token<'static>, String> {
+fn number_literal(text: &str) -> Result<Token<'static>, String> {
     let digits = text.trim_start_matches(['+', '-']);
     let sign = &text[..text.len() - digits.len()];
     let (radix, digits) = match digits.split_at_checked(2) {
@@ -91,7 +91,7 @@ fn number(text: &str) -> Result<Token<'static>, String> {
     value.map(Token::Double).ok_or_else(|| format!("`{text}` is no number"))
 }
 
-fn quoted(text: &str, quote: char) -> Result<(Option<Token<'static>>, usize), String> {
+fn string_literal(text: &str, quote: char) -> Result<(Option<Token<'static>>, usize), String> {
     let (mut value, mut chars) = (String::new(), text.char_indices().skip(1));
     while let Some((at, c)) = chars.next() {
         match c {
@@ -101,7 +101,8 @@ fn quoted(text: &str, quote: char) -> Result<(Option<Token<'static>>, usize), St
                 Some('r') => value.push('\r'),
                 Some('t') => value.push('\t'),
                 Some(c @ ('\\' | '"' | '\'')) => value.push(c),
-                // Annotations often hold regular expressions.
+                // An unknown escape is kept as written, because annotations often hold regular
+                // expressions.
                 other => value.extend(['\\'].into_iter().chain(other)),
             },
             _ => value.push(c),

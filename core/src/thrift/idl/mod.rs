@@ -1,4 +1,5 @@
-//! Reads IDL files: bytes to text, text to tokens, tokens to declarations, and those to a schema.
+//! The Thrift IDL loader. This file loads a file and its includes; `lexer` makes tokens,
+//! `parser` makes declarations, and `resolve` adds them to the schema.
 
 mod lexer;
 mod parser;
@@ -9,28 +10,29 @@ use std::path::{Component, Path, PathBuf};
 
 use super::{Error, File, Result, Schema};
 
-/// How deeply types, constants and includes may nest. It keeps the stack safe from any file.
+/// How deeply types, constants and includes may nest. This keeps any file from overflowing the
+/// stack.
 const MAX_NESTING: usize = 64;
 
-/// What is wrong, at which line of the file being read.
+/// A line number in the current file, and what is wrong there.
 #[derive(Debug)]
-struct Fault(usize, String);
+struct IdlError(usize, String);
 
 impl Schema {
-    /// Loads the IDL file at `path`, through `read`. An include is looked for beside the file that
-    /// has it, and then in each of `include_paths`.
+    /// Loads the IDL file at `path`, reading files with `read`. An include is searched for in the
+    /// including file's folder, and then in each of `include_paths`.
     pub fn load(
         path: &Path,
         include_paths: &[PathBuf],
         read: &dyn Fn(&Path) -> io::Result<Vec<u8>>,
     ) -> Result<Self> {
-        let bytes = read(path).map_err(|why| Error::new(why).under(path.display()))?;
+        let bytes = read(path).map_err(|why| Error::new(why).within(path.display()))?;
         let mut loader = Loader {
             schema: Self::default(),
             include_paths,
             read,
             loaded: Vec::new(),
-            open: Vec::new(),
+            include_stack: Vec::new(),
             expanded: 0,
         };
         loader.load(path, &bytes)?;
@@ -44,43 +46,51 @@ struct Loader<'a> {
     read: &'a dyn Fn(&Path) -> io::Result<Vec<u8>>,
     /// The path of each file in the schema.
     loaded: Vec<PathBuf>,
-    /// The files whose includes are being loaded.
-    open: Vec<PathBuf>,
+    /// The files whose includes are being loaded, for detecting cycles.
+    include_stack: Vec<PathBuf>,
+    /// The size of the schema so far, as `resolve` counts it against its limit.
     expanded: usize,
 }
 
 impl Loader<'_> {
     fn load(&mut self, path: &Path, bytes: &[u8]) -> Result<usize> {
-        let located =
-            |Fault(line, cause)| Error::new(cause).under(format_args!("{}:{line}", path.display()));
-        // Bytes of another encoding are harmless in a comment, and an error in a value.
+        let located = |IdlError(line, cause)| {
+            Error::new(cause).within(format_args!("{}:{line}", path.display()))
+        };
+        // Invalid UTF-8 becomes U+FFFD, which is allowed in a comment and refused in a value.
         let text = crate::text::decode(bytes).unwrap_or_else(|lossy| lossy);
         let document = parser::parse(&text).map_err(located)?;
 
-        self.open.push(normalize(path));
+        self.include_stack.push(normalize(path));
         let mut includes = Vec::new();
         for (include, line) in &document.includes {
-            let (found, bytes) =
-                self.find(path, include).map_err(|cause| located(Fault(*line, cause)))?;
+            let (found, bytes) = self
+                .find_include(path, include)
+                .map_err(|cause| located(IdlError(*line, cause)))?;
             let known = self.loaded.iter().position(|loaded| *loaded == normalize(&found));
             includes.push((include.clone(), known.map_or_else(|| self.load(&found, &bytes), Ok)?));
         }
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let file = File { name, text, includes, ..File::default() };
-        resolve::add(&mut self.schema, &mut self.expanded, file, &document).map_err(located)?;
-        self.loaded.extend(self.open.pop());
+        resolve::add_file(&mut self.schema, &mut self.expanded, file, &document)
+            .map_err(located)?;
+        self.loaded.extend(self.include_stack.pop());
         Ok(self.loaded.len() - 1)
     }
 
-    fn find(&self, from: &Path, include: &str) -> std::result::Result<(PathBuf, Vec<u8>), String> {
+    fn find_include(
+        &self,
+        from: &Path,
+        include: &str,
+    ) -> std::result::Result<(PathBuf, Vec<u8>), String> {
         let folders =
             from.parent().into_iter().chain(self.include_paths.iter().map(PathBuf::as_path));
         let candidates: Vec<_> = folders.map(|folder| folder.join(include)).collect();
         for candidate in &candidates {
             match (self.read)(candidate) {
                 Ok(_)
-                    if self.open.contains(&normalize(candidate))
-                        || self.open.len() >= MAX_NESTING =>
+                    if self.include_stack.contains(&normalize(candidate))
+                        || self.include_stack.len() >= MAX_NESTING =>
                 {
                     return Err(format!("{include:?} includes itself, directly or through others"));
                 }
@@ -94,7 +104,7 @@ impl Loader<'_> {
     }
 }
 
-/// `path` without `.`, and without `..` after a name.
+/// Removes `.` and `name/..` from `path`, without consulting the file system.
 pub fn normalize(path: &Path) -> PathBuf {
     let mut normal = PathBuf::new();
     for component in path.components() {

@@ -1,13 +1,15 @@
-//! Turns tokens into declarations. Namespaces and annotations are checked and dropped: they direct
-//! code generators, and change nothing on the wire.
+//! A recursive-descent parser from tokens to a syntax tree of declarations.
+//!
+//! Namespaces and annotations are parsed and discarded: they only direct code generators, and
+//! change nothing on the wire.
 
-use super::lexer::{Token, tokens};
-use super::{Fault, MAX_NESTING};
+use super::lexer::{Token, tokenize};
+use super::{IdlError, MAX_NESTING};
 use crate::Name;
 use crate::thrift::StructKind;
 use crate::thrift::literal::Literal;
 
-type Result<T> = std::result::Result<T, Fault>;
+type Result<T> = std::result::Result<T, IdlError>;
 
 #[derive(Default)]
 pub(super) struct Document {
@@ -15,7 +17,7 @@ pub(super) struct Document {
     pub declarations: Vec<(Ident, Declaration)>,
 }
 
-/// A name, and the line that it stands on.
+/// A name and its line number.
 #[derive(Clone)]
 pub(super) struct Ident(pub Name, pub usize);
 
@@ -27,7 +29,7 @@ pub(super) enum Declaration {
     Service(Option<Ident>, Vec<Function>),
 }
 
-/// A type as it is written, with what stands in its angle brackets.
+/// An unresolved type: its name, and the type parameters in its angle brackets.
 pub(super) struct TypeName(pub Ident, pub Vec<TypeName>);
 
 pub(super) struct Field {
@@ -47,7 +49,7 @@ pub(super) struct Function {
 }
 
 pub(super) fn parse(text: &str) -> Result<Document> {
-    let mut parser = Parser { tokens: tokens(text)?, at: 0 };
+    let mut parser = Parser { tokens: tokenize(text)?, position: 0 };
     let mut document = Document::default();
     while *parser.peek() != Token::End {
         parser.top_level(&mut document)?;
@@ -58,50 +60,54 @@ pub(super) fn parse(text: &str) -> Result<Document> {
 
 struct Parser<'a> {
     tokens: Vec<(Token<'a>, usize)>,
-    at: usize,
+    position: usize,
 }
 
 impl<'a> Parser<'a> {
     fn top_level(&mut self, document: &mut Document) -> Result<()> {
         let (line, keyword) =
             (self.line(), if let Token::Word(word) = self.peek() { *word } else { "" });
-        self.at += 1;
+        self.position += 1;
         let declaration = match keyword {
             "include" => {
                 return self
-                    .text("a file's name in quotes")
+                    .string("a file's name in quotes")
                     .map(|path| document.includes.push((path, line)));
             }
-            "cpp_include" => return self.text("a file's name in quotes").map(drop),
+            "cpp_include" => return self.string("a file's name in quotes").map(drop),
             "namespace" => {
-                if !self.symbol('*') {
+                if !self.eat_symbol('*') {
                     self.ident("a language")?;
                 }
                 return self
                     .ident("a namespace")
                     .map(drop)
-                    .or_else(|_| self.text("a namespace").map(drop));
+                    .or_else(|_| self.string("a namespace").map(drop));
             }
             "typedef" => {
                 let ty = self.type_name(0)?;
-                (self.name()?, Declaration::Typedef(ty))
+                (self.declared_name()?, Declaration::Typedef(ty))
             }
             "const" => {
-                let (ty, name) = (self.type_name(0)?, self.name()?);
+                let (ty, name) = (self.type_name(0)?, self.declared_name()?);
                 self.expect('=')?;
                 (name, Declaration::Constant(ty, self.literal(0)?))
             }
-            "enum" => (self.name()?, Declaration::Enum(self.sequence('{', '}', Self::member)?)),
+            "enum" => (
+                self.declared_name()?,
+                Declaration::Enum(self.delimited('{', '}', Self::enum_member)?),
+            ),
             "struct" => self.structure(StructKind::Struct)?,
             "union" => self.structure(StructKind::Union)?,
             "exception" => self.structure(StructKind::Exception)?,
             "service" => {
-                let name = self.name()?;
-                let parent = self.word("extends").then(|| self.ident("a service")).transpose()?;
-                (name, Declaration::Service(parent, self.sequence('{', '}', Self::function)?))
+                let name = self.declared_name()?;
+                let parent =
+                    self.eat_word("extends").then(|| self.ident("a service")).transpose()?;
+                (name, Declaration::Service(parent, self.delimited('{', '}', Self::function)?))
             }
             _ => {
-                self.at -= 1;
+                self.position -= 1;
                 return self.unexpected(
                     "include, namespace, typedef, const, enum, struct, union, exception or service",
                 );
@@ -112,38 +118,42 @@ impl<'a> Parser<'a> {
     }
 
     fn structure(&mut self, kind: StructKind) -> Result<(Ident, Declaration)> {
-        let name = self.name()?;
-        self.word("xsd_all");
-        Ok((name, Declaration::Struct(kind, self.sequence('{', '}', Self::field)?)))
+        let name = self.declared_name()?;
+        self.eat_word("xsd_all");
+        Ok((name, Declaration::Struct(kind, self.delimited('{', '}', Self::field)?)))
     }
 
-    fn member(&mut self) -> Result<(Ident, Option<i64>)> {
-        let name = self.name()?;
-        if !self.symbol('=') {
+    fn enum_member(&mut self) -> Result<(Ident, Option<i64>)> {
+        let name = self.declared_name()?;
+        if !self.eat_symbol('=') {
             return Ok((name, None));
         }
-        self.int().map_or_else(|| self.unexpected("an integer"), |value| Ok((name, Some(value))))
+        self.eat_int()
+            .map_or_else(|| self.unexpected("an integer"), |value| Ok((name, Some(value))))
     }
 
     fn function(&mut self) -> Result<Function> {
-        let oneway = self.word("oneway");
-        let returns = (!self.word("void")).then(|| self.type_name(0)).transpose()?;
-        let (name, args) = (self.name()?, self.sequence('(', ')', Self::field)?);
-        let throws =
-            if self.word("throws") { self.sequence('(', ')', Self::field)? } else { Vec::new() };
+        let oneway = self.eat_word("oneway");
+        let returns = (!self.eat_word("void")).then(|| self.type_name(0)).transpose()?;
+        let (name, args) = (self.declared_name()?, self.delimited('(', ')', Self::field)?);
+        let throws = if self.eat_word("throws") {
+            self.delimited('(', ')', Self::field)?
+        } else {
+            Vec::new()
+        };
         Ok(Function { oneway, returns, name, args, throws })
     }
 
     fn field(&mut self) -> Result<Field> {
-        let id = self.int();
+        let id = self.eat_int();
         id.map_or(Ok(()), |_| self.expect(':'))?;
-        let required = !self.word("optional") && self.word("required");
+        let required = !self.eat_word("optional") && self.eat_word("required");
         let ty = self.type_name(0)?;
-        // C++'s mark of a reference.
-        self.symbol('&');
-        let name = self.name()?;
-        let default = self.symbol('=').then(|| self.literal(0)).transpose()?;
-        while self.word("xsd_optional") || self.word("xsd_nillable") {}
+        // `&` marks a reference for the C++ generator, and is ignored.
+        self.eat_symbol('&');
+        let name = self.declared_name()?;
+        let default = self.eat_symbol('=').then(|| self.literal(0)).transpose()?;
+        while self.eat_word("xsd_optional") || self.eat_word("xsd_nillable") {}
         Ok(Field { id, required, ty, name, default })
     }
 
@@ -161,15 +171,16 @@ impl<'a> Parser<'a> {
             self.expect('>')?;
             self.cpp_type()?;
         }
-        // `get(1: …)` after a type would be a method whose return type was left out.
-        if !matches!(self.tokens.get(self.at + 1), Some((Token::Int(_), _))) {
+        // In `get(1: …)` the parentheses hold arguments, not annotations: the return type is
+        // missing.
+        if !matches!(self.tokens.get(self.position + 1), Some((Token::Int(_), _))) {
             self.annotations()?;
         }
         Ok(TypeName(name, parameters))
     }
 
     fn cpp_type(&mut self) -> Result<()> {
-        self.word("cpp_type").then(|| self.text("a C++ type in quotes")).transpose().map(drop)
+        self.eat_word("cpp_type").then(|| self.string("a C++ type in quotes")).transpose().map(drop)
     }
 
     fn literal(&mut self, depth: usize) -> Result<Literal> {
@@ -177,11 +188,11 @@ impl<'a> Parser<'a> {
         let literal = match self.peek().clone() {
             Token::Symbol('[') => {
                 return self
-                    .sequence('[', ']', |parser| parser.literal(depth + 1))
+                    .delimited('[', ']', |parser| parser.literal(depth + 1))
                     .map(Literal::List);
             }
             Token::Symbol('{') => {
-                let entries = self.sequence('{', '}', |parser| {
+                let entries = self.delimited('{', '}', |parser| {
                     let key = parser.literal(depth + 1)?;
                     parser.expect(':')?;
                     Ok([key, parser.literal(depth + 1)?])
@@ -191,7 +202,7 @@ impl<'a> Parser<'a> {
             Token::Int(value) => Literal::Int(value),
             Token::Double(value) => Literal::Double(value),
             Token::Text(text) if text.contains('\u{fffd}') => {
-                return Err(Fault(
+                return Err(IdlError(
                     self.line(),
                     "this string is not UTF-8; save the file as UTF-8".into(),
                 ));
@@ -201,11 +212,12 @@ impl<'a> Parser<'a> {
             Token::Word(name) => Literal::Reference(name.into(), self.line()),
             _ => return self.unexpected("a value"),
         };
-        self.at += 1;
+        self.position += 1;
         Ok(literal)
     }
 
-    fn sequence<T>(
+    /// Parses any number of `item`s between `open` and `close`.
+    fn delimited<T>(
         &mut self,
         open: char,
         close: char,
@@ -213,9 +225,9 @@ impl<'a> Parser<'a> {
     ) -> Result<Vec<T>> {
         let (line, mut items) = (self.line(), Vec::new());
         self.expect(open)?;
-        while !self.symbol(close) {
+        while !self.eat_symbol(close) {
             if *self.peek() == Token::End {
-                return Err(Fault(line, format!("this `{open}` has no `{close}`")));
+                return Err(IdlError(line, format!("this `{open}` has no `{close}`")));
             }
             items.push(item(self)?);
             self.end_of_item()?;
@@ -223,27 +235,28 @@ impl<'a> Parser<'a> {
         Ok(items)
     }
 
+    /// Skips an item's optional annotations and its optional `,` or `;`.
     fn end_of_item(&mut self) -> Result<()> {
         self.annotations()?;
-        _ = self.symbol(',') || self.symbol(';');
+        _ = self.eat_symbol(',') || self.eat_symbol(';');
         Ok(())
     }
 
     fn annotations(&mut self) -> Result<()> {
-        if self.symbol('(') {
-            while !self.symbol(')') {
+        if self.eat_symbol('(') {
+            while !self.eat_symbol(')') {
                 self.ident("an annotation or `)`")?;
-                if self.symbol('=') && self.int().is_none() {
-                    self.text("the annotation's value in quotes")?;
+                if self.eat_symbol('=') && self.eat_int().is_none() {
+                    self.string("the annotation's value in quotes")?;
                 }
-                _ = self.symbol(',') || self.symbol(';');
+                _ = self.eat_symbol(',') || self.eat_symbol(';');
             }
         }
         Ok(())
     }
 
-    /// The name of something being declared.
-    fn name(&mut self) -> Result<Ident> {
+    /// Parses a name that is being declared, which unlike a reference cannot contain `.` or `-`.
+    fn declared_name(&mut self) -> Result<Ident> {
         match self.peek() {
             Token::Word(word) if word.contains(['.', '-']) => {
                 self.unexpected("a name of letters, digits and `_`")
@@ -253,58 +266,61 @@ impl<'a> Parser<'a> {
     }
 
     fn ident(&mut self, what: &str) -> Result<Ident> {
-        let (Token::Word(word), line) = self.tokens[self.at] else { return self.unexpected(what) };
-        self.at += 1;
+        let (Token::Word(word), line) = self.tokens[self.position] else {
+            return self.unexpected(what);
+        };
+        self.position += 1;
         Ok(Ident(word.into(), line))
     }
 
-    fn text(&mut self, what: &str) -> Result<String> {
+    fn string(&mut self, what: &str) -> Result<String> {
         let Token::Text(text) = self.peek().clone() else { return self.unexpected(what) };
-        self.at += 1;
+        self.position += 1;
         Ok(text)
     }
 
-    fn int(&mut self) -> Option<i64> {
+    fn eat_int(&mut self) -> Option<i64> {
         let Token::Int(value) = *self.peek() else { return None };
-        self.at += 1;
+        self.position += 1;
         Some(value)
     }
 
-    fn word(&mut self, word: &'a str) -> bool {
-        self.take(&Token::Word(word))
+    fn eat_word(&mut self, word: &'a str) -> bool {
+        self.eat(&Token::Word(word))
     }
 
-    fn symbol(&mut self, symbol: char) -> bool {
-        self.take(&Token::Symbol(symbol))
+    fn eat_symbol(&mut self, symbol: char) -> bool {
+        self.eat(&Token::Symbol(symbol))
     }
 
-    fn take(&mut self, token: &Token<'a>) -> bool {
+    /// Consumes the next token if it equals `token`, and returns whether it did.
+    fn eat(&mut self, token: &Token<'a>) -> bool {
         let found = self.peek() == token;
-        self.at += usize::from(found);
+        self.position += usize::from(found);
         found
     }
 
     fn expect(&mut self, symbol: char) -> Result<()> {
-        if self.symbol(symbol) { Ok(()) } else { self.unexpected(&format!("`{symbol}`")) }
+        if self.eat_symbol(symbol) { Ok(()) } else { self.unexpected(&format!("`{symbol}`")) }
     }
 
     fn unexpected<T>(&self, expected: &str) -> Result<T> {
-        Err(Fault(self.line(), format!("expected {expected}, not {}", self.peek())))
+        Err(IdlError(self.line(), format!("expected {expected}, not {}", self.peek())))
     }
 
     fn check_nesting(&self, depth: usize) -> Result<()> {
         if depth < MAX_NESTING {
             Ok(())
         } else {
-            Err(Fault(self.line(), format!("this nests deeper than {MAX_NESTING}")))
+            Err(IdlError(self.line(), format!("this nests deeper than {MAX_NESTING}")))
         }
     }
 
     fn peek(&self) -> &Token<'a> {
-        &self.tokens[self.at].0
+        &self.tokens[self.position].0
     }
 
     fn line(&self) -> usize {
-        self.tokens[self.at].1
+        self.tokens[self.position].1
     }
 }

@@ -1,9 +1,10 @@
-//! Adds one file's declarations to a schema. A name may be used before it is declared.
+//! Name resolution: checks one file's declarations and adds them to the schema. Forward references
+//! are allowed.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::parser::{self, Declaration, Document, Function, Ident, TypeName};
-use super::{Fault, MAX_NESTING};
+use super::{IdlError, MAX_NESTING};
 use crate::Name;
 use crate::thrift::literal::Literal;
 use crate::thrift::schema::stem;
@@ -12,15 +13,17 @@ use crate::thrift::{
     StructKind, Type,
 };
 
-type Result<T> = std::result::Result<T, Fault>;
+type Result<T> = std::result::Result<T, IdlError>;
 
-/// Typedefs, constants and defaults may refer to each other, and so grow exponentially. This counts
-/// each type and value of a schema, and each `BYTES_PER_VALUE` of their text and encoding.
+/// The size limit of a schema. Typedefs, constants and defaults that refer to each other can expand
+/// exponentially ("billion laughs"). Each type and each value counts as one, and so does every
+/// `BYTES_PER_VALUE` bytes of their text and encoding.
 const MAX_EXPANSION: usize = 2_000_000;
 const BYTES_PER_VALUE: usize = 8;
 
-/// `expanded` is what the files before this one have used of [`MAX_EXPANSION`].
-pub(super) fn add(
+/// Adds `file` to `schema`. `expanded` is the running total that is checked against
+/// [`MAX_EXPANSION`].
+pub(super) fn add_file(
     schema: &mut Schema,
     expanded: &mut usize,
     file: File,
@@ -29,16 +32,16 @@ pub(super) fn add(
     let mut declared = BTreeMap::new();
     for (name, declaration) in &document.declarations {
         if declared.insert(name.0.as_str(), declaration).is_some() {
-            return Err(name.fault("is declared twice"));
+            return Err(name.error("is declared twice"));
         }
     }
-    let mut resolver = Resolver { schema, file, declared, defaults: Vec::new(), expanded };
-    // Each step needs the one before it complete, for the whole file.
-    for step in [Resolver::declare, Resolver::define_type, Resolver::define_constant] {
+    let mut resolver = Resolver { schema, file, declared, pending_defaults: Vec::new(), expanded };
+    // Three passes: each needs the previous one to have covered the whole file.
+    for pass in [Resolver::declare, Resolver::define_type, Resolver::define_constant] {
         document
             .declarations
             .iter()
-            .try_for_each(|(name, declaration)| step(&mut resolver, name, declaration))?;
+            .try_for_each(|(name, declaration)| pass(&mut resolver, name, declaration))?;
     }
     resolver.encode_defaults()?;
 
@@ -51,8 +54,8 @@ pub(super) fn add(
 }
 
 impl Ident {
-    fn fault(&self, what: &str) -> Fault {
-        Fault(self.1, format!("`{}` {what}", self.0))
+    fn error(&self, what: &str) -> IdlError {
+        IdlError(self.1, format!("`{}` {what}", self.0))
     }
 }
 
@@ -60,13 +63,13 @@ struct Resolver<'a> {
     schema: &'a mut Schema,
     file: File,
     declared: BTreeMap<&'a str, &'a Declaration>,
-    /// The struct, position and name of each field whose default is yet to be encoded.
-    defaults: Vec<(usize, usize, Ident)>,
+    /// The struct index, field position and field name of each default that is not yet encoded.
+    pending_defaults: Vec<(usize, usize, Ident)>,
     expanded: &'a mut usize,
 }
 
 impl Resolver<'_> {
-    /// Gives enums and structs their place.
+    /// Assigns an enum or a struct its index in the schema, so that any type can refer to it.
     fn declare(&mut self, name: &Ident, declaration: &Declaration) -> Result<()> {
         let ty = match declaration {
             Declaration::Struct(kind, _) => Type::Struct(self.new_struct(name.0.clone(), *kind)),
@@ -75,7 +78,7 @@ impl Resolver<'_> {
                 check_unique(declared.iter().map(|(member, _)| member))?;
                 for (member, value) in declared {
                     let value = i32::try_from(value.unwrap_or(next))
-                        .map_err(|_| member.fault("does not fit an i32"))?;
+                        .map_err(|_| member.error("does not fit an i32"))?;
                     members.push((member.0.clone(), value));
                     next = i64::from(value) + 1;
                 }
@@ -94,10 +97,10 @@ impl Resolver<'_> {
                 self.add_fields(index, fields)?
             }
             (Declaration::Typedef(ty), _) => {
-                let ty = self.ty(ty, 0)?;
+                let ty = self.resolve_type(ty, 0)?;
                 self.file.definitions.insert(name.0.clone(), Definition::Type(ty));
             }
-            (Declaration::Service(..), _) => _ = self.service(name, 0)?,
+            (Declaration::Service(..), _) => _ = self.resolve_service(name, 0)?,
             _ => {}
         }
         Ok(())
@@ -105,7 +108,8 @@ impl Resolver<'_> {
 
     fn define_constant(&mut self, name: &Ident, declaration: &Declaration) -> Result<()> {
         if let Declaration::Constant(ty, literal) = declaration {
-            let (ty, literal) = (self.ty(ty, 0)?, self.literal(literal, name, 0)?);
+            let (ty, literal) =
+                (self.resolve_type(ty, 0)?, self.resolve_literal(literal, name, 0)?);
             let bytes = self.encode(name, &ty, &literal)?;
             *self.expanded += bytes.len() / BYTES_PER_VALUE;
             self.file
@@ -116,7 +120,7 @@ impl Resolver<'_> {
     }
 
     fn encode_defaults(&mut self) -> Result<()> {
-        for (index, at, name) in std::mem::take(&mut self.defaults) {
+        for (index, at, name) in std::mem::take(&mut self.pending_defaults) {
             let Field { ty, default: Some(default), .. } = &self.schema.structs[index].fields[at]
             else {
                 continue;
@@ -130,9 +134,10 @@ impl Resolver<'_> {
     }
 
     fn encode(&self, name: &Ident, ty: &Type, literal: &Literal) -> Result<Vec<u8>> {
-        let room = MAX_EXPANSION.saturating_sub(*self.expanded) * BYTES_PER_VALUE;
-        let encoded = Codec::new(self.schema, Protocol::Binary).encode_literal(ty, literal, room);
-        encoded.map_err(|why| name.fault(&format!("has a wrong value: {why}")))
+        let defaults_limit = MAX_EXPANSION.saturating_sub(*self.expanded) * BYTES_PER_VALUE;
+        let encoded =
+            Codec::new(self.schema, Protocol::Binary).encode_literal(ty, literal, defaults_limit);
+        encoded.map_err(|why| name.error(&format!("has a wrong value: {why}")))
     }
 
     fn new_struct(&mut self, name: Name, kind: StructKind) -> usize {
@@ -149,19 +154,22 @@ impl Resolver<'_> {
             // As in Apache Thrift, fields without an id count down from -1.
             last_implicit -= i64::from(id.is_none());
             let id = i16::try_from(id.unwrap_or(last_implicit))
-                .map_err(|_| name.fault("has an id that does not fit an i16"))?;
-            let ty = self.ty(ty, 0)?;
-            let default =
-                default.as_ref().map(|literal| self.literal(literal, name, 0)).transpose()?;
+                .map_err(|_| name.error("has an id that does not fit an i16"))?;
+            let ty = self.resolve_type(ty, 0)?;
+            let default = default
+                .as_ref()
+                .map(|literal| self.resolve_literal(literal, name, 0))
+                .transpose()?;
             let Struct { fields, kind, .. } = &mut self.schema.structs[index];
             if let Some(other) = fields.iter().find(|other| other.id == id) {
-                return Err(name.fault(&format!("has the id {id}, as `{}` does", other.name)));
+                return Err(name.error(&format!("has the id {id}, as `{}` does", other.name)));
             } else if id == 0 && *kind == StructKind::Result {
-                return Err(name.fault("has the id 0, which is the return value's"));
+                return Err(name.error("has the id 0, which is the return value's"));
             }
-            // A union has only the field that is given.
+            // A union ignores defaults, which would set a second field.
             let default = default.filter(|_| *kind != StructKind::Union);
-            self.defaults.extend(default.is_some().then(|| (index, fields.len(), name.clone())));
+            self.pending_defaults
+                .extend(default.is_some().then(|| (index, fields.len(), name.clone())));
             let default = default.map(|literal| Constant { literal, bytes: Vec::new() });
             fields.push(Field {
                 id,
@@ -174,21 +182,22 @@ impl Resolver<'_> {
         Ok(())
     }
 
-    fn service(&mut self, name: &Ident, depth: usize) -> Result<usize> {
-        self.expand(name, depth)?;
+    fn resolve_service(&mut self, name: &Ident, depth: usize) -> Result<usize> {
+        self.count_node(name, depth)?;
         let (parent, functions) =
             match (self.schema.lookup(&self.file, &name.0), self.declared.get(name.0.as_str())) {
                 (Some(Definition::Service(index)), _) => return Ok(*index),
                 (None, Some(Declaration::Service(parent, functions))) => (parent, functions),
-                _ => return Err(name.fault("is no service of this file or its includes")),
+                _ => return Err(name.error("is no service of this file or its includes")),
             };
-        let parent = parent.as_ref().map(|parent| self.service(parent, depth + 1)).transpose()?;
+        let parent =
+            parent.as_ref().map(|parent| self.resolve_service(parent, depth + 1)).transpose()?;
         let mut methods =
             parent.map_or(Vec::new(), |parent| self.schema.services[parent].methods.clone());
         check_unique(functions.iter().map(|function| &function.name))?;
         for function in functions {
             methods.retain(|inherited| inherited.name != function.name.0);
-            methods.push(self.method(&name.0, function)?);
+            methods.push(self.resolve_method(&name.0, function)?);
         }
         self.schema.services.push(Service { name: name.0.clone(), methods });
         self.file
@@ -197,10 +206,10 @@ impl Resolver<'_> {
         Ok(self.schema.services.len() - 1)
     }
 
-    fn method(&mut self, service: &str, function: &Function) -> Result<Method> {
+    fn resolve_method(&mut self, service: &str, function: &Function) -> Result<Method> {
         let Function { oneway, returns, name, throws, .. } = function;
         if *oneway && (returns.is_some() || !throws.is_empty()) {
-            return Err(name.fault("is oneway, so it can neither return a value nor throw"));
+            return Err(name.error("is oneway, so it can neither return a value nor throw"));
         }
         let args =
             self.new_struct(format!("{service}::{}_args", name.0).into(), StructKind::Arguments);
@@ -211,31 +220,35 @@ impl Resolver<'_> {
             let success = Field {
                 id: 0,
                 name: "success".into(),
-                ty: self.ty(returns, 0)?,
+                ty: self.resolve_type(returns, 0)?,
                 required: false,
                 default: None,
             };
             self.schema.structs[result].fields.push(success);
         }
         for thrown in throws {
-            let ty = self.ty(&thrown.ty, 0)?;
+            let ty = self.resolve_type(&thrown.ty, 0)?;
             let is_exception = matches!(ty, Type::Struct(index) if self.schema.structs[index].kind == StructKind::Exception);
             if !is_exception || thrown.default.is_some() {
                 return Err(thrown
                     .name
-                    .fault("is thrown, so it must be an exception, without a default"));
+                    .error("is thrown, so it must be an exception, without a default"));
             }
         }
         self.add_fields(result, throws)?;
         Ok(Method { name: name.0.clone(), oneway: *oneway, args, result })
     }
 
-    fn ty(&mut self, TypeName(name, parameters): &TypeName, depth: usize) -> Result<Type> {
-        self.expand(name, depth)?;
+    fn resolve_type(
+        &mut self,
+        TypeName(name, parameters): &TypeName,
+        depth: usize,
+    ) -> Result<Type> {
+        self.count_node(name, depth)?;
         let declared = self.declared.get(name.0.as_str()).copied();
         let mut parameter = |at: usize| {
-            let missing = || name.fault("needs its item type");
-            self.ty(parameters.get(at).ok_or_else(missing)?, depth + 1).map(Box::new)
+            let missing = || name.error("needs its item type");
+            self.resolve_type(parameters.get(at).ok_or_else(missing)?, depth + 1).map(Box::new)
         };
         Ok(match name.0.as_str() {
             "bool" => Type::Bool,
@@ -246,39 +259,47 @@ impl Resolver<'_> {
             "double" => Type::Double,
             "string" => Type::String,
             "binary" => Type::Binary,
-            // Files that are older than this type may have their own.
+            // A file that predates the built-in `uuid` may declare a type of that name.
             "uuid" if declared.is_none() => Type::Uuid,
             "list" => Type::List(parameter(0)?),
             "set" => Type::Set(parameter(0)?),
             "map" => Type::Map(parameter(0)?, parameter(1)?),
             _ => match (declared, self.schema.lookup(&self.file, &name.0).cloned()) {
-                (Some(Declaration::Typedef(ty)), _) => self.ty(ty, depth + 1)?,
+                (Some(Declaration::Typedef(ty)), _) => self.resolve_type(ty, depth + 1)?,
                 (_, Some(Definition::Type(ty))) => {
-                    self.measure(&ty, name, depth)?;
+                    self.count_type(&ty, name, depth)?;
                     ty
                 }
-                _ => return Err(name.fault("is no type of this file or its includes")),
+                _ => return Err(name.error("is no type of this file or its includes")),
             },
         })
     }
 
-    /// Counts an included typedef as if it were written out here.
-    fn measure(&mut self, ty: &Type, name: &Ident, depth: usize) -> Result<()> {
-        self.expand(name, depth)?;
+    /// Counts an already resolved type against the limits, as if it were written out here.
+    fn count_type(&mut self, ty: &Type, name: &Ident, depth: usize) -> Result<()> {
+        self.count_node(name, depth)?;
         match ty {
-            Type::List(item) | Type::Set(item) => self.measure(item, name, depth + 1),
+            Type::List(item) | Type::Set(item) => self.count_type(item, name, depth + 1),
             Type::Map(key, value) => self
-                .measure(key, name, depth + 1)
-                .and_then(|()| self.measure(value, name, depth + 1)),
+                .count_type(key, name, depth + 1)
+                .and_then(|()| self.count_type(value, name, depth + 1)),
             _ => Ok(()),
         }
     }
 
-    /// `literal`, which belongs to `owner`, with its references replaced.
-    fn literal(&mut self, literal: &Literal, owner: &Ident, depth: usize) -> Result<Literal> {
-        self.expand(owner, depth)?;
+    /// Replaces the references in `literal` with their values. Errors name `owner`.
+    fn resolve_literal(
+        &mut self,
+        literal: &Literal,
+        owner: &Ident,
+        depth: usize,
+    ) -> Result<Literal> {
+        self.count_node(owner, depth)?;
         let mut each = |items: &[Literal]| {
-            items.iter().map(|item| self.literal(item, owner, depth + 1)).collect::<Result<_>>()
+            items
+                .iter()
+                .map(|item| self.resolve_literal(item, owner, depth + 1))
+                .collect::<Result<_>>()
         };
         let (name, line) = match literal {
             Literal::List(items) => return each(items).map(Literal::List),
@@ -291,22 +312,24 @@ impl Resolver<'_> {
             plain => return Ok(plain.clone()),
         };
         if let Some(Declaration::Constant(_, value)) = self.declared.get(name.as_str()) {
-            return self.literal(value, owner, depth + 1);
+            return self.resolve_literal(value, owner, depth + 1);
         } else if let Some(Definition::Constant(_, constant)) = self.schema.lookup(&self.file, name)
         {
-            return self.literal(&constant.literal.clone(), owner, depth + 1);
+            return self.resolve_literal(&constant.literal.clone(), owner, depth + 1);
         }
         let (outer, member) = name.rsplit_once('.').unwrap_or_default();
-        let value = match self.ty(&TypeName(Ident(outer.into(), line), Vec::new()), depth) {
+        let value = match self.resolve_type(&TypeName(Ident(outer.into(), line), Vec::new()), depth)
+        {
             Ok(Type::Enum(index)) => self.schema.enums[index].value(member),
             _ => self.included_member(outer, member),
         };
         value
             .map(|value| Literal::Int(value.into()))
-            .ok_or_else(|| Ident(name.clone(), line).fault("is no constant, nor an enum's member"))
+            .ok_or_else(|| Ident(name.clone(), line).error("is no constant, nor an enum's member"))
     }
 
-    /// Apache's compiler also takes an included enum's member as `Enum.member` or `include.member`.
+    /// Resolves `Enum.member` or `include.member` for an included enum, as Apache's compiler does.
+    /// Returns `None` if the name is ambiguous.
     fn included_member(&self, outer: &str, member: &str) -> Option<i32> {
         let mut values = BTreeSet::new();
         for (path, file) in &self.file.includes {
@@ -321,12 +344,13 @@ impl Resolver<'_> {
         values.pop_first().filter(|_| values.is_empty())
     }
 
-    fn expand(&mut self, name: &Ident, depth: usize) -> Result<()> {
+    /// Counts one type or value, and checks the limits on size and nesting.
+    fn count_node(&mut self, name: &Ident, depth: usize) -> Result<()> {
         *self.expanded += 1;
         if depth > MAX_NESTING {
-            Err(name.fault("is defined by itself, or nests too deeply"))
+            Err(name.error("is defined by itself, or nests too deeply"))
         } else if *self.expanded > MAX_EXPANSION {
-            Err(name.fault("makes the types and constants too large"))
+            Err(name.error("makes the types and constants too large"))
         } else {
             Ok(())
         }
@@ -337,5 +361,5 @@ fn check_unique<'a>(mut names: impl Iterator<Item = &'a Ident>) -> Result<()> {
     let mut seen = BTreeSet::new();
     names
         .find(|name| !seen.insert(&name.0))
-        .map_or(Ok(()), |name| Err(name.fault("is declared twice")))
+        .map_or(Ok(()), |name| Err(name.error("is declared twice")))
 }
