@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use tchannel_core::driver::RoutingOption;
 use tchannel_core::{Peer, check_peers, read_peer_file};
 use tchannel_rs::{BoxError, Bytes, Channel, Error, Response};
 
@@ -93,13 +94,14 @@ impl Client {
             .call_timeout(options.timeout)
             .build();
         let routing = [
-            ("sk", options.sk),
-            ("rd", options.rd),
-            ("fd", options.fd),
-            ("re", options.retry_on),
-            ("se", options.backup.then(|| "2".into())),
+            options.sk.as_deref().map(RoutingOption::ShardKey),
+            options.rd.as_deref().map(RoutingOption::RoutingDelegate),
+            options.fd.as_deref().map(RoutingOption::FailureDomain),
+            options.retry_on.as_deref().map(RoutingOption::RetryFlags),
+            options.backup.then_some(RoutingOption::Backup(true)),
         ];
-        let routing = routing.into_iter().filter_map(|(key, value)| Some((key.into(), value?)));
+        let routing = routing.into_iter().flatten().map(RoutingOption::header);
+        let routing = routing.map(|(key, value)| (key.into(), value.into()));
         let routing = routing.chain(options.transport).collect();
         Ok(Self {
             channel: channel.map_err(|why| why.to_string())?,

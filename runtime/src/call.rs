@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tchannel_core::driver::{self, RoutingOption};
+
 use crate::sent::{Decode, FromStream};
 use crate::{
     Body, Bytes, Channel, Context, Error, Headers, Raw, Response, ResponseFuture, ThriftHeaders,
@@ -129,13 +131,13 @@ impl<B, H> Call<'_, B, H> {
 
     /// Says when the call may be repeated.
     pub fn retry_on(self, when: RetryOn) -> Self {
-        let flags = match when {
-            RetryOn::Never => "n",
-            RetryOn::ConnectionError => "c",
-            RetryOn::Timeout => "t",
-            RetryOn::ConnectionErrorAndTimeout => "ct",
+        let when = match when {
+            RetryOn::Never => driver::RetryOn::Never,
+            RetryOn::ConnectionError => driver::RetryOn::ConnectionError,
+            RetryOn::Timeout => driver::RetryOn::Timeout,
+            RetryOn::ConnectionErrorAndTimeout => driver::RetryOn::ConnectionErrorAndTimeout,
         };
-        self.transport_header("re", flags)
+        self.routing(RoutingOption::RetryFlags(when.flags()))
     }
 
     /// Allows this many attempts after the first, in place of the channel's `retry_limit`.
@@ -146,22 +148,27 @@ impl<B, H> Call<'_, B, H> {
 
     /// Calls with the same key go to the same peer.
     pub fn shard_key(self, key: &str) -> Self {
-        self.transport_header("sk", key)
+        self.routing(RoutingOption::ShardKey(key))
     }
 
     /// Sends the call to the peers of another service.
     pub fn routing_delegate(self, service: &str) -> Self {
-        self.transport_header("rd", service)
+        self.routing(RoutingOption::RoutingDelegate(service))
     }
 
     /// The call is refused while most others to its service with this domain fail.
     pub fn failure_domain(self, domain: &str) -> Self {
-        self.transport_header("fd", domain)
+        self.routing(RoutingOption::FailureDomain(domain))
     }
 
     /// Sends the call to a second peer too, if the first has not answered after `backup_delay`.
     pub fn backup(self) -> Self {
-        self.transport_header("se", "2")
+        self.routing(RoutingOption::Backup(true))
+    }
+
+    fn routing(self, option: RoutingOption<'_>) -> Self {
+        let (key, value) = option.header();
+        self.transport_header(key, value)
     }
 
     /// Sets a transport header, such as TTHeader's `log-id`.

@@ -2,12 +2,14 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use tchannel_core::driver::{ListenRefusal, check_listen};
 use tchannel_core::stats::Stats;
 use tchannel_core::{Address, ErrorCode, Name, Scheme};
-use tokio::net::{TcpListener, TcpSocket, lookup_host};
+use tokio::net::{TcpListener, TcpSocket};
 
 use crate::driver::{self, Command, Commands, Network};
 use crate::internal::{self, Logger};
@@ -27,6 +29,8 @@ struct Inner {
     name: Name,
     commands: Commands,
     host_port: OnceLock<String>,
+    /// The drain has been requested, though the driver may not have begun it yet.
+    closing: AtomicBool,
     /// What the driver leaves when it ends.
     last_stats: Arc<OnceLock<Stats>>,
     inbound: Stack<Request, BoxError>,
@@ -59,7 +63,16 @@ impl Channel {
         let (engine, host_port, last_stats) =
             (tchannel_core::Channel::new(config)?, OnceLock::new(), Arc::default());
         let commands = driver::spawn(engine, network, logger, Arc::clone(&last_stats))?;
-        Ok(Self(Arc::new(Inner { name, commands, host_port, last_stats, inbound, outbound })))
+        let closing = AtomicBool::new(false);
+        Ok(Self(Arc::new(Inner {
+            name,
+            commands,
+            host_port,
+            closing,
+            last_stats,
+            inbound,
+            outbound,
+        })))
     }
 
     /// The service that this channel serves, and its name as a caller.
@@ -98,7 +111,7 @@ impl Channel {
     }
 
     /// Listens on `host:port`, and returns the address bound. No host means loopback, and port 0
-    /// any free port. A channel listens on one address.
+    /// any free port. A channel listens on one address, and cannot start to once it is closing.
     pub async fn listen(&self, address: &str) -> Result<String, Error> {
         let address = Address::to_listen_on(address)?;
         let refused = |code: ErrorCode, why: &dyn std::fmt::Display| {
@@ -107,13 +120,19 @@ impl Channel {
         let (listener, bound) =
             bind(&address).await.map_err(|why| refused(ErrorCode::Network, &why))?;
         let host_port = Address::from(bound).to_string();
-        if self.0.commands.is_closed() {
-            return Err(refused(ErrorCode::Declined, &"the channel is closed"));
-        } else if self.0.host_port.set(host_port.clone()).is_err() {
-            return Err(refused(ErrorCode::BadRequest, &"the channel listens already"));
-        }
+        self.claim_listener(&host_port).map_err(|why| refused(why.code(), &why))?;
         self.0.commands.send(Command::Listen(listener, bound));
         Ok(host_port)
+    }
+
+    /// Records `host_port` as the channel's one address, if the channel may listen.
+    fn claim_listener(&self, host_port: &str) -> Result<(), ListenRefusal> {
+        if self.0.commands.is_closed() {
+            return Err(ListenRefusal::Closed);
+        }
+        check_listen(!self.0.closing.load(Ordering::Relaxed), self.host_port().is_some())?;
+        // Another thread may have passed the check at the same moment.
+        self.0.host_port.set(host_port.into()).map_err(|_| ListenRefusal::AlreadyListening)
     }
 
     /// The address that [`Self::listen`] bound.
@@ -133,13 +152,13 @@ impl Channel {
 
     /// Stops listening, declines new calls, and waits for running ones for up to `drain_timeout`.
     pub async fn close(&self) {
-        self.0.commands.send(Command::Close(None));
+        self.start_closing(None);
         self.closed().await;
     }
 
     /// As [`Self::close`], but cancels what still runs after `timeout`.
     pub async fn close_within(&self, timeout: Duration) {
-        self.0.commands.send(Command::Close(Some(timeout)));
+        self.start_closing(Some(timeout));
         self.closed().await;
     }
 
@@ -151,6 +170,11 @@ impl Channel {
         {
             _ = runtime.spawn_blocking(crate::tracing::flush).await;
         }
+    }
+
+    pub(crate) fn start_closing(&self, timeout: Option<Duration>) {
+        self.0.closing.store(true, Ordering::Relaxed);
+        self.0.commands.send(Command::Close(timeout));
     }
 
     pub(crate) fn commands(&self) -> &Commands {
@@ -173,8 +197,7 @@ impl Channel {
 /// Binds the first of the host's addresses that allows it. IPv4 goes first: npm and PyPI `tchannel`
 /// dial nothing else.
 async fn bind(address: &Address) -> io::Result<(TcpListener, SocketAddr)> {
-    let mut candidates: Vec<_> =
-        lookup_host((address.host.as_str(), address.port)).await?.collect();
+    let mut candidates = driver::resolve(&address.host, address.port).await?;
     candidates.sort_by_key(SocketAddr::is_ipv6);
     let bind_to = |candidate: SocketAddr| {
         let socket = if candidate.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use tchannel_core::driver::{AfterAnswer, RequestState, inherit};
 use tchannel_core::{Baggage, Name, Parent, RequestHead, RequestId};
 use tokio::sync::SetOnce;
 
@@ -125,12 +126,17 @@ impl Context {
     }
 
     pub(crate) fn as_parent(&self, same_channel: bool) -> Parent {
-        Parent {
-            request: same_channel.then_some(self.0.id),
+        let request = Parent {
+            request: Some(self.0.id),
             deadline: Some(self.0.deadline).filter(|_| !self.0.open_ended),
             tracing: self.0.head.tracing,
             baggage: self.0.baggage.clone(),
-            cancelled: self.is_cancelled(),
-        }
+            cancelled: false,
+        };
+        // An answered request can count as running: in this mode the two differ only in the id,
+        // which the engine ignores once the request has ended.
+        let state =
+            if self.is_cancelled() { RequestState::Cancelled } else { RequestState::Running };
+        inherit(request, state, same_channel, AfterAnswer::KeepDeadline)
     }
 }

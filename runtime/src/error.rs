@@ -3,6 +3,7 @@
 use std::fmt;
 
 use tchannel_core::ErrorCode;
+use tchannel_core::driver::{ErrorSource, reaches_caller};
 use tchannel_core::scheme::thrift::decode_headers;
 use tchannel_core::text::printable;
 
@@ -114,7 +115,10 @@ impl Error {
 
     /// Marks this as the outcome of a call.
     pub(crate) fn of_call(self) -> Self {
-        let foreign = matches!(&self.repr, Repr::System(error) if !error.code().is_passed_on());
+        let foreign = match &self.repr {
+            Repr::System(error) => !reaches_caller(ErrorSource::Call, error.code()),
+            Repr::Application(_) => false,
+        };
         Self { foreign, ..self }
     }
 

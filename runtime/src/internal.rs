@@ -132,7 +132,7 @@ pub fn baggage(context: &Context) -> &[u8] {
 
 /// Starts the drain without waiting for it.
 pub fn start_closing(channel: &Channel, timeout: Option<Duration>) {
-    channel.commands().send(Command::Close(timeout));
+    channel.start_closing(timeout);
 }
 
 /// How a call ends, as the engine sees it: an application error is a response.

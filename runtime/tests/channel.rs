@@ -182,6 +182,53 @@ async fn close_drains_and_a_restarted_server_is_found_again() {
 }
 
 #[tokio::test]
+async fn a_draining_channel_refuses_to_listen() {
+    let Fixture { client, mut held, server: _server, .. } = fixture().await;
+    let running = client.raw().call("svc", "hold", "").into_future();
+    let (_, release) = held.recv().await.unwrap();
+    let check = async {
+        assert_error(client.listen("").await, ErrorKind::Declined, "the channel is closed");
+        assert_eq!(client.host_port(), None);
+        release.send(()).unwrap();
+        assert_eq!(running.await.unwrap().body, "released");
+    };
+    tokio::join!(biased; client.close(), check);
+    assert_error(client.listen("").await, ErrorKind::Declined, "the channel is closed");
+}
+
+/// A named pipe stands in for a file system that hangs: reading lasts while the writer stays open.
+#[test]
+fn a_peer_file_that_hangs_blocks_no_other_lookup_nor_closing_nor_the_runtime() {
+    let folder = std::path::Path::new(env!("CARGO_TARGET_TMPDIR"))
+        .join(format!("lookups-{}", std::process::id()));
+    let (hung, good) = (folder.join("hung"), folder.join("good"));
+    std::fs::create_dir_all(&folder).unwrap();
+    assert!(std::process::Command::new("mkfifo").arg(&hung).status().unwrap().success());
+
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.enable_all().max_blocking_threads(1).build().unwrap();
+    let Fixture { client, address, server, .. } = runtime.block_on(fixture());
+    client.set_peers(Some("hung"), [format!("file://{}", hung.display())]).unwrap();
+    // This returns once the lookup has opened the other end.
+    let _writer = std::fs::File::create(&hung).unwrap();
+    std::fs::write(&good, format!("[{:?}]", address.replace("127.0.0.1", "localhost"))).unwrap();
+    client.set_peers(Some("svc"), [format!("file://{}", good.display())]).unwrap();
+    runtime.block_on(async {
+        assert_eq!(client.raw().call("svc", "echo", "found").await.unwrap().body, "found");
+        client.close().await;
+        server.close().await;
+    });
+
+    let (dropped, observed) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        drop(runtime);
+        dropped.send(())
+    });
+    assert_eq!(observed.recv_timeout(LONG), Ok(()));
+    std::fs::remove_dir_all(folder).unwrap();
+}
+
+#[tokio::test]
 async fn garbage_gets_an_error_frame_and_then_the_end_of_the_stream() {
     let fixture = fixture().await;
     let mut socket = tokio::net::TcpStream::connect(&fixture.address).await.unwrap();

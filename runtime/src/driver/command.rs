@@ -15,6 +15,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 
+use super::lookups::Attempt;
 use super::pipe::Pipe;
 use super::socket::Stream;
 use crate::handler::Handler;
@@ -50,6 +51,8 @@ pub(crate) enum Command {
     Close(Option<Duration>),
     Accepted(io::Result<(Stream, SocketAddr)>),
     Dialed(ConnectionId, io::Result<Stream>),
+    /// A peer file's content or a name's addresses, or why the lookup failed.
+    LookedUp(Attempt, io::Result<Vec<u8>>),
     /// The socket may be readable or writable.
     Ready(ConnectionId),
 }

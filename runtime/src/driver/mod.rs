@@ -5,8 +5,10 @@
 
 mod command;
 mod jobs;
+mod lookups;
 mod network;
 mod pipe;
+mod resolver;
 mod socket;
 mod streams;
 
@@ -20,6 +22,7 @@ use std::time::Instant;
 
 use bytes::BytesMut;
 use foldhash::HashMap;
+use tchannel_core::driver::TimerState;
 use tchannel_core::stats::Stats;
 use tchannel_core::text::printable;
 use tchannel_core::{
@@ -32,8 +35,10 @@ use tokio::time::Sleep;
 
 pub(crate) use self::command::{Command, Commands, Pending, Reply, Route};
 use self::jobs::{Jobs, Pace};
+use self::lookups::Lookups;
 pub(crate) use self::network::Network;
 pub(crate) use self::pipe::{Pipe, Reader};
+pub(crate) use self::resolver::resolve;
 use self::socket::Socket;
 use self::streams::Streamed;
 use crate::Context;
@@ -68,14 +73,14 @@ pub(crate) fn spawn(
         streams: HashMap::default(),
         sockets: HashMap::default(),
         dials: HashMap::default(),
+        lookups: Lookups::default(),
         acceptor: None,
         readable: VecDeque::new(),
         writable: BTreeSet::new(),
         read_buffer: BytesMut::new(),
         timer: Box::pin(tokio::time::sleep(Default::default())),
-        timer_due: None,
+        timer_state: TimerState::default(),
         expected: 0,
-        closing: false,
         closed: false,
     };
     runtime.spawn(driver.run(last_stats));
@@ -96,15 +101,15 @@ struct Driver {
     streams: HashMap<StreamId, Streamed>,
     sockets: HashMap<ConnectionId, Socket>,
     dials: HashMap<ConnectionId, AbortHandle>,
+    lookups: Lookups,
     acceptor: Option<JoinHandle<()>>,
     readable: VecDeque<ConnectionId>,
     writable: BTreeSet<ConnectionId>,
     read_buffer: BytesMut,
     timer: Pin<Box<Sleep>>,
-    timer_due: Option<Instant>,
+    timer_state: TimerState,
     /// Tasks that we woke and have not heard from. Each is likely to add to the next write.
     expected: usize,
-    closing: bool,
     closed: bool,
 }
 
@@ -143,7 +148,7 @@ impl Driver {
         again |=
             self.engine.wants_write() || !self.readable.is_empty() || !self.writable.is_empty();
         again &= !self.jobs.end_turn(now, again);
-        if self.arm_timer(cx).is_ready() || again {
+        if self.poll_timer(cx).is_ready() || again {
             cx.waker().wake_by_ref();
         }
         Poll::Pending
@@ -210,7 +215,8 @@ impl Driver {
                 }
             }
             Command::Publish(service, schema) => self.engine.publish(service.as_deref(), &schema),
-            Command::Listen(..) if self.closing => {}
+            // `close` overtook `listen`, and would have stopped this listener anyway.
+            Command::Listen(..) if !self.engine.is_open() => {}
             Command::Listen(listener, address) => {
                 self.engine.handle_listening(address);
                 self.acceptor = Some(tokio::spawn(
@@ -218,7 +224,6 @@ impl Driver {
                 ));
             }
             Command::Close(timeout) => {
-                self.closing = true;
                 self.acceptor.iter().for_each(JoinHandle::abort);
                 self.engine.close(now, timeout);
             }
@@ -244,6 +249,12 @@ impl Driver {
                 }
                 Err(error) => self.engine.handle_closed(now, id, Some(&error.to_string())),
             },
+            Command::LookedUp(attempt, answer) => {
+                if let Some(id) = self.lookups.finish(attempt) {
+                    let answer = answer.map_err(|why| why.to_string());
+                    self.engine.handle_lookup(now, id, answer.as_deref().map_err(String::as_str));
+                }
+            }
             Command::Ready(id) => {
                 if self.sockets.get(&id).is_some_and(|socket| socket.unwritten) {
                     self.writable.insert(id);
@@ -345,9 +356,7 @@ impl Driver {
                     let dial = self.network.clone().dial(id, address, name, self.commands.clone());
                     self.dials.insert(id, tokio::spawn(dial).abort_handle());
                 }
-                Event::Lookup(id, lookup) => {
-                    tokio::spawn(network::look_up(id, lookup, self.commands.clone()));
-                }
+                Event::Lookup(id, lookup) => self.lookups.start(id, lookup, &self.commands),
                 Event::PauseReading(id) | Event::ResumeReading(id) => {
                     if let Some(socket) = self.sockets.get_mut(&id) {
                         socket.paused = matches!(event, Event::PauseReading(_));
@@ -368,18 +377,16 @@ impl Driver {
         true
     }
 
-    /// The timer is moved only to an earlier time: most deadlines are met, and then forgotten.
-    fn arm_timer(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
-        if let Some(due) = self.engine.poll_timeout().into_iter().chain(self.jobs.due).min()
-            && self.timer_due.is_none_or(|armed| due < armed)
-        {
-            self.timer_due = Some(due);
+    /// Sets the timer for the next deadline of the engine or the scheduler. Ready if it has fired.
+    fn poll_timer(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
+        let deadline = self.engine.poll_timeout().into_iter().chain(self.jobs.due).min();
+        if let Some(due) = self.timer_state.rearm(deadline) {
             self.timer.as_mut().reset(due.into());
         }
-        if self.timer_due.is_none() {
+        if !self.timer_state.is_armed() {
             return Poll::Pending;
         }
-        self.timer.as_mut().poll(cx).map(|()| self.timer_due = None)
+        self.timer.as_mut().poll(cx).map(|()| self.timer_state.fired())
     }
 }
 

@@ -1,23 +1,21 @@
-//! The tasks that dial, accept and look up for the driver.
+//! The tasks that dial and accept for the driver.
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tchannel_core::{Address, ConnectionId, Lookup, LookupId};
-use tokio::net::{TcpListener, TcpStream, lookup_host};
+use tchannel_core::driver::accept_backoff;
+use tchannel_core::{Address, ConnectionId};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::OnceCell;
 use tokio::task::spawn_blocking;
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::socket::Stream;
-use super::{Command, Commands};
+use super::{Command, Commands, resolve};
 use crate::Tls;
-
-/// Accepting fails mostly for want of descriptors, which trying again at once does not cure.
-const ACCEPT_BACKOFF: Duration = Duration::from_millis(200);
 
 /// How a channel makes its connections.
 #[derive(Clone)]
@@ -38,7 +36,7 @@ impl Network {
         })
     }
 
-    /// A name is resolved on tokio's blocking pool, and each of its addresses is tried.
+    /// Tries each address of the host in turn, and reports to the driver.
     pub(super) async fn dial(
         self,
         id: ConnectionId,
@@ -47,7 +45,8 @@ impl Network {
         commands: Commands,
     ) {
         let dialed = async {
-            let socket = TcpStream::connect((address.host.as_str(), address.port)).await?;
+            let candidates = resolve(&address.host, address.port).await?;
+            let socket = TcpStream::connect(&candidates[..]).await?;
             // Writes are batched already.
             socket.set_nodelay(true)?;
             let Some(name) = server_name else { return Ok(Stream::Plain(socket)) };
@@ -66,10 +65,11 @@ impl Network {
         while !commands.is_closed() {
             match listener.accept().await {
                 Ok((socket, remote)) => self.greet(socket, remote, &commands),
-                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    commands.send(Command::Accepted(Err(error)));
-                    tokio::time::sleep(ACCEPT_BACKOFF).await;
+                    if let Some(pause) = accept_backoff(error.kind()) {
+                        commands.send(Command::Accepted(Err(error)));
+                        tokio::time::sleep(pause).await;
+                    }
                 }
             }
         }
@@ -96,19 +96,4 @@ impl Network {
             commands.send(Command::Accepted(accepted.map_err(io::Error::other)));
         });
     }
-}
-
-pub(super) async fn look_up(id: LookupId, lookup: Lookup, commands: Commands) {
-    let answer = match lookup {
-        Lookup::File(path) => {
-            spawn_blocking(|| std::fs::read(path)).await.unwrap_or_else(|why| Err(why.into()))
-        }
-        Lookup::Host(host) => lookup_host((host, 0))
-            .await
-            .map(|found| found.flat_map(|at| format!("{}\n", at.ip()).into_bytes()).collect()),
-    };
-    let answer = answer.map_err(|why| why.to_string());
-    commands.run(move |engine, now| {
-        engine.handle_lookup(now, id, answer.as_deref().map_err(String::as_str))
-    });
 }
