@@ -145,7 +145,8 @@ typedef int32_t tchannel_thrift_protocol_t;
 // What a span stands for.
 typedef int32_t tchannel_span_kind_t;
 
-// Runs before a handler, and must not block. `request` lasts until it returns. Any status but
+// Runs before a handler, and must not block. `request` is borrowed until it returns, and
+// cannot be answered. Any status but
 // `TCHANNEL_OK` refuses the request with that code. What it puts in `state` goes to its
 // `tchannel_after_fn`.
 typedef tchannel_status_t (*tchannel_inbound_fn)(const tchannel_request_t *request,
@@ -360,7 +361,8 @@ tchannel_status_t tchannel_call_new(const char *service,
                                     const char *endpoint,
                                     tchannel_call_t **call);
 
-// Frees `call`. Calls that were sent with it go on.
+// Frees `call`. Calls that were sent with it go on. It does nothing to the call that outbound
+// middleware borrows.
 void tchannel_call_free(tchannel_call_t *call);
 
 // Sends the call to this "host:port" or "ttheader://host:port", not to one of the configured peers.
@@ -466,7 +468,8 @@ tchannel_bytes_t tchannel_request_baggage(const tchannel_request_t *request);
 bool tchannel_request_is_cancelled(const tchannel_request_t *request);
 
 // Answers a channel's request, and frees it whatever the status. Any thread, at any time after the
-// handler got it.
+// handler got it. A request that is only borrowed, by middleware or from an engine's event, is
+// `TCHANNEL_INVALID_ARGUMENT` and stays as it is.
 tchannel_status_t tchannel_request_respond(tchannel_request_t *request,
                                            const void *headers,
                                            size_t headers_len,
@@ -490,7 +493,8 @@ tchannel_status_t tchannel_response_new(const void *headers,
                                         size_t body_len,
                                         tchannel_response_t **response);
 
-// Frees a response from `tchannel_response_new` or `tchannel_channel_call`.
+// Frees a response from `tchannel_response_new` or `tchannel_channel_call`. It does nothing to one
+// that is borrowed from a callback, an event or a stream.
 void tchannel_response_free(tchannel_response_t *response);
 
 // Says whether the response is an application error.
@@ -547,8 +551,8 @@ tchannel_status_t tchannel_channel_register_fallback(const tchannel_channel_t *c
                                                      tchannel_handler_fn handler,
                                                      void *user_data);
 
-// Listens on "host:port". No host means loopback, and port 0 any free port. Not from a channel's
-// thread.
+// Listens on "host:port". No host means loopback, and port 0 any free port. Once the channel is
+// closing it is `TCHANNEL_DECLINED`. Not from a channel's thread.
 tchannel_status_t tchannel_channel_listen(const tchannel_channel_t *channel, const char *address);
 
 // The "host:port" that the channel listens on, or NULL if it does not.
@@ -659,7 +663,8 @@ tchannel_status_t tchannel_engine_register_fallback(tchannel_engine_t *engine,
 // the defaults filled in. 264 bytes of `capacity` are always enough. Any thread.
 tchannel_status_t tchannel_listen_address(const char *address, char *out, size_t capacity);
 
-// Says which "ip:port" the program listens on, so that peers can be told.
+// Says which "ip:port" the program listens on, so that peers can be told. After
+// `tchannel_engine_close` it is `TCHANNEL_DECLINED`: the engine would close every accepted socket.
 tchannel_status_t tchannel_engine_listening(tchannel_engine_t *engine, const char *address);
 
 // Takes an accepted socket, by the "ip:port" of its two ends, and sets `connection` to its id.

@@ -3,11 +3,12 @@
 use std::ffi::{c_char, c_void};
 use std::time::Duration;
 
+use tchannel_core::driver::{AfterAnswer, RequestState, inherit};
 use tchannel_core::{Baggage, Call, Parent, Tracing};
 use tchannel_rs::{Context, internal};
 
 use crate::pointers::{
-    copied, free, handle, output, set_header, shared, tchannel_bytes_t, text, unique,
+    copied, free_unless_lent, handle, output, set_header, shared, tchannel_bytes_t, text, unique,
 };
 use crate::request::{Origin, tchannel_request_t};
 use crate::status::{Failure, getter, guard, tchannel_status_t};
@@ -21,6 +22,8 @@ pub struct tchannel_call_t {
     pub(crate) core: Call,
     /// A parent from a managed channel, whose cancellation can be followed.
     pub(crate) context: Option<Context>,
+    /// Outbound middleware has it on loan.
+    pub(crate) lent: bool,
 }
 
 impl tchannel_call_t {
@@ -55,16 +58,17 @@ pub unsafe extern "C" fn tchannel_call_new(
             (text(service, "service")?.into(), text(endpoint, "endpoint")?.into());
         *call = handle(tchannel_call_t {
             core: Call { service, endpoint, ..Call::default() },
-            context: None,
+            ..Default::default()
         });
         Ok(())
     })
 }
 
-/// Frees `call`. Calls that were sent with it go on.
+/// Frees `call`. Calls that were sent with it go on. It does nothing to the call that outbound
+/// middleware borrows.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_free(call: *mut tchannel_call_t) {
-    free(call);
+    free_unless_lent(call, "call", |call| call.lent);
 }
 
 /// Sends the call to this "host:port" or "ttheader://host:port", not to one of the configured peers.
@@ -182,7 +186,9 @@ pub unsafe extern "C" fn tchannel_call_set_parent(
         (call.context, call.core.parent) = match &shared(parent, "parent")?.origin {
             Origin::Channel(context, _) => (Some(context.clone()), None),
             Origin::Engine(request) => {
-                (None, Some(Parent { request: None, ..request.as_parent() }))
+                // An event's request cannot tell when it ends, or which engine will make the call.
+                let (state, mode) = (RequestState::Running, AfterAnswer::KeepDeadline);
+                (None, Some(inherit(request.as_parent(), state, false, mode)))
             }
         };
         Ok(())

@@ -131,7 +131,7 @@ impl tchannel_channel_t {
         let serve = move |request: Request| {
             let (sender, answer) = oneshot::channel();
             let Request { body, headers, context, .. } = request;
-            let origin = Origin::Channel(context, sender);
+            let origin = Origin::Channel(context, Some(sender));
             let run = runner.run(tchannel_request_t { headers, body, origin, exchange: None });
             async move {
                 run.await?;
@@ -249,8 +249,8 @@ pub unsafe extern "C" fn tchannel_channel_register_fallback(
     guard(|| shared(channel, "channel")?.register(service, None, handler, user_data))
 }
 
-/// Listens on "host:port". No host means loopback, and port 0 any free port. Not from a channel's
-/// thread.
+/// Listens on "host:port". No host means loopback, and port 0 any free port. Once the channel is
+/// closing it is `TCHANNEL_DECLINED`. Not from a channel's thread.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_channel_listen(
     channel: *const tchannel_channel_t,
@@ -287,7 +287,7 @@ pub unsafe extern "C" fn tchannel_channel_call(
             (output(response, "response")?, shared(channel, "channel")?, shared(call, "call")?);
         let answer = channel.thread.waiter.wait(|| channel.send(call))??;
         let checked = answer.check();
-        *response = handle(answer);
+        *response = answer.into_handle();
         checked
     })
 }

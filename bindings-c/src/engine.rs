@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use bytes::Buf;
+use tchannel_core::driver::check_listen;
 use tchannel_core::{Address, CallId, Channel, ConnectionId, RequestId, socket_address};
 
 use crate::call::tchannel_call_t;
@@ -151,13 +152,16 @@ pub unsafe extern "C" fn tchannel_listen_address(
     })
 }
 
-/// Says which "ip:port" the program listens on, so that peers can be told.
+/// Says which "ip:port" the program listens on, so that peers can be told. After
+/// `tchannel_engine_close` it is `TCHANNEL_DECLINED`: the engine would close every accepted socket.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_listening(
     engine: *mut tchannel_engine_t,
     address: *const c_char,
 ) -> tchannel_status_t {
     drive(engine, |channel, _| {
+        // The program owns its listeners, and may replace one.
+        check_listen(channel.is_open(), false).map_err(|why| why.code().with(why))?;
         socket(address, "address").map(|address| channel.handle_listening(address))
     })
 }

@@ -6,7 +6,6 @@ use std::{mem, ptr};
 use bytes::Bytes;
 use tchannel_core::{ErrorCode, Scheme};
 use tchannel_rs::{Error, NextCall, NextHandler, Outgoing, Request, Response, internal};
-use tokio::sync::oneshot;
 
 use crate::call::tchannel_call_t;
 use crate::config::tchannel_config_t;
@@ -18,7 +17,8 @@ use crate::status::{
 };
 use crate::thrift::tchannel_buffer_t;
 
-/// Runs before a handler, and must not block. `request` lasts until it returns. Any status but
+/// Runs before a handler, and must not block. `request` is borrowed until it returns, and
+/// cannot be answered. Any status but
 /// `TCHANNEL_OK` refuses the request with that code. What it puts in `state` goes to its
 /// `tchannel_after_fn`.
 pub type tchannel_inbound_fn = Option<
@@ -105,7 +105,7 @@ pub unsafe extern "C" fn tchannel_config_add_inbound_middleware(
             let view = tchannel_request_t {
                 headers,
                 body,
-                origin: Origin::Channel(context, oneshot::channel().0),
+                origin: Origin::Channel(context, None),
                 exchange: None,
             };
             let after = After::of(|state| before(&view, state, user_data.get()), after, user_data);
@@ -133,7 +133,7 @@ pub unsafe extern "C" fn tchannel_config_add_outbound_middleware(
         let (before, user_data) = (required(before, "before")?, UserData::new(user_data));
         let middleware = move |mut call: Outgoing, next: NextCall| {
             let core = internal::call_of(&mut call);
-            let mut view = tchannel_call_t { core: mem::take(core), context: None };
+            let mut view = tchannel_call_t { core: mem::take(core), context: None, lent: true };
             let after =
                 After::of(|state| before(&mut view, state, user_data.get()), after, user_data);
             *core = view.core;

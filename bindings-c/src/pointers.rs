@@ -7,7 +7,7 @@ use bytes::Bytes;
 use tchannel_core::TransportHeaders;
 use tchannel_core::scheme::thrift::Header;
 
-use crate::status::{Failure, getter};
+use crate::status::{Failure, getter, guard};
 
 /// Bytes that belong to a handle. Text in them is UTF-8 without a final NUL. `data` is NULL only
 /// when `len` is 0. The layout is that of `struct iovec`.
@@ -173,4 +173,16 @@ pub(crate) unsafe fn free<T>(pointer: *mut T) {
         drop((!pointer.is_null()).then(|| Box::from_raw(pointer)));
         Ok(())
     });
+}
+
+/// Frees a handle of a type that the library also lends out. A lent handle lives on a stack or
+/// inside another handle, so freeing it is refused, and only sets the last error.
+pub(crate) unsafe fn free_unless_lent<T>(pointer: *mut T, name: &str, is_lent: fn(&T) -> bool) {
+    if pointer.as_ref().is_some_and(is_lent) {
+        guard(|| {
+            Err(Failure::invalid(format_args!("the {name} is borrowed, and cannot be freed")))
+        });
+    } else {
+        free(pointer);
+    }
 }

@@ -26,7 +26,9 @@ pub struct tchannel_request_t {
 
 #[allow(clippy::large_enum_variant, reason = "the request is boxed as a whole")]
 pub(crate) enum Origin {
-    Channel(Context, oneshot::Sender<Answer>),
+    /// A handler owns the request, and has the sender for its answer. Middleware only borrows it.
+    Channel(Context, Option<oneshot::Sender<Answer>>),
+    /// The request belongs to an event.
     Engine(Request),
 }
 
@@ -174,11 +176,21 @@ unsafe fn answer(
     make: impl FnOnce() -> Result<Answer, Failure>,
 ) -> tchannel_status_t {
     guard(|| {
-        if let Origin::Engine(_) = shared(request, "request")?.origin {
-            return Err(Failure::invalid("an engine's request is answered through the engine"));
+        match shared(request, "request")?.origin {
+            Origin::Channel(_, Some(_)) => {}
+            Origin::Channel(_, None) => {
+                return Err(Failure::invalid(
+                    "middleware cannot answer the request that it borrows: return a status to refuse it",
+                ));
+            }
+            Origin::Engine(_) => {
+                return Err(Failure::invalid("an engine's request is answered through the engine"));
+            }
         }
         let made = make();
-        let Origin::Channel(_, sender) = Box::from_raw(request).origin else { unreachable!() };
+        let Origin::Channel(_, Some(sender)) = Box::from_raw(request).origin else {
+            unreachable!()
+        };
         let (answer, status) = match made {
             Ok(answer) => (answer, Ok(())),
             Err(failure) => {
@@ -195,7 +207,8 @@ unsafe fn answer(
 }
 
 /// Answers a channel's request, and frees it whatever the status. Any thread, at any time after the
-/// handler got it.
+/// handler got it. A request that is only borrowed, by middleware or from an engine's event, is
+/// `TCHANNEL_INVALID_ARGUMENT` and stays as it is.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_request_respond(
     request: *mut tchannel_request_t,

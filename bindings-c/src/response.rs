@@ -6,7 +6,8 @@ use bytes::Bytes;
 use tchannel_core::{Args, Response, TransportHeaders};
 
 use crate::pointers::{
-    copied, free, handle, output, set_header, shared, tchannel_bytes_t, tchannel_header_t, unique,
+    copied, free_unless_lent, handle, output, set_header, shared, tchannel_bytes_t,
+    tchannel_header_t, unique,
 };
 use crate::status::{
     Failure, TCHANNEL_APPLICATION_ERROR, TCHANNEL_OK, getter, guard, tchannel_status_t,
@@ -21,6 +22,8 @@ pub struct tchannel_response_t {
     headers: Bytes,
     body: Bytes,
     transport: TransportHeaders,
+    /// The program owns it. Otherwise a callback, an event or a stream lends it.
+    owned: bool,
 }
 
 impl tchannel_response_t {
@@ -32,7 +35,18 @@ impl tchannel_response_t {
     ) -> Result<Self, Failure> {
         let (headers, body) =
             (copied(headers, headers_len, "headers")?, copied(body, body_len, "body")?);
-        Ok(Self { failed: false, headers, body, transport: TransportHeaders::default() })
+        Ok(Self {
+            failed: false,
+            headers,
+            body,
+            transport: TransportHeaders::default(),
+            owned: false,
+        })
+    }
+
+    /// Gives the response to the program, which has to free it.
+    pub(crate) fn into_handle(self) -> *mut Self {
+        handle(Self { owned: true, ..self })
     }
 
     pub(crate) fn check(&self) -> Result<(), Failure> {
@@ -46,12 +60,14 @@ impl tchannel_response_t {
 
 impl From<Response> for tchannel_response_t {
     fn from(Response { failed, args, transport }: Response) -> Self {
-        Self { failed, headers: args.headers.into_bytes(), body: args.body.into_bytes(), transport }
+        let (headers, body) = (args.headers.into_bytes(), args.body.into_bytes());
+        Self { failed, headers, body, transport, owned: false }
     }
 }
 
 impl From<tchannel_response_t> for Response {
-    fn from(tchannel_response_t { failed, headers, body, transport }: tchannel_response_t) -> Self {
+    fn from(response: tchannel_response_t) -> Self {
+        let tchannel_response_t { failed, headers, body, transport, .. } = response;
         Self { failed, args: Args { headers: headers.into(), body: body.into() }, transport }
     }
 }
@@ -67,15 +83,17 @@ pub unsafe extern "C" fn tchannel_response_new(
 ) -> tchannel_status_t {
     guard(|| {
         let response = output(response, "response")?;
-        *response = handle(tchannel_response_t::copy_of(headers, headers_len, body, body_len)?);
+        *response =
+            tchannel_response_t::copy_of(headers, headers_len, body, body_len)?.into_handle();
         Ok(())
     })
 }
 
-/// Frees a response from `tchannel_response_new` or `tchannel_channel_call`.
+/// Frees a response from `tchannel_response_new` or `tchannel_channel_call`. It does nothing to one
+/// that is borrowed from a callback, an event or a stream.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_response_free(response: *mut tchannel_response_t) {
-    free(response);
+    free_unless_lent(response, "response", |response| !response.owned);
 }
 
 /// Says whether the response is an application error.

@@ -91,7 +91,7 @@ pub unsafe extern "C" fn tchannel_channel_stream(
 ) -> tchannel_status_t {
     guard(|| {
         let (made, channel) = (output(stream, "stream")?, shared(channel, "channel")?);
-        let tchannel_call_t { core, context } = shared(call, "call")?;
+        let tchannel_call_t { core, context, .. } = shared(call, "call")?;
         let (upload, mut chunks) = mpsc::channel(1);
         let body =
             Body::from_stream(stream::poll_fn(move |cx| chunks.poll_recv(cx)).map(Ok::<_, Error>));
@@ -165,9 +165,12 @@ pub unsafe extern "C" fn tchannel_stream_read(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_stream_free(stream: *mut tchannel_stream_t) {
     // The cancellation goes first, or the peer would take the request's body for complete.
-    if let Some(stream) = stream.as_ref() {
-        drop((lock(&stream.pending).take(), std::mem::take(&mut *lock(&stream.download))));
-    }
+    guard(|| {
+        if let Some(stream) = stream.as_ref() {
+            drop((lock(&stream.pending).take(), std::mem::take(&mut *lock(&stream.download))));
+        }
+        Ok(())
+    });
     free(stream);
 }
 
@@ -191,7 +194,8 @@ pub unsafe extern "C" fn tchannel_channel_register_stream(
             let upload = Reading { body, ..Reading::default() }.into();
             let exchange =
                 Exchange { waiter: waiter.clone(), upload, download, started: false.into() };
-            let (origin, exchange) = (Origin::Channel(context, sender), Some(Box::new(exchange)));
+            let (origin, exchange) =
+                (Origin::Channel(context, Some(sender)), Some(Box::new(exchange)));
             let run =
                 runner.run(tchannel_request_t { headers, body: Bytes::new(), origin, exchange });
             async move {

@@ -14,8 +14,8 @@ use tokio_util::task::TaskTracker;
 use crate::config::tchannel_config_t;
 use crate::status::{Failure, TCHANNEL_INTERNAL};
 
-/// Threads that the pool keeps for resolving names, beside those for handlers.
-const RESOLVER_THREADS: usize = 64;
+/// Pool threads beyond those for handlers. They flush spans and load the system's TLS authorities.
+const EXTRA_POOL_THREADS: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
@@ -71,7 +71,7 @@ impl ChannelThread {
         let builder = config.builder()?;
         let runtime = Builder::new_current_thread()
             .enable_all()
-            .max_blocking_threads(config.handler_threads + RESOLVER_THREADS)
+            .max_blocking_threads(config.handler_threads + EXTRA_POOL_THREADS)
             .thread_name("tchannel-pool")
             .on_thread_start(|| ROLE.set(Role::Pool))
             .build()

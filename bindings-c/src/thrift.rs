@@ -59,7 +59,7 @@ pub unsafe extern "C" fn tchannel_call_new_thrift(
         let (call, service) = (output(call, "call")?, text(service, "service")?.into());
         let endpoint = endpoint(text(thrift_service, "thrift_service")?, text(method, "method")?);
         let core = Call { service, endpoint, scheme: Scheme::THRIFT, ..Call::default() };
-        *call = handle(tchannel_call_t { core, context: None });
+        *call = handle(tchannel_call_t { core, ..Default::default() });
         Ok(())
     })
 }

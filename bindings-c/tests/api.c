@@ -1,10 +1,13 @@
 // Tests of both levels of libtchannel. interop/test_c.py runs this.
 
+#include <fcntl.h>
 #include <semaphore.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <tchannel.h>
+#include <unistd.h>
 
 #define CHECK(condition)                                                                    \
   do {                                                                                      \
@@ -354,6 +357,167 @@ static void a_span_goes_from_headers_to_headers(void) {
   tchannel_buffer_free(value);
 }
 
+// Runs on the channel's thread, so closing only starts the drain.
+static void close_client(tchannel_status_t status, const tchannel_response_t *response,
+                         const char *message, void *outcome) {
+  OK(tchannel_channel_close(client));
+  record(status, response, message, outcome);
+}
+
+static void a_draining_channel_refuses_to_listen(void) {
+  outcome_t running, closing = {.times = 0};
+  set_up(0);
+  start(client, new_call("hold"), &running);
+  tchannel_request_t *request = next_held();
+  tchannel_call_t *call = new_call("missing");
+  sem_init(&closing.ended, 0, 0);
+  OK(tchannel_channel_call_async(client, call, close_client, &closing, NULL));
+  tchannel_call_free(call);
+  CHECK(finish(&closing) == TCHANNEL_BAD_REQUEST);
+  FAILS(tchannel_channel_listen(client, ""), TCHANNEL_DECLINED, "closed");
+  CHECK(tchannel_channel_host_port(client) == NULL);
+  OK(tchannel_request_respond(request, NULL, 0, NULL, 0));
+  CHECK(finish(&running) == TCHANNEL_OK);
+  tear_down();
+}
+
+static void a_draining_engine_refuses_to_listen(void) {
+  tchannel_config_t *config;
+  tchannel_engine_t *engine;
+  OK(tchannel_config_new("svc", &config));
+  OK(tchannel_engine_new(config, &engine));
+  OK(tchannel_engine_listening(engine, "127.0.0.1:4040"));
+  OK(tchannel_engine_listening(engine, "127.0.0.1:4041"));
+  OK(tchannel_engine_close(engine, -1));
+  FAILS(tchannel_engine_listening(engine, "127.0.0.1:4042"), TCHANNEL_DECLINED, "closed");
+  tchannel_engine_free(engine);
+  tchannel_config_free(config);
+}
+
+static tchannel_status_t answer_borrowed(const tchannel_request_t *borrowed, void **state, void *runs) {
+  (void)state;
+  tchannel_request_t *request = (tchannel_request_t *)borrowed;
+  tchannel_response_t *response;
+  OK(tchannel_response_new(NULL, 0, NULL, 0, &response));
+  FAILS(tchannel_request_respond(request, NULL, 0, NULL, 0), TCHANNEL_INVALID_ARGUMENT, "borrows");
+  FAILS(tchannel_request_respond_with(request, response), TCHANNEL_INVALID_ARGUMENT, "borrows");
+  FAILS(tchannel_request_fail(request, TCHANNEL_BUSY, "no"), TCHANNEL_INVALID_ARGUMENT, "borrows");
+  FAILS(tchannel_request_write(request, "a", 1), TCHANNEL_INVALID_ARGUMENT, "register_stream");
+  tchannel_response_free(response);
+  CHECK(is(tchannel_request_caller(request), "svc"));
+  ++*(int *)runs;
+  return TCHANNEL_OK;
+}
+
+static tchannel_status_t free_borrowed_call(tchannel_call_t *call, void **state, void *runs) {
+  (void)state;
+  tchannel_call_free(call);
+  CHECK(strstr(tchannel_last_error(), "call is borrowed") && is(tchannel_call_service(call), "svc"));
+  ++*(int *)runs;
+  return TCHANNEL_OK;
+}
+
+static void free_borrowed_response(const tchannel_response_t *response, const char *body) {
+  tchannel_response_free((tchannel_response_t *)response);
+  CHECK(strstr(tchannel_last_error(), "response is borrowed") && is(tchannel_response_body(response), body));
+}
+
+static void free_and_record(tchannel_status_t status, const tchannel_response_t *response,
+                            const char *message, void *outcome) {
+  free_borrowed_response(response, "answer");
+  record(status, response, message, outcome);
+}
+
+static void answer_at_once(tchannel_request_t *request, void *unused) {
+  (void)unused;
+  OK(tchannel_request_respond(request, NULL, 0, NULL, 0));
+}
+
+static void what_a_channel_lends_cannot_be_answered_or_freed(void) {
+  tchannel_config_t *config;
+  tchannel_stream_t *stream;
+  const tchannel_response_t *head;
+  outcome_t outcome = {.times = 0};
+  int inbound_runs = 0, outbound_runs = 0;
+  OK(tchannel_config_new("svc", &config));
+  OK(tchannel_config_add_inbound_middleware(config, answer_borrowed, NULL, &inbound_runs));
+  OK(tchannel_config_add_outbound_middleware(config, free_borrowed_call, NULL, &outbound_runs));
+  OK(tchannel_channel_new(config, &server));
+  OK(tchannel_channel_register(server, NULL, "raw", "hold", hold, NULL));
+  OK(tchannel_channel_register_stream(server, NULL, "raw", "stream", answer_at_once, NULL));
+  OK(tchannel_channel_listen(server, ""));
+
+  tchannel_call_t *call = new_call("hold");
+  sem_init(&outcome.ended, 0, 0);
+  OK(tchannel_channel_call_async(server, call, free_and_record, &outcome, NULL));
+  tchannel_call_free(call);
+  OK(tchannel_request_respond(next_held(), NULL, 0, "answer", 6));
+  CHECK(finish(&outcome) == TCHANNEL_OK);
+
+  call = new_call("stream");
+  OK(tchannel_channel_stream(server, call, &stream));
+  OK(tchannel_stream_response(stream, &head));
+  free_borrowed_response(head, "");
+  tchannel_stream_free(stream);
+  tchannel_call_free(call);
+  tchannel_channel_free(server);
+  tchannel_config_free(config);
+  CHECK(inbound_runs == 2 && outbound_runs == 2);
+}
+
+static void what_an_engine_lends_cannot_be_answered_or_freed(void) {
+  tchannel_config_t *config;
+  tchannel_engine_t *caller, *callee;
+  tchannel_call_t *call;
+  tchannel_response_t *response;
+  uint32_t handler;
+  uint64_t id, accepted;
+  OK(tchannel_config_new("svc", &config));
+  OK(tchannel_config_add_peer(config, "127.0.0.1:4040"));
+  OK(tchannel_engine_new(config, &caller));
+  OK(tchannel_engine_new(config, &callee));
+  OK(tchannel_engine_register_fallback(callee, NULL, &handler));
+  OK(tchannel_call_new("svc", "any", &call));
+  OK(tchannel_engine_call(caller, call, 0, &id));
+  uint64_t dialed = expect(caller, TCHANNEL_EVENT_CONNECT)->connection;
+  OK(tchannel_engine_connected(caller, dialed, "127.0.0.1:30000"));
+  OK(tchannel_engine_accepted(callee, "127.0.0.1:4040", "127.0.0.1:30000", &accepted));
+  carry(caller, dialed, callee, accepted);
+  carry(callee, accepted, caller, dialed);
+  carry(caller, dialed, callee, accepted);
+
+  const tchannel_event_t *event = expect(callee, TCHANNEL_EVENT_REQUEST);
+  tchannel_request_t *request = (tchannel_request_t *)event->request;
+  FAILS(tchannel_request_fail(request, TCHANNEL_BUSY, "no"), TCHANNEL_INVALID_ARGUMENT, "through the engine");
+  OK(tchannel_response_new(NULL, 0, "answer", 6, &response));
+  OK(tchannel_engine_respond(callee, event->id, response));
+  carry(callee, accepted, caller, dialed);
+  free_borrowed_response(expect(caller, TCHANNEL_EVENT_RESPONSE)->response, "answer");
+
+  tchannel_response_free(response);
+  tchannel_call_free(call);
+  tchannel_config_free(config);
+  tchannel_engine_free(caller);
+  tchannel_engine_free(callee);
+}
+
+// A named pipe stands in for a file system that hangs: reading lasts while the writer stays open.
+static void free_does_not_wait_for_a_peer_file_that_hangs(void) {
+  char folder[] = "/tmp/tchannel-XXXXXX", source[64];
+  const char *peers[] = {source}, *path = source + strlen("file://");
+  CHECK(mkdtemp(folder));
+  snprintf(source, sizeof source, "file://%s/peers", folder);
+  CHECK(mkfifo(path, 0600) == 0);
+  set_up(0);
+  OK(tchannel_channel_set_peers(client, NULL, peers, 1));
+  int writer = open(path, O_WRONLY);
+  CHECK(writer >= 0);
+  tear_down();
+  // Without a reader this would fail, so the lookup has outlived its channel.
+  CHECK(write(writer, "[]", 2) == 2);
+  CHECK(close(writer) == 0 && unlink(path) == 0 && rmdir(folder) == 0);
+}
+
 int main(void) {
   sem_init(&holding, 0, 0);
   a_request_is_answered_later_from_another_thread();
@@ -365,6 +529,11 @@ int main(void) {
   bad_options_are_named();
   a_span_goes_from_headers_to_headers();
   two_engines_talk_without_sockets();
+  a_draining_channel_refuses_to_listen();
+  a_draining_engine_refuses_to_listen();
+  what_a_channel_lends_cannot_be_answered_or_freed();
+  what_an_engine_lends_cannot_be_answered_or_freed();
+  free_does_not_wait_for_a_peer_file_that_hangs();
   puts("all passed");
   return 0;
 }
