@@ -11,9 +11,6 @@ import (
 	"time"
 )
 
-// acceptBackoff follows a failed accept: mostly descriptors have run out, which takes time to pass.
-const acceptBackoff = 200 * time.Millisecond
-
 // Channel is a client and a server for one service. It is safe for concurrent use, and holds
 // resources until it is closed.
 type Channel struct {
@@ -39,7 +36,8 @@ type Channel struct {
 	connections  map[uint64]*connection
 	listener     net.Listener
 	timer        *time.Timer
-	timerDue     time.Time
+	timerState   timerState
+	lookups      lookups
 	logs         []logLine
 	polled       time.Time     // when the events at hand were taken
 	unwritten    []*connection // those that the last poll found to have output
@@ -77,8 +75,9 @@ func NewChannel(name string, options *Options) (*Channel, error) {
 		streams:     map[uint64]*Stream{},
 		flows:       map[uint64]*flow{},
 		connections: map[uint64]*connection{},
+		lookups:     lookups{},
 	}
-	c.timer = time.AfterFunc(time.Hour, func() { c.with(func(*engine) { c.timerDue = time.Time{} }) })
+	c.timer = time.AfterFunc(time.Hour, func() { c.with(func(*engine) { c.timerState.fired() }) })
 	c.timer.Stop()
 	c.backlog.wake = make(chan struct{}, 1)
 	go c.pump()
@@ -90,7 +89,8 @@ func NewChannel(name string, options *Options) (*Channel, error) {
 func (c *Channel) Name() string { return c.name }
 
 // Listen accepts connections on "host:port" in the background, and returns the address bound. No
-// host means loopback, and port 0 any free port. A channel listens on one address.
+// host means loopback, and port 0 any free port. A channel listens on one address, and cannot
+// start to once it is closing.
 func (c *Channel) Listen(address string) (string, error) {
 	address, err := listenAddress(address)
 	if err != nil {
@@ -108,9 +108,8 @@ func (c *Channel) Listen(address string) (string, error) {
 	c.with(func(e *engine) {
 		if c.listener != nil {
 			err = errorf(ErrBadRequest, "the channel listens already")
-		} else if !c.closing {
+		} else if e.listening(listener.Addr()) {
 			c.listener, err = listener, nil
-			e.listening(listener.Addr())
 		}
 	})
 	if err != nil {
@@ -163,14 +162,7 @@ func (c *Channel) Close() error { return c.Shutdown(context.Background()) }
 // Shutdown is [Channel.Close], except that when ctx ends it cancels whatever still runs, and then
 // returns the context's error.
 func (c *Channel) Shutdown(ctx context.Context) error {
-	var listener net.Listener
-	c.with(func(e *engine) {
-		c.closing, listener = true, c.listener
-		e.close(noTimeout)
-	})
-	if listener != nil {
-		listener.Close()
-	}
+	c.startClosing()
 	select {
 	case <-c.done:
 		FlushTraces()
@@ -179,6 +171,18 @@ func (c *Channel) Shutdown(ctx context.Context) error {
 		c.with(func(e *engine) { e.close(0) })
 		<-c.done
 		return ctx.Err()
+	}
+}
+
+// startClosing begins the drain, and stops listening.
+func (c *Channel) startClosing() {
+	var listener net.Listener
+	c.with(func(e *engine) {
+		c.closing, listener = true, c.listener
+		e.close(noTimeout)
+	})
+	if listener != nil {
+		listener.Close()
 	}
 }
 

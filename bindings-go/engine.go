@@ -162,8 +162,9 @@ func (e *engine) register(r route) (uint32, error) {
 	return uint32(handler), err
 }
 
-func (e *engine) listening(address fmt.Stringer) {
-	C.tchannel_engine_listening(e.c, cText(address.String()))
+// listening returns false if the engine is draining, and so may not listen.
+func (e *engine) listening(address fmt.Stringer) bool {
+	return C.tchannel_engine_listening(e.c, cText(address.String())) != C.TCHANNEL_DECLINED
 }
 
 // accepted returns 0 for a socket without addresses.
@@ -297,6 +298,15 @@ func (e *engine) fail(id uint64, code Code, message string) error {
 
 func (e *engine) handlerFailed(id uint64, cause string) {
 	C.tchannel_engine_handler_failed(e.c, C.uint64_t(id), cText(cause))
+}
+
+// found answers a lookup, with failure if that is not nil.
+func (e *engine) found(id uint64, answer []byte, failure error) {
+	var text *C.char
+	if failure != nil {
+		text = cText(failure.Error())
+	}
+	C.tchannel_engine_found(e.c, C.uint64_t(id), pointer(answer), C.size_t(len(answer)), text)
 }
 
 func (e *engine) close(timeout int32) { C.tchannel_engine_close(e.c, C.int32_t(timeout)) }

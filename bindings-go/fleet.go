@@ -8,9 +8,6 @@ import (
 	"context"
 	"encoding/json"
 	"math"
-	"net"
-	"os"
-	"strings"
 	"time"
 	"unsafe"
 )
@@ -116,28 +113,6 @@ func (e *engine) counters() (all counters) {
 	all.stats, _ = made(func(text **C.tchannel_buffer_t) C.tchannel_status_t { return C.tchannel_engine_stats(e.c, text) })
 	all.metrics, _ = made(func(text **C.tchannel_buffer_t) C.tchannel_status_t { return C.tchannel_engine_metrics(e.c, text) })
 	return all
-}
-
-func (c *Channel) onLookup(id uint64, isFile bool, name string) {
-	find := resolve
-	if isFile {
-		find = os.ReadFile
-	}
-	go func() {
-		answer, err := find(name)
-		var why *C.char
-		if err != nil {
-			why = cText(err.Error())
-		}
-		c.with(func(e *engine) {
-			C.tchannel_engine_found(e.c, C.uint64_t(id), pointer(answer), C.size_t(len(answer)), why)
-		})
-	}()
-}
-
-func resolve(host string) ([]byte, error) {
-	addresses, err := net.LookupHost(host)
-	return []byte(strings.Join(addresses, "\n")), err
 }
 
 func optionalText(text string) *C.char {

@@ -161,8 +161,8 @@ func classify(ctx context.Context, err error) (response *Response, code Code, me
 		response, message = business.response()
 	case errors.As(err, &application):
 		response = (*Response)(application)
-	case errors.As(err, &system) && system.ofCall && system.Code != ErrTimeout && system.Code != ErrCancelled:
-		// "Busy", say, would tell the caller that this handler never ran.
+	case errors.As(err, &system) && !system.reachesCaller():
+		// With no code, the engine logs the error and answers with an unexpected one.
 	case errors.As(err, &code):
 	case ctx.Err() == context.DeadlineExceeded && errors.Is(err, ctx.Err()):
 		code = ErrTimeout

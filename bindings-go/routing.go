@@ -1,7 +1,5 @@
 package tchannel
 
-import "maps"
-
 // RetryOn says when a call is made again, on another peer. By default it is only if it surely did not
 // run.
 type RetryOn string
@@ -31,18 +29,4 @@ type Routing struct {
 	FailureDomain string
 	// Backup sends the call to a second peer too, if the first has not answered after BackupDelay.
 	Backup bool
-}
-
-// addTo returns the transport headers with the ones that stand for r.
-func (r Routing) addTo(headers map[string]string) map[string]string {
-	if r == (Routing{}) {
-		return headers
-	}
-	all := map[string]string{"re": string(r.RetryOn), "sk": r.ShardKey, "rd": r.RoutingDelegate, "fd": r.FailureDomain}
-	maps.DeleteFunc(all, func(_, value string) bool { return value == "" })
-	if r.Backup {
-		all["se"] = "2"
-	}
-	maps.Copy(all, headers)
-	return all
 }

@@ -96,17 +96,14 @@ func (c *Channel) with(action func(*engine)) bool {
 	c.backlog.busy.Store(max(before, c.load()) > 1)
 	if c.drained {
 		c.timer.Stop()
+		c.lookups.abandon()
 		c.backlog.run(nil)
 		c.lastCounters = e.counters()
 		e.free()
 		c.engine = nil
 		close(c.done)
-	} else if wait >= 0 {
-		// The timer moves only to an earlier time: most deadlines are met, and then forgotten.
-		if due := c.polled.Add(wait); c.timerDue.IsZero() || due.Add(time.Millisecond).Before(c.timerDue) {
-			c.timerDue = due
-			c.timer.Reset(wait)
-		}
+	} else if wait >= 0 && c.timerState.rearm(c.polled.Add(wait)) {
+		c.timer.Reset(wait)
 	}
 	logs := c.logs
 	c.logs = nil
