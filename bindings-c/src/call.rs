@@ -31,7 +31,7 @@ impl tchannel_call_t {
         let parent = self
             .context
             .as_ref()
-            .map(internal::foreign_parent)
+            .map(internal::parent_for_other_engine)
             .or_else(|| self.core.parent.clone());
         Call { parent, ..self.core.clone() }
     }

@@ -35,7 +35,7 @@ pub(crate) enum Origin {
 impl tchannel_request_t {
     fn as_parent(&self) -> Parent {
         match &self.origin {
-            Origin::Channel(context, _) => internal::foreign_parent(context),
+            Origin::Channel(context, _) => internal::parent_for_other_engine(context),
             Origin::Engine(request) => request.as_parent(),
         }
     }

@@ -1,4 +1,4 @@
-//! A body of unknown length.
+//! The body of a streamed request or response.
 
 use std::fmt;
 use std::pin::Pin;
@@ -9,24 +9,26 @@ use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use tchannel_core::ErrorCode;
 
-use crate::driver::Reader;
+use crate::driver::BodyReader;
 use crate::{BoxError, Bytes, Error};
 
 /// A [`Stream`] of chunks, to send or as it arrives. In a Thrift stream each chunk is one item;
 /// otherwise the receiver may get the bytes in other pieces.
 ///
-/// The sender is held to the pace at which the chunks are taken. A body that is cut short ends with
+/// The sender waits while chunks are not taken (backpressure). A body that is cut short ends with
 /// an error. Dropping a response's body before its end cancels the call.
 #[derive(Default)]
-pub struct Body(pub(crate) Source);
+pub struct Body(pub(crate) BodySource);
 
 #[derive(Default)]
-pub(crate) enum Source {
+pub(crate) enum BodySource {
     #[default]
     Empty,
-    Whole(Bytes),
-    Program(BoxStream<'static, Result<Bytes, Error>>),
-    Peer(Reader),
+    Buffered(Bytes),
+    /// Chunks that the program produces.
+    Outbound(BoxStream<'static, Result<Bytes, Error>>),
+    /// Chunks that arrive from a peer.
+    Inbound(BodyReader),
 }
 
 impl Body {
@@ -35,15 +37,16 @@ impl Body {
         Self::default()
     }
 
-    /// The chunks of `stream`, which is polled as the peer takes them. An error in a request's body
-    /// cancels the call; one in a response's body counts as its handler's.
+    /// The chunks of `stream`, which is polled only as fast as the peer reads. An error in a
+    /// request's body cancels the call. An error in a response's body is treated as if the handler
+    /// had returned it.
     pub fn from_stream<B, E>(stream: impl Stream<Item = Result<B, E>> + Send + 'static) -> Self
     where
         B: Into<Bytes> + 'static,
         E: Into<BoxError> + 'static,
     {
         let stream = stream.map_ok(Into::into).map_err(|error| Error::from_boxed(error.into()));
-        Self(Source::Program(stream.boxed()))
+        Self(BodySource::Outbound(stream.boxed()))
     }
 
     /// The next chunk, or none at the end.
@@ -51,7 +54,7 @@ impl Body {
         self.try_next().await
     }
 
-    /// All the rest in one piece. More than `limit` bytes are a bad request.
+    /// Collects the remaining chunks. More than `limit` bytes is a bad request.
     pub async fn to_bytes(mut self, limit: usize) -> Result<Bytes, Error> {
         let mut whole = BytesMut::new();
         while let Some(chunk) = self.chunk().await? {
@@ -64,12 +67,14 @@ impl Body {
         Ok(whole.freeze())
     }
 
-    /// Takes the bytes of a body that has them all at hand.
-    pub(crate) fn take_whole(&mut self) -> Option<Bytes> {
+    /// Takes the whole body if it is in memory already, and so need not be streamed.
+    pub(crate) fn take_buffered(&mut self) -> Option<Bytes> {
         match &mut self.0 {
-            Source::Empty => Some(Bytes::new()),
-            Source::Whole(bytes) => Some(std::mem::take(bytes)).inspect(|_| self.0 = Source::Empty),
-            Source::Program(_) | Source::Peer(_) => None,
+            BodySource::Empty => Some(Bytes::new()),
+            BodySource::Buffered(bytes) => {
+                Some(std::mem::take(bytes)).inspect(|_| self.0 = BodySource::Empty)
+            }
+            BodySource::Outbound(_) | BodySource::Inbound(_) => None,
         }
     }
 }
@@ -79,9 +84,9 @@ impl Stream for Body {
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         match &mut self.0 {
-            Source::Program(stream) => stream.poll_next_unpin(cx),
-            Source::Peer(reader) => reader.poll_chunk(cx),
-            _ => Poll::Ready(self.take_whole().filter(|bytes| !bytes.is_empty()).map(Ok)),
+            BodySource::Outbound(stream) => stream.poll_next_unpin(cx),
+            BodySource::Inbound(reader) => reader.poll_chunk(cx),
+            _ => Poll::Ready(self.take_buffered().filter(|bytes| !bytes.is_empty()).map(Ok)),
         }
     }
 }
@@ -91,7 +96,7 @@ macro_rules! from_bytes {
         /// One chunk, or none if there are no bytes.
         impl From<$type> for Body {
             fn from(bytes: $type) -> Self {
-                Self(Source::Whole(bytes.into()))
+                Self(BodySource::Buffered(bytes.into()))
             }
         }
     )*};

@@ -1,11 +1,11 @@
-//! A channel's options.
+//! The builder that holds a channel's options until it starts.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tchannel_core::Config;
 
-use crate::middleware::Stack;
+use crate::middleware::MiddlewareStack;
 use crate::{
     BoxError, Channel, Checksum, Error, NextCall, NextHandler, Outgoing, Request, Response, Tls,
 };
@@ -17,18 +17,19 @@ pub struct Builder {
     pub(crate) config: Config,
     pub(crate) client_tls: Option<Tls>,
     pub(crate) server_tls: Option<Tls>,
-    pub(crate) inbound: Stack<Request, BoxError>,
-    pub(crate) outbound: Stack<Outgoing, Error>,
+    pub(crate) inbound: MiddlewareStack<Request, BoxError>,
+    pub(crate) outbound: MiddlewareStack<Outgoing, Error>,
     claim_peers: Option<String>,
 }
 
-/// When the servers of a backup request claim it from each other.
+/// When a server that runs a backup (hedged) request claims it, which cancels the other server's
+/// copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ClaimAt {
-    /// On starting, so that it mostly runs once.
+    /// When its handler starts, so that the request usually runs once.
     Start,
-    /// On answering, so that the faster one wins.
+    /// When it answers, so that the faster server wins.
     #[default]
     Finish,
 }
@@ -49,26 +50,26 @@ impl Builder {
         Self { config, client_tls, server_tls, inbound, outbound, claim_peers }
     }
 
-    /// Where calls go that name no peer: see [`Channel::set_peers`].
+    /// The peers for calls that name none. See [`Channel::set_peers`].
     pub fn peers(mut self, peers: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.config.peers = peers.into_iter().map(|peer| peer.as_ref().into()).collect();
         self
     }
 
-    /// Dials every peer with TLS, unless it says `?plain`.
+    /// Dials with TLS every peer whose address does not say `?plain`.
     pub fn client_tls(mut self, tls: Tls) -> Self {
         (self.client_tls, self.config.tls) = (Some(tls), true);
         self
     }
 
-    /// Takes only TLS connections.
+    /// Accepts only TLS connections.
     pub fn server_tls(mut self, tls: Tls) -> Self {
         self.server_tls = Some(tls);
         self
     }
 
-    /// Runs `middleware` around every handler, inside any that was added before. Of a stream it sees
-    /// the headers, with empty bodies.
+    /// Runs `middleware` around every handler, inside any middleware that was added before. For a
+    /// stream, middleware sees the headers and empty bodies.
     pub fn inbound_middleware<F, Fut>(mut self, middleware: F) -> Self
     where
         F: Fn(Request, NextHandler) -> Fut + Send + Sync + 'static,
@@ -78,7 +79,8 @@ impl Builder {
         self
     }
 
-    /// The same around every call, with all of its attempts.
+    /// Runs `middleware` around every call, once for all of the call's attempts, inside any
+    /// middleware that was added before.
     pub fn outbound_middleware<F, Fut>(mut self, middleware: F) -> Self
     where
         F: Fn(Outgoing, NextCall) -> Fut + Send + Sync + 'static,
@@ -88,7 +90,8 @@ impl Builder {
         self
     }
 
-    /// The networks, IP addresses and `host:port` that callers may have claims sent to. Default: none.
+    /// The networks, IP addresses and `host:port` to which this server may send the claims that its
+    /// callers ask for. Default: none.
     pub fn claim_peers(mut self, allowed: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.claim_peers =
             Some(allowed.into_iter().map(|entry| format!("{},", entry.as_ref())).collect());
@@ -106,7 +109,7 @@ impl Builder {
         process_name: &str;
         /// Tells TTHeader peers which cluster calls come from. Default: `default`.
         cluster: &str;
-        /// Tells them which data centre. Default: none.
+        /// Tells TTHeader peers which data centre calls come from. Default: none.
         idc: &str;
         /// The checksum of outbound calls. Default: CRC-32C.
         checksum: Checksum;
@@ -122,11 +125,11 @@ impl Builder {
         max_unsent_bytes: usize;
         /// Streamed bytes that may wait for their readers on one connection. Default: 1 MiB.
         max_unread_bytes: usize;
-        /// Connections to one peer that carry a call each. Default: 256.
+        /// Pooled connections to one peer, each of which carries one call at a time. Default: 256.
         max_pool_connections: usize;
-        /// For a call with neither a timeout nor a parent. Default: 30 s.
+        /// The timeout of a call that has neither its own nor a parent. Default: 30 s.
         call_timeout: Duration;
-        /// For dialing and the handshake together. Default: 5 s.
+        /// The time for dialing and the handshake together. Default: 5 s.
         handshake_timeout: Duration;
         /// Silence after which a peer is pinged; zero turns keepalive off. Default: 30 s.
         keepalive_interval: Duration;
@@ -138,17 +141,19 @@ impl Builder {
         stall_timeout: Duration;
         /// How long a pooled connection is kept without a call. Default: 60 s.
         pool_idle_timeout: Duration;
-        /// Attempts after a call's first. Default: 4.
+        /// Retries of one call. Default: 4.
         retry_limit: usize;
-        /// Retries and backup requests for a hundred calls to a service. Default: 20.
+        /// The retry budget: retries and backup requests per hundred calls to a service. Default:
+        /// 20.
         retry_budget_percent: usize;
-        /// For an attempt of a call that may be repeated after a timeout. Default: half of its time.
+        /// The timeout of each attempt, for a call that may be retried after a timeout. Default:
+        /// half of the call's time.
         attempt_timeout: Duration;
         /// How long a backup request is held back. Default: 10 ms.
         backup_delay: Duration;
-        /// Calls in a failure domain before its circuit may open. Default: 20.
+        /// Calls in a failure domain before its circuit breaker may open. Default: 20.
         circuit_min_calls: usize;
-        /// How long an open circuit lets no call through. Default: 5 s.
+        /// How long an open circuit breaker lets no call through. Default: 5 s.
         circuit_cooldown: Duration;
         /// How often a peer file is read. Default: 1 s.
         peer_file_interval: Duration;
@@ -156,7 +161,7 @@ impl Builder {
         dns_interval: Duration;
         /// How often an advertisement is renewed. Default: 60 s.
         advertise_interval: Duration;
-        /// Services and endpoints that are counted apart. Default: 1,000.
+        /// Pairs of a service and an endpoint that get counters of their own. Default: 1,000.
         max_metric_series: usize;
     }
 

@@ -1,25 +1,26 @@
-//! Outbound calls.
+//! The builder of an outbound call, which holds its options until it is awaited.
 
 use std::time::Duration;
 
 use tchannel_core::driver::{self, RoutingOption};
 
-use crate::sent::{Decode, FromStream};
+use crate::response_future::{Decode, FromStream};
 use crate::{
     Body, Bytes, Channel, Context, Error, Headers, Raw, Response, ResponseFuture, ThriftHeaders,
 };
 
-/// When a call is made again, on another peer. By default it is only if it surely did not run.
+/// When a call is retried on another peer. By default, only a call that surely did not run is
+/// retried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RetryOn {
-    /// Not even then.
+    /// Never, even if the call surely did not run.
     Never,
-    /// Also if its connection was lost.
+    /// Also if the call's connection was lost.
     ConnectionError,
     /// Also if an attempt took longer than `attempt_timeout`.
     Timeout,
-    /// In both of those cases.
+    /// Also after a lost connection or an attempt that took too long.
     ConnectionErrorAndTimeout,
 }
 
@@ -111,7 +112,7 @@ impl<B, H> Call<'_, B, H> {
         self
     }
 
-    /// Makes the call under this span, and not its parent's.
+    /// Makes the call a child of `span`, instead of the parent request's span.
     pub fn span(mut self, span: &crate::tracing::Span) -> Self {
         self.call.span = Some(span.context.clone());
         self
@@ -129,7 +130,7 @@ impl<B, H> Call<'_, B, H> {
         self
     }
 
-    /// Says when the call may be repeated.
+    /// Says when the call may be retried.
     pub fn retry_on(self, when: RetryOn) -> Self {
         let when = match when {
             RetryOn::Never => driver::RetryOn::Never,
@@ -156,12 +157,14 @@ impl<B, H> Call<'_, B, H> {
         self.routing(RoutingOption::RoutingDelegate(service))
     }
 
-    /// The call is refused while most others to its service with this domain fail.
+    /// Names the call's circuit breaker. The call is refused while most calls to the same service
+    /// and failure domain fail.
     pub fn failure_domain(self, domain: &str) -> Self {
         self.routing(RoutingOption::FailureDomain(domain))
     }
 
-    /// Sends the call to a second peer too, if the first has not answered after `backup_delay`.
+    /// Makes this a hedged request: the call also goes to a second peer if the first has not
+    /// answered after `backup_delay`.
     pub fn backup(self) -> Self {
         self.routing(RoutingOption::Backup(true))
     }

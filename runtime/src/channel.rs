@@ -1,7 +1,5 @@
-//! The handle that programs hold.
+//! [`Channel`], the handle through which a program starts, listens on and closes a driver task.
 
-use std::io;
-use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -9,15 +7,11 @@ use std::time::{Duration, Instant};
 use tchannel_core::driver::{ListenRefusal, check_listen};
 use tchannel_core::stats::Stats;
 use tchannel_core::{Address, ErrorCode, Name, Scheme};
-use tokio::net::{TcpListener, TcpSocket};
 
-use crate::driver::{self, Command, Commands, Network};
+use crate::driver::{self, Command, CommandSender, Network};
 use crate::internal::{self, Logger};
-use crate::middleware::Stack;
+use crate::middleware::MiddlewareStack;
 use crate::{BoxError, Builder, Error, Http, Json, Outgoing, Raw, Request, ResponseFuture, Thrift};
-
-/// Connections that the kernel holds until we accept them.
-const BACKLOG: u32 = 4096;
 
 /// A client and a server for one service. Clones share the channel; it closes when the last is
 /// dropped.
@@ -27,14 +21,14 @@ pub struct Channel(Arc<Inner>);
 #[derive(Debug)]
 struct Inner {
     name: Name,
-    commands: Commands,
+    commands: CommandSender,
     host_port: OnceLock<String>,
     /// The drain has been requested, though the driver may not have begun it yet.
     closing: AtomicBool,
-    /// What the driver leaves when it ends.
+    /// The final counters, which the driver sets when it ends.
     last_stats: Arc<OnceLock<Stats>>,
-    inbound: Stack<Request, BoxError>,
-    outbound: Stack<Outgoing, Error>,
+    inbound: MiddlewareStack<Request, BoxError>,
+    outbound: MiddlewareStack<Outgoing, Error>,
 }
 
 impl Drop for Inner {
@@ -118,7 +112,7 @@ impl Channel {
             Error::from(code.with(format_args!("cannot listen on {address}: {why}")))
         };
         let (listener, bound) =
-            bind(&address).await.map_err(|why| refused(ErrorCode::Network, &why))?;
+            driver::bind(&address).await.map_err(|why| refused(ErrorCode::Network, &why))?;
         let host_port = Address::from(bound).to_string();
         self.claim_listener(&host_port).map_err(|why| refused(why.code(), &why))?;
         self.0.commands.send(Command::Listen(listener, bound));
@@ -140,10 +134,10 @@ impl Channel {
         self.0.host_port.get().map(String::as_str)
     }
 
-    /// Checks that `peer` answers, and returns how long that took, with dialing if it was needed.
+    /// Checks that `peer` answers. Returns the time taken, including any dialing.
     pub async fn ping(&self, peer: &str, timeout: Duration) -> Result<Duration, Error> {
         let (start, peer) = (Instant::now(), Name::from(peer));
-        ResponseFuture::of_engine(self, move |engine, now| {
+        ResponseFuture::start_engine_call(self, move |engine, now| {
             engine.ping(now, Some(peer), Some(timeout))
         })
         .await?;
@@ -162,7 +156,8 @@ impl Channel {
         self.closed().await;
     }
 
-    /// Completes once the channel has closed, and its spans are reported or `flush_timeout` is over.
+    /// Completes once the channel has closed and its spans are reported. It waits for the spans for
+    /// `flush_timeout` at most.
     pub async fn closed(&self) {
         self.0.commands.closed().await;
         if tchannel_reporter::is_reporting()
@@ -177,38 +172,19 @@ impl Channel {
         self.0.commands.send(Command::Close(timeout));
     }
 
-    pub(crate) fn commands(&self) -> &Commands {
+    pub(crate) fn commands(&self) -> &CommandSender {
         &self.0.commands
     }
 
-    pub(crate) fn inbound(&self) -> &Stack<Request, BoxError> {
+    pub(crate) fn inbound(&self) -> &MiddlewareStack<Request, BoxError> {
         &self.0.inbound
     }
 
-    pub(crate) fn outbound(&self) -> &Stack<Outgoing, Error> {
+    pub(crate) fn outbound(&self) -> &MiddlewareStack<Outgoing, Error> {
         &self.0.outbound
     }
 
     pub(crate) fn last_stats(&self) -> Option<Stats> {
         self.0.last_stats.get().cloned()
     }
-}
-
-/// Binds the first of the host's addresses that allows it. IPv4 goes first: npm and PyPI `tchannel`
-/// dial nothing else.
-async fn bind(address: &Address) -> io::Result<(TcpListener, SocketAddr)> {
-    let mut candidates = driver::resolve(&address.host, address.port).await?;
-    candidates.sort_by_key(SocketAddr::is_ipv6);
-    let bind_to = |candidate: SocketAddr| {
-        let socket = if candidate.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(candidate)?;
-        let bound = socket.local_addr()?;
-        Ok((socket.listen(BACKLOG)?, bound))
-    };
-    let first = candidates.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
-    bind_to(*first).or_else(|error: io::Error| match error.kind() {
-        io::ErrorKind::AddrInUse => Err(error),
-        _ => candidates[1..].iter().find_map(|other| bind_to(*other).ok()).ok_or(error),
-    })
 }

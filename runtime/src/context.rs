@@ -1,4 +1,4 @@
-//! What a handler knows of its request, besides the arguments.
+//! A request's metadata and cancellation signal, shared by its handler and the driver.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -7,30 +7,32 @@ use tchannel_core::driver::{AfterAnswer, RequestState, inherit};
 use tchannel_core::{Baggage, Name, Parent, RequestHead, RequestId};
 use tokio::sync::SetOnce;
 
-use crate::driver::Commands;
+use crate::driver::CommandSender;
 use crate::tracing::Span;
 
-/// The circumstances of an inbound call. Cheap to clone.
+/// An inbound call's names, deadline, trace and cancellation. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Context(Arc<Inner>);
 
 #[derive(Debug)]
 struct Inner {
-    commands: Commands,
+    commands: CommandSender,
     id: RequestId,
     head: RequestHead,
     endpoint: Name,
     peer: Name,
     deadline: Instant,
+    /// The deadline holds only until the response begins.
     open_ended: bool,
     baggage: Baggage,
     cancelled: SetOnce<()>,
 }
 
 impl Context {
-    /// Splits a request of the channel behind `commands` into its context and its arguments.
+    /// Splits `request` into its context and its arguments. `commands` leads to the driver that
+    /// received it.
     pub(crate) fn new(
-        commands: Commands,
+        commands: CommandSender,
         request: tchannel_core::Request,
     ) -> (Self, tchannel_core::Args) {
         let open_ended = request.is_open_ended();
@@ -83,12 +85,13 @@ impl Context {
         self.0.head.transport.iter()
     }
 
-    /// When the caller stops waiting: for the response, or if it streams, for that to begin.
+    /// When the caller stops waiting for the response. A caller that streams waits this long only
+    /// for the response to begin.
     pub fn deadline(&self) -> Instant {
         self.0.deadline
     }
 
-    /// The request's entry span, which ends with it.
+    /// The request's entry span, which ends when the request does.
     pub fn span(&self) -> Span {
         Span::borrowed(self.0.baggage.span())
     }
@@ -98,8 +101,8 @@ impl Context {
         self.0.cancelled.initialized()
     }
 
-    /// Completes once [`Self::is_cancelled`], and never for a request that was answered. The
-    /// handler's own future is dropped at that point; this is for work that it spawned.
+    /// Completes once [`Self::is_cancelled`] is true, and never for a request that was answered.
+    /// Use this in work that a handler spawns: the handler's own future is simply dropped.
     pub async fn cancelled(&self) {
         self.0.cancelled.wait().await;
     }
@@ -108,7 +111,7 @@ impl Context {
         _ = self.0.cancelled.set(());
     }
 
-    /// The value of one of them.
+    /// The value of the transport header `key`.
     pub fn transport_header(&self, key: &str) -> Option<&str> {
         self.0.head.transport.get(key)
     }
@@ -121,10 +124,11 @@ impl Context {
         self.0.id
     }
 
-    pub(crate) fn commands(&self) -> &Commands {
+    pub(crate) fn commands(&self) -> &CommandSender {
         &self.0.commands
     }
 
+    /// What a call inherits. `same_channel` says that it is made on the request's own channel.
     pub(crate) fn as_parent(&self, same_channel: bool) -> Parent {
         let request = Parent {
             request: Some(self.0.id),

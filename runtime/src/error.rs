@@ -1,4 +1,4 @@
-//! Why a call failed.
+//! The public error type, and which errors of a handler reach its caller.
 
 use std::fmt;
 
@@ -9,9 +9,9 @@ use tchannel_core::text::printable;
 
 use crate::{BusinessError, Bytes, Response};
 
-/// What a handler may fail with. An [`Error`] that it made reaches the caller as it is, and so does
-/// the timeout, cancellation or application error of a call of its own. Anything else is logged, and
-/// the caller gets [`ErrorKind::Unexpected`].
+/// What a handler may fail with. The caller receives unchanged an [`Error`] that the handler made,
+/// and the timeout, cancellation or application error of a call that the handler made. Any other
+/// error is logged, and the caller gets [`ErrorKind::Unexpected`].
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// The kinds of [`Error`].
@@ -59,8 +59,9 @@ const KINDS: [(ErrorKind, ErrorCode); 10] = [
 #[derive(Clone, Debug)]
 pub struct Error {
     repr: Repr,
-    /// It is the failure of a call, and no answer for the handler that made it to give.
-    foreign: bool,
+    /// If a handler returns this error, it is logged, and the caller gets an unexpected error
+    /// instead.
+    handler_failure: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -81,7 +82,7 @@ impl Error {
     /// An application error. Its headers and body are encoded in the call's scheme; for JSON there
     /// is [`Error::json_application`].
     pub fn application(response: Response<impl Into<Bytes>>) -> Self {
-        Self { repr: Repr::Application(Box::new(response.into_bytes())), foreign: false }
+        Self { repr: Repr::Application(Box::new(response.into_bytes())), handler_failure: false }
     }
 
     /// The kind of failure.
@@ -104,26 +105,29 @@ impl Error {
         BusinessError::of(&decode_headers(&self.response()?.headers).ok()?)
     }
 
-    /// What a handler or a body failed with. Only an [`Error`] can be meant for the caller.
+    /// Converts the error of a handler or a body. Any type but [`Error`] and [`BusinessError`] is a
+    /// failure of the handler.
     pub(crate) fn from_boxed(error: BoxError) -> Self {
         match error.downcast::<Self>().map_err(|other| other.downcast::<BusinessError>()) {
             Ok(error) => *error,
             Err(Ok(business)) => (*business).into(),
-            Err(Err(other)) => Self { foreign: true, ..ErrorCode::Unexpected.with(other).into() },
+            Err(Err(other)) => {
+                Self { handler_failure: true, ..ErrorCode::Unexpected.with(other).into() }
+            }
         }
     }
 
-    /// Marks this as the outcome of a call.
-    pub(crate) fn of_call(self) -> Self {
-        let foreign = match &self.repr {
+    /// Records that an outbound call ended with this error, in case a handler returns it.
+    pub(crate) fn mark_as_call_outcome(self) -> Self {
+        let handler_failure = match &self.repr {
             Repr::System(error) => !reaches_caller(ErrorSource::Call, error.code()),
             Repr::Application(_) => false,
         };
-        Self { foreign, ..self }
+        Self { handler_failure, ..self }
     }
 
-    pub(crate) fn is_foreign(&self) -> bool {
-        self.foreign
+    pub(crate) fn is_handler_failure(&self) -> bool {
+        self.handler_failure
     }
 
     pub(crate) fn into_answer(self) -> crate::internal::Answer {
@@ -139,7 +143,7 @@ impl From<BusinessError> for Error {
     fn from(business: BusinessError) -> Self {
         match business.encode() {
             Ok(headers) => Self::application(Response::new("\0").with_headers(headers)),
-            Err(why) => Self { foreign: true, ..ErrorCode::Unexpected.with(why).into() },
+            Err(why) => Self { handler_failure: true, ..ErrorCode::Unexpected.with(why).into() },
         }
     }
 }
@@ -147,7 +151,7 @@ impl From<BusinessError> for Error {
 #[doc(hidden)]
 impl From<tchannel_core::Error> for Error {
     fn from(error: tchannel_core::Error) -> Self {
-        Self { repr: Repr::System(error), foreign: false }
+        Self { repr: Repr::System(error), handler_failure: false }
     }
 }
 

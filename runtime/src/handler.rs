@@ -1,4 +1,5 @@
-//! Makes a handler's work on one request a future, which sends its outcome to the driver.
+//! Erases the types of a program's handlers. Each request becomes a [`Job`]: a future that runs the
+//! handler, catches its panic, and sends the outcome to the driver.
 
 use std::any::Any;
 use std::panic::AssertUnwindSafe;
@@ -8,15 +9,15 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tchannel_core::Args;
 
-use crate::body::Source;
-use crate::driver::{Command, Pipe, Reader};
-use crate::middleware::Stack;
+use crate::body::BodySource;
+use crate::driver::{BodyReader, Command, Pipe};
+use crate::middleware::MiddlewareStack;
 use crate::{Body, BoxError, Context, Error, Request, Response};
 
 /// Answers one request. None of the program's code runs before it is polled.
 pub(crate) type Job = BoxFuture<'static, ()>;
 
-/// A streamed request has a pipe.
+/// Makes the job for a request. Only a streamed request has a pipe.
 pub(crate) type Handler = Box<dyn Fn(Context, Args, Option<Arc<Pipe>>) -> Job + Send>;
 
 pub(crate) fn boxed<F, Fut>(handler: F) -> Handler
@@ -34,7 +35,7 @@ where
     })
 }
 
-pub(crate) fn boxed_stream<F, Fut>(stack: Stack<Request, BoxError>, handler: F) -> Handler
+pub(crate) fn boxed_stream<F, Fut>(stack: MiddlewareStack<Request, BoxError>, handler: F) -> Handler
 where
     F: Fn(Request<Body>) -> Fut + Send + Sync + 'static,
     Fut: Future<Output = Result<Response<Body>, BoxError>> + Send + 'static,
@@ -45,13 +46,17 @@ where
             (Arc::clone(&handler), pipe.unwrap_or_default(), stack.clone());
         job(context.clone(), async move {
             let (id, commands) = (context.id(), context.commands().clone());
-            let body = Body(Source::Peer(Reader::new(Arc::clone(&pipe), commands.clone(), false)));
+            let body = Body(BodySource::Inbound(BodyReader::new(
+                Arc::clone(&pipe),
+                commands.clone(),
+                false,
+            )));
             let head =
                 Request { body: Default::default(), headers: args.headers.into_bytes(), context };
             let run =
                 move |Request { headers, context, .. }| handler(Request { body, headers, context });
             let Response { mut body, headers, transport } = stack.around_stream(head, run).await?;
-            if let Some(body) = body.take_whole() {
+            if let Some(body) = body.take_buffered() {
                 return Ok(Response { body, headers, transport });
             }
             let head = Response { body: Default::default(), headers, transport };
@@ -71,7 +76,7 @@ fn job(
         let failed = |cause| Command::HandlerFailed(context.id(), cause);
         context.commands().send(match outcome.map(|outcome| outcome.map_err(Error::from_boxed)) {
             Ok(Ok(response)) => Command::Answer(context.id(), Ok(response.into_core(false))),
-            Ok(Err(error)) if error.is_foreign() => failed(error.to_string()),
+            Ok(Err(error)) if error.is_handler_failure() => failed(error.to_string()),
             Ok(Err(error)) => Command::Answer(context.id(), error.into_answer()),
             Err(panic) => failed(format!("panic: {}", panic_text(&*panic))),
         });

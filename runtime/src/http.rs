@@ -16,7 +16,8 @@ use crate::{Body, BoxError, Bytes, Call, Context, Error, Raw, Request, Response,
 pub struct Http<'a>(pub(crate) Raw<'a>);
 
 impl<'a> Http<'a> {
-    /// Prepares a call to `service`. Await it to send it. Any status is a response, and no error.
+    /// Prepares a call to `service`. Await it to send it. A response with any HTTP status counts as
+    /// success.
     pub fn call(&self, service: &str, request: http::Request<impl Into<Body>>) -> HttpCall<'a> {
         let (parts, body) = request.into_parts();
         let url = parts.uri.to_string();
@@ -31,8 +32,8 @@ impl<'a> Http<'a> {
         Self(self.0.for_service(service))
     }
 
-    /// Serves all the service's HTTP requests, as [`Raw::register_stream`] does. Each has its
-    /// [`Context`] among its extensions.
+    /// Serves all the service's HTTP requests, as [`Raw::register_stream`] does. Each request has
+    /// its [`Context`] among its extensions.
     pub fn register<F, Fut, B>(&self, handler: F) -> Result<(), Error>
     where
         F: Fn(http::Request<Body>) -> Fut + Send + Sync + 'static,
@@ -127,9 +128,9 @@ impl IntoFuture for HttpCall<'_> {
     fn into_future(self) -> Self::IntoFuture {
         let sent = self.1.map(|head| self.0.headers(head).into_future());
         Box::pin(async {
-            read_response(sent.map_err(Error::of_call)?.await?).map_err(|why| {
+            read_response(sent.map_err(Error::mark_as_call_outcome)?.await?).map_err(|why| {
                 Error::from(ErrorCode::Unexpected.with(format_args!("bad response: {why}")))
-                    .of_call()
+                    .mark_as_call_outcome()
             })
         })
     }

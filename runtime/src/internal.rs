@@ -1,4 +1,4 @@
-//! What the other packages of this repository need. It is no part of the public API.
+//! Hooks for libtchannel, the router and the command. They are not part of the public API.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use tchannel_core::stats::Stats;
 use tchannel_core::{Call, Config, Origin};
 
 use crate::driver::{Command, Reply};
-use crate::sent::Decode;
+use crate::response_future::Decode;
 use crate::{
     Body, Builder, Bytes, Channel, Context, Error, Outgoing, Response, ResponseFuture, Tls,
 };
@@ -35,7 +35,7 @@ pub fn start(builder: Builder, logger: Logger) -> Result<Channel, Error> {
     Channel::start(builder, logger)
 }
 
-/// The engine's options among a builder's.
+/// The engine's options inside `builder`.
 pub fn config_of(builder: &mut Builder) -> &mut Config {
     &mut builder.config
 }
@@ -45,8 +45,8 @@ pub fn tls(files: tchannel_tls::Files) -> Tls {
     Tls(files)
 }
 
-/// Runs `action` on the channel's engine, in the order of these calls, whether or not the result is
-/// awaited. There is none once the channel has closed.
+/// Runs `action` on the channel's engine, whether or not the result is awaited. Actions run in the
+/// order of these calls. The result is `None` once the channel has closed.
 pub fn with_engine<
     T: Send + 'static,
     F: FnOnce(&mut tchannel_core::Channel, Instant) -> T + Send + 'static,
@@ -57,16 +57,16 @@ pub fn with_engine<
     channel.commands().ask(action)
 }
 
-/// Who sent a running request, and the certificate that it showed.
+/// Who sent a running request, and the sender's TLS certificate.
 pub async fn origin(context: &Context) -> Option<(Origin, Option<Vec<u8>>)> {
     let (sender, receiver) = tokio::sync::oneshot::channel();
-    context.commands().send(Command::Identify(context.id(), sender));
+    context.commands().send(Command::GetOrigin(context.id(), sender));
     receiver.await.ok()
 }
 
 /// A channel's counters.
 pub async fn counters(channel: &Channel) -> Option<Stats> {
-    channel.counters().await
+    channel.stats_snapshot().await
 }
 
 /// The call that middleware was given, in the engine's form.
@@ -83,20 +83,21 @@ pub fn send(
     ResponseFuture::start(channel, Ok(call), None, parent, Decode::Whole(Ok))
 }
 
-/// Whether the channel runs, and has no middleware that [`send_with_callback`] would leave out.
+/// Whether [`send_with_callback`] may be used: the channel is running, and has no outbound
+/// middleware, which that function would skip.
 pub fn takes_callbacks(channel: &Channel) -> bool {
     channel.outbound().is_empty() && !channel.commands().is_closed()
 }
 
-/// Sends a call that needs no task. `callback` must not block: it runs on the channel's own task, or
-/// here if that has ended.
+/// Sends a call without a task to await it. `callback` must not block: it runs on the driver's
+/// task, or on this thread if the driver has ended.
 #[inline]
 pub fn send_with_callback(
     channel: &Channel,
     call: Box<Call>,
     callback: impl FnOnce(Answer) + Send + 'static,
 ) {
-    channel.commands().send(Command::Call(call, Reply::calling(Box::new(callback))));
+    channel.commands().send(Command::Call(call, Reply::to_callback(Box::new(callback))));
 }
 
 /// As [`send`], for a streamed call.
@@ -110,7 +111,7 @@ pub fn stream(
     ResponseFuture::start(channel, Ok(call), Some(body), parent, decode)
 }
 
-/// A streamed response as its head and its body.
+/// Splits a streamed response into its head and its body.
 pub fn split(Response { body, headers, transport }: Response<Body>) -> (Response, Body) {
     (Response { body: Bytes::new(), headers, transport }, body)
 }
@@ -120,12 +121,12 @@ pub fn join(head: Response, body: Body) -> Response<Body> {
     head.with_body(body)
 }
 
-/// What calls inherit from `context` on another engine.
-pub fn foreign_parent(context: &Context) -> tchannel_core::Parent {
+/// What a call inherits from `context` when it is made on another engine.
+pub fn parent_for_other_engine(context: &Context) -> tchannel_core::Parent {
     context.as_parent(false)
 }
 
-/// What calls carry on from `context`.
+/// The baggage of `context`, as opaque bytes.
 pub fn baggage(context: &Context) -> &[u8] {
     &context.baggage().0
 }
@@ -152,7 +153,7 @@ pub fn from_answer(answer: Answer) -> Result<Response, Error> {
 
 /// An IDL that was not read from a file.
 pub fn idl(schema: tchannel_core::thrift::Schema) -> crate::thrift::Idl {
-    crate::thrift::Idl::of(Arc::new(schema))
+    crate::thrift::Idl::from_schema(Arc::new(schema))
 }
 
 /// The definitions behind `idl`.

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tchannel_core::ErrorCode;
 
-use crate::sent::Decode;
+use crate::response_future::Decode;
 use crate::{BoxError, Bytes, Call, Error, Raw, Request, Response};
 
 /// The application headers of a JSON call.

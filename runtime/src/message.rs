@@ -1,4 +1,4 @@
-//! Requests and responses.
+//! The public request and response types, and their conversion from and to the engine's.
 
 use tchannel_core::{Args, Scheme, TransportHeaders};
 
@@ -12,12 +12,12 @@ pub struct Request<B = Bytes, H = Bytes> {
     pub body: B,
     /// The application headers (arg2).
     pub headers: H,
-    /// Who calls what, and until when. Give it to [`Call::parent`](crate::Call::parent).
+    /// The request's names, deadline and trace. Pass it to [`Call::parent`](crate::Call::parent).
     pub context: Context,
 }
 
 impl<B> Request<B> {
-    /// The value of one application header, if the scheme gives them names.
+    /// The value of one application header, in a scheme whose headers have names.
     pub fn header(&self, key: &str) -> Option<Vec<u8>> {
         Scheme::from(self.context.scheme()).header(self.headers.clone().into(), key)
     }

@@ -1,4 +1,4 @@
-//! Code that runs around every handler, or around every call.
+//! Middleware (interceptors): a chain of functions around every handler or every call.
 
 use std::fmt;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -13,22 +13,23 @@ type Outcome<E> = BoxFuture<'static, Result<Response, E>>;
 type Layer<M, E> = Arc<dyn Fn(M, Next<M, E>) -> Outcome<E> + Send + Sync>;
 
 /// Middleware for messages `M`, outermost first.
-pub(crate) struct Stack<M, E>(Arc<[Layer<M, E>]>);
+pub(crate) struct MiddlewareStack<M, E>(Arc<[Layer<M, E>]>);
 
-/// What follows a middleware: the next one, and at last the handler or the network.
+/// The rest of the chain: any further middleware, and then the handler or the network.
 pub struct Next<M, E> {
-    stack: Stack<M, E>,
+    stack: MiddlewareStack<M, E>,
     depth: usize,
-    end: Box<dyn FnOnce(M) -> Outcome<E> + Send>,
+    /// The handler or the network.
+    innermost: Box<dyn FnOnce(M) -> Outcome<E> + Send>,
 }
 
-/// What follows an inbound middleware.
+/// The rest of the chain after an inbound middleware.
 pub type NextHandler = Next<Request, BoxError>;
-/// What follows an outbound middleware.
+/// The rest of the chain after an outbound middleware.
 pub type NextCall = Next<Outgoing, Error>;
 
 impl<M, E> Next<M, E> {
-    /// Runs it.
+    /// Passes `message` down the rest of the chain.
     pub fn run(self, message: M) -> impl Future<Output = Result<Response, E>> + Send + 'static
     where
         E: 'static,
@@ -36,12 +37,12 @@ impl<M, E> Next<M, E> {
     {
         match self.stack.0.get(self.depth).cloned() {
             Some(layer) => layer(message, Self { depth: self.depth + 1, ..self }),
-            None => (self.end)(message),
+            None => (self.innermost)(message),
         }
     }
 }
 
-impl<M: Send + 'static, E: 'static> Stack<M, E> {
+impl<M: Send + 'static, E: 'static> MiddlewareStack<M, E> {
     pub fn push<F, Fut>(&mut self, layer: F)
     where
         F: Fn(M, Next<M, E>) -> Fut + Send + Sync + 'static,
@@ -55,16 +56,18 @@ impl<M: Send + 'static, E: 'static> Stack<M, E> {
         self.0.is_empty()
     }
 
+    /// Runs `message` through all the middleware, and then through `end`.
     pub fn around<Fut>(&self, message: M, end: impl FnOnce(M) -> Fut + Send + 'static) -> Outcome<E>
     where
         Fut: Future<Output = Result<Response, E>> + Send + 'static,
     {
-        let end = Box::new(|message| end(message).boxed());
-        let next = Next { stack: self.clone(), depth: 0, end };
+        let innermost = Box::new(|message| end(message).boxed());
+        let next = Next { stack: self.clone(), depth: 0, innermost };
         async { next.run(message).await }.boxed()
     }
 
-    /// Middleware sees the head of a streamed response, and its body goes past.
+    /// As [`Self::around`], for a streamed response. Middleware sees only its head; the body
+    /// bypasses the chain.
     pub fn around_stream<Fut>(
         &self,
         message: M,
@@ -89,19 +92,19 @@ impl<M: Send + 'static, E: 'static> Stack<M, E> {
     }
 }
 
-impl<M, E> Clone for Stack<M, E> {
+impl<M, E> Clone for MiddlewareStack<M, E> {
     fn clone(&self) -> Self {
         Self(Arc::clone(&self.0))
     }
 }
 
-impl<M, E> Default for Stack<M, E> {
+impl<M, E> Default for MiddlewareStack<M, E> {
     fn default() -> Self {
         Self(Arc::new([]))
     }
 }
 
-impl<M, E> fmt::Debug for Stack<M, E> {
+impl<M, E> fmt::Debug for MiddlewareStack<M, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} middleware", self.0.len())
     }
@@ -138,7 +141,7 @@ impl Outgoing {
         self.0.args.body.clone().into_bytes()
     }
 
-    /// Sets one application header. The scheme must give them names, as `raw` does not.
+    /// Sets one application header. This fails in `raw`, whose headers have no names.
     pub fn set_header(&mut self, key: &str, value: impl AsRef<[u8]>) -> Result<(), Error> {
         Ok(self.0.scheme.set_header(&mut self.0.args.headers, key, value.as_ref())?)
     }

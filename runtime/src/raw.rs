@@ -7,7 +7,7 @@ use tchannel_core::{Name, Scheme, check_route};
 
 use crate::driver::{Command, Route};
 use crate::handler::Handler;
-use crate::sent::Decode;
+use crate::response_future::Decode;
 use crate::{Body, BoxError, Bytes, Call, Channel, Error, Request, Response, handler};
 
 /// A channel's calls and handlers in one scheme, with headers and body as bytes.
@@ -28,8 +28,9 @@ impl<'a> Raw<'a> {
         Call::new(self, service, endpoint, Ok(body.into()), Ok, Decode::Whole(Ok))
     }
 
-    /// Prepares a call whose bodies are streams. Awaiting it gives the response as soon as that
-    /// begins, which is all that its timeout covers; `body` is sent meanwhile and afterwards.
+    /// Prepares a call whose bodies are streams. Awaiting the call gives the response as soon as
+    /// the response begins, and the timeout covers only that wait. `body` is sent in the
+    /// background.
     pub fn stream(&self, service: &str, endpoint: &str, body: impl Into<Body>) -> Call<'a, Body> {
         let decode = |head: Response, body| Ok(head.with_body(body));
         Call::streamed(self, service, endpoint, body.into(), Ok, decode)
@@ -41,20 +42,20 @@ impl<'a> Raw<'a> {
         Self { service: Some(service.into()), ..self }
     }
 
-    /// Serves `endpoint` with `handler`, in place of any earlier one. Requests run side by side,
-    /// and each one's future is dropped if the call is cancelled or times out.
+    /// Serves `endpoint` with `handler`, replacing any earlier handler. Requests run concurrently,
+    /// and a request's future is dropped if the call is cancelled or times out.
     pub fn register<F, Fut, B>(&self, endpoint: &str, handler: F) -> Result<(), Error>
     where
         F: Fn(Request) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<Response<B>, BoxError>> + Send + 'static,
         B: Into<Bytes> + 'static,
     {
-        self.add(Some(endpoint), handler)
+        self.register_unary(Some(endpoint), handler)
     }
 
-    /// As [`Self::register`], but the handler starts as soon as the request's headers are there, and
-    /// both bodies are streams. The response begins when the handler returns, and the request ends
-    /// with the response's body.
+    /// As [`Self::register`], but the handler starts as soon as the request's headers have arrived,
+    /// and both bodies are streams. The response begins when the handler returns, and the request
+    /// ends when the response's body does.
     pub fn register_stream<F, Fut, B>(&self, endpoint: &str, handler: F) -> Result<(), Error>
     where
         F: Fn(Request<Body>) -> Fut + Send + Sync + 'static,
@@ -63,7 +64,7 @@ impl<'a> Raw<'a> {
     {
         self.scheme.check_streams()?;
         let handler = move |request| handler(request).map_ok(Response::into_body);
-        self.route(
+        self.add_route(
             Some(endpoint),
             true,
             handler::boxed_stream(self.channel.inbound().clone(), handler),
@@ -77,10 +78,10 @@ impl<'a> Raw<'a> {
         Fut: Future<Output = Result<Response<B>, BoxError>> + Send + 'static,
         B: Into<Bytes> + 'static,
     {
-        self.add(None, handler)
+        self.register_unary(None, handler)
     }
 
-    fn add<F, Fut, B>(&self, endpoint: Option<&str>, handler: F) -> Result<(), Error>
+    fn register_unary<F, Fut, B>(&self, endpoint: Option<&str>, handler: F) -> Result<(), Error>
     where
         F: Fn(Request) -> Fut + Send + Sync + 'static,
         Fut: Future<Output = Result<Response<B>, BoxError>> + Send + 'static,
@@ -97,10 +98,15 @@ impl<'a> Raw<'a> {
                 stack.around(request, move |request| handler(request))
             })
         };
-        self.route(endpoint, false, handler)
+        self.add_route(endpoint, false, handler)
     }
 
-    fn route(&self, endpoint: Option<&str>, streamed: bool, handler: Handler) -> Result<(), Error> {
+    fn add_route(
+        &self,
+        endpoint: Option<&str>,
+        streamed: bool,
+        handler: Handler,
+    ) -> Result<(), Error> {
         check_route(self.service.as_deref(), endpoint.map(|endpoint| (&self.scheme, endpoint)))?;
         let endpoint = endpoint.map(|endpoint| (self.scheme.clone(), endpoint.into()));
         let route = Route { service: self.service.clone(), endpoint, streamed };

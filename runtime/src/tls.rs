@@ -1,4 +1,4 @@
-//! A channel's TLS settings.
+//! A channel's TLS settings, and the rustls connector and acceptor made from them.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,13 +14,14 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 pub struct Tls(pub(crate) Files);
 
 impl Tls {
-    /// For a client, the system's authorities and no certificate of its own.
+    /// Settings with no files. A client then trusts the system's authorities, and shows no
+    /// certificate.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// The authorities that the other end's certificate must come from. A server with this takes no
-    /// client without one.
+    /// The authorities that must have signed the other end's certificate. On a server this turns on
+    /// mutual TLS: every client needs a certificate.
     pub fn ca_file(mut self, path: impl Into<PathBuf>) -> Self {
         self.0.ca = Some(path.into());
         self

@@ -10,7 +10,7 @@ use tchannel_core::{Lookup, LookupId};
 use tokio::task::AbortHandle;
 
 use super::resolver::{MAX_THREADS_PER_NAME, read_file, resolve};
-use super::{Command, Commands};
+use super::{Command, CommandSender};
 
 /// Names one attempt to look up a source. A source's attempts sort from the oldest to the newest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,7 +27,7 @@ pub(super) struct Lookups {
 
 impl Lookups {
     /// Starts an attempt, which ends with [`Command::LookedUp`].
-    pub fn start(&mut self, source: LookupId, lookup: Lookup, commands: &Commands) {
+    pub fn start(&mut self, source: LookupId, lookup: Lookup, commands: &CommandSender) {
         self.last_serial += 1;
         let attempt = Attempt { source, serial: self.last_serial };
         // With more attempts than threads, one is still queued, and its answer will be as fresh.
@@ -78,7 +78,7 @@ mod tests {
 
     /// The attempts stay pending, because no test yields to their tasks.
     fn start(lookups: &mut Lookups, source: u64) -> Attempt {
-        let commands = Commands(tokio::sync::mpsc::unbounded_channel().0);
+        let commands = CommandSender(tokio::sync::mpsc::unbounded_channel().0);
         lookups.start(LookupId(source), Lookup::Host("127.0.0.1".into()), &commands);
         Attempt { source: LookupId(source), serial: lookups.last_serial }
     }

@@ -1,4 +1,5 @@
-//! Where the tasks that read and write a stream meet the driver.
+//! The state that one stream shares between the driver and the tasks that read and write it: a
+//! queue of inbound chunks, and window-based backpressure for outbound ones.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -9,32 +10,33 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tchannel_core::{ErrorCode, StreamId};
 
-use super::{Command, Commands};
+use super::{Command, CommandSender};
 use crate::{Body, Bytes, Error};
 
-/// A writer sends this much before it waits to hear from the driver.
-const WINDOW: usize = 256 * 1024;
-/// What a chunk costs in the driver's queue, besides its bytes.
-const OVERHEAD: usize = 512;
+/// The bytes that a writer may queue before it waits for the driver.
+const WRITE_WINDOW: usize = 256 * 1024;
+/// What each chunk counts against the window besides its length, so that tiny chunks are bounded
+/// too.
+const CHUNK_OVERHEAD: usize = 512;
 
 #[derive(Default)]
-pub(crate) struct Pipe(Mutex<State>);
+pub(crate) struct Pipe(Mutex<PipeState>);
 
 #[derive(Default)]
-struct State {
+struct PipeState {
     /// Known once the driver has started the call.
     id: Option<StreamId>,
     chunks: VecDeque<Bytes>,
-    /// How the inbound body has ended.
+    /// How the inbound body ended, once it has.
     end: Option<Result<(), Error>>,
     reader: Option<Waker>,
-    /// The writer has used its window, and waits for the next.
+    /// The writer has used up its window, and waits for the driver to renew it.
     blocked: bool,
     writer: Option<Waker>,
 }
 
 impl Pipe {
-    fn lock(&self) -> MutexGuard<'_, State> {
+    fn lock(&self) -> MutexGuard<'_, PipeState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -42,13 +44,17 @@ impl Pipe {
         self.lock().id
     }
 
-    /// Sends the chunks of `body`, and does not end it. The driver drops the task that runs this
-    /// when the stream is over.
-    pub async fn send(self: &Arc<Self>, commands: &Commands, mut body: Body) -> Result<(), Error> {
+    /// Sends the chunks of `body`; the caller then ends the stream. If the stream ends first, the
+    /// driver aborts the task that runs this.
+    pub async fn send(
+        self: &Arc<Self>,
+        commands: &CommandSender,
+        mut body: Body,
+    ) -> Result<(), Error> {
         let mut sent = 0;
         while let Some(chunk) = body.chunk().await? {
-            sent += chunk.len() + OVERHEAD;
-            let waits = sent >= WINDOW;
+            sent += chunk.len() + CHUNK_OVERHEAD;
+            let waits = sent >= WRITE_WINDOW;
             if waits {
                 (sent, self.lock().blocked) = (0, true);
             }
@@ -67,17 +73,17 @@ impl Pipe {
     }
 }
 
-/// The driver's end. A body that it leaves unfinished ends with an error.
-pub(super) struct Feed {
+/// The driver's end of a pipe. Dropping it ends an unfinished inbound body with an error.
+pub(super) struct DriverEnd {
     pipe: Arc<Pipe>,
-    /// The writer waits, and the engine has no room.
-    pub held: bool,
+    /// The writer is blocked until the engine reports the stream as writable.
+    pub awaits_room: bool,
 }
 
-impl Feed {
+impl DriverEnd {
     pub fn new(pipe: Arc<Pipe>, id: StreamId) -> Self {
         pipe.lock().id = Some(id);
-        Self { pipe, held: false }
+        Self { pipe, awaits_room: false }
     }
 
     pub fn push(&self, chunk: Bytes) {
@@ -87,7 +93,7 @@ impl Feed {
         });
     }
 
-    /// Only the first end counts.
+    /// Ends the inbound body, unless it has ended already.
     pub fn end(&self, end: Result<(), Error>) {
         self.wake(|state| {
             state.end.get_or_insert(end);
@@ -107,37 +113,39 @@ impl Feed {
         });
     }
 
-    fn wake(&self, change: impl FnOnce(&mut State) -> Option<Waker>) {
+    fn wake(&self, change: impl FnOnce(&mut PipeState) -> Option<Waker>) {
         let waker = change(&mut self.pipe.lock());
         waker.into_iter().for_each(Waker::wake);
     }
 }
 
-impl Drop for Feed {
+impl Drop for DriverEnd {
     fn drop(&mut self) {
         self.end(Err(ErrorCode::Cancelled.with("the call ended before this body did").into()));
     }
 }
 
 /// The program's end of an inbound body.
-pub(crate) struct Reader {
+pub(crate) struct BodyReader {
     pipe: Arc<Pipe>,
-    commands: Commands,
-    /// The body is a response's.
-    of_call: bool,
-    done: bool,
+    commands: CommandSender,
+    /// The body belongs to a response, not to a request.
+    is_response: bool,
+    /// The body's end was returned once. An error is not repeated.
+    end_reported: bool,
     /// Completes if the call's parent on another channel is cancelled.
-    pub foreign_parent: Option<BoxFuture<'static, ()>>,
+    pub parent_cancelled: Option<BoxFuture<'static, ()>>,
 }
 
-impl Reader {
-    pub fn new(pipe: Arc<Pipe>, commands: Commands, of_call: bool) -> Self {
-        Self { pipe, commands, of_call, done: false, foreign_parent: None }
+impl BodyReader {
+    pub fn new(pipe: Arc<Pipe>, commands: CommandSender, is_response: bool) -> Self {
+        Self { pipe, commands, is_response, end_reported: false, parent_cancelled: None }
     }
 
     pub fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Error>>> {
-        if self.foreign_parent.take_if(|cancelled| cancelled.poll_unpin(cx).is_ready()).is_some() {
-            self.commands.send(Command::Abandon(Arc::clone(&self.pipe), None));
+        if self.parent_cancelled.take_if(|cancelled| cancelled.poll_unpin(cx).is_ready()).is_some()
+        {
+            self.commands.send(Command::CancelStream(Arc::clone(&self.pipe), None));
         }
         let mut state = self.pipe.lock();
         if let Some(chunk) = state.chunks.pop_front() {
@@ -150,19 +158,23 @@ impl Reader {
             state.reader = Some(cx.waker().clone());
             return Poll::Pending;
         };
-        let error = end.clone().err().filter(|_| !self.done);
-        self.done = true;
-        Poll::Ready(error.map(|error| Err(if self.of_call { error.of_call() } else { error })))
+        let error = end.clone().err().filter(|_| !self.end_reported);
+        self.end_reported = true;
+        Poll::Ready(
+            error.map(|error| {
+                Err(if self.is_response { error.mark_as_call_outcome() } else { error })
+            }),
+        )
     }
 }
 
-impl Drop for Reader {
+impl Drop for BodyReader {
     fn drop(&mut self) {
         if self.pipe.lock().end.is_none() {
             let pipe = Arc::clone(&self.pipe);
-            self.commands.send(match self.of_call {
-                true => Command::Abandon(pipe, None),
-                false => Command::Discard(pipe),
+            self.commands.send(match self.is_response {
+                true => Command::CancelStream(pipe, None),
+                false => Command::DiscardBody(pipe),
             });
         }
     }

@@ -1,16 +1,17 @@
 //! Thrift calls whose bodies the program encodes, with its generated code or with an [`Idl`].
 
+mod idl;
+
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use tchannel_core::Scheme;
 use tchannel_core::scheme::thrift::{decode_headers, encode_headers, endpoint};
 pub use tchannel_core::thrift::Protocol;
-use tchannel_core::thrift::{Codec, DEFAULT_MAX_DEPTH, Schema, json};
-use tchannel_core::{ErrorCode, Scheme};
 
+pub use self::idl::Idl;
 use crate::driver::Command;
-use crate::sent::Decode;
+use crate::response_future::Decode;
 use crate::{Body, BoxError, Bytes, Call, Error, Raw, Request, Response};
 
 /// The application headers of a Thrift call. A value may be any bytes.
@@ -48,8 +49,9 @@ impl<'a> Thrift<'a> {
         )
     }
 
-    /// As [`Raw::stream`], in the `sthrift` scheme. Each chunk of `items` is a value of the method's
-    /// one argument, and each of the response's a value of its return type, in the binary protocol.
+    /// As [`Raw::stream`], in the `sthrift` scheme. Each chunk of `items` is a value of the
+    /// method's one argument, and each chunk of the response is a value of its return type. Both
+    /// are in the binary protocol.
     pub fn stream(
         &self,
         service: &str,
@@ -77,7 +79,8 @@ impl<'a> Thrift<'a> {
         B: Into<Body> + 'static,
     {
         let endpoint = endpoint(thrift_service, method);
-        self.streams().register_stream(&endpoint, move |request| with_maps(&handler, request))
+        self.streams()
+            .register_stream(&endpoint, move |request| run_with_header_maps(&handler, request))
     }
 
     fn streams(&self) -> Raw<'a> {
@@ -103,7 +106,7 @@ impl<'a> Thrift<'a> {
         B: Into<Bytes> + 'static,
     {
         self.0.register(&endpoint(thrift_service, method), move |request| {
-            with_maps(&handler, request)
+            run_with_header_maps(&handler, request)
         })
     }
 
@@ -112,12 +115,12 @@ impl<'a> Thrift<'a> {
         self.0
             .channel
             .commands()
-            .send(Command::Publish(self.0.service.clone(), Arc::clone(&idl.schema)));
+            .send(Command::PublishIdl(self.0.service.clone(), Arc::clone(&idl.schema)));
     }
 }
 
-/// Runs `handler` with the headers as maps.
-fn with_maps<F, Fut, In, Out>(
+/// Runs `handler`, converting the application headers to a map and back.
+fn run_with_header_maps<F, Fut, In, Out>(
     handler: &F,
     Request { body, headers, context }: Request<In>,
 ) -> impl Future<Output = Result<Response<Out>, BoxError>> + use<F, Fut, In, Out>
@@ -136,73 +139,4 @@ fn to_map(headers: &Bytes) -> Result<ThriftHeaders, Error> {
     let entry =
         |(key, value)| (String::from_utf8_lossy(key).into_owned(), headers.slice_ref(value));
     Ok(decode_headers(headers)?.into_iter().map(entry).collect())
-}
-
-/// An IDL file with its includes, which converts between JSON and Thrift. Cheap to clone.
-///
-/// A type is named `Item`, `include.Item`, `Service::method_args` or `Service::method_result`. Every
-/// failure is an [`ErrorKind::BadRequest`](crate::ErrorKind::BadRequest) that says where it lies.
-#[derive(Clone, Debug)]
-pub struct Idl {
-    pub(crate) schema: Arc<Schema>,
-    max_depth: usize,
-}
-
-fn invalid(error: tchannel_core::thrift::Error) -> Error {
-    ErrorCode::BadRequest.with(error).into()
-}
-
-impl Idl {
-    /// Reads the file at `path`, and the files that it includes.
-    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
-        Self::load_with_includes(path, &[])
-    }
-
-    /// As [`Self::load`]. An include that is not beside its file is looked for in `include_paths`.
-    pub fn load_with_includes(
-        path: impl AsRef<Path>,
-        include_paths: &[PathBuf],
-    ) -> Result<Self, Error> {
-        let schema = Schema::load(path.as_ref(), include_paths, &|path| std::fs::read(path))
-            .map_err(invalid)?;
-        Ok(Self::of(Arc::new(schema)))
-    }
-
-    pub(crate) fn of(schema: Arc<Schema>) -> Self {
-        Self { schema, max_depth: DEFAULT_MAX_DEPTH }
-    }
-
-    /// The IDL of the `Meta` service that every channel has.
-    pub fn meta() -> Self {
-        Self::of(Schema::meta())
-    }
-
-    /// Sets how deeply values may nest, up to 256. Default: 64.
-    pub fn max_thrift_depth(self, depth: usize) -> Result<Self, Error> {
-        let mut config = tchannel_core::Config::new("idl");
-        config.max_thrift_depth = depth;
-        config.validate()?;
-        Ok(Self { max_depth: depth, ..self })
-    }
-
-    /// The Thrift bytes for the JSON text of a value of the type `name`.
-    pub fn to_thrift(
-        &self,
-        name: &str,
-        json: impl AsRef<[u8]>,
-        protocol: Protocol,
-    ) -> Result<Bytes, Error> {
-        let ty = self.schema.find_type(name).map_err(invalid)?;
-        json::to_thrift(self.codec(protocol), &ty, json.as_ref()).map(Bytes::from).map_err(invalid)
-    }
-
-    /// The JSON text for the Thrift bytes of a value of the type `name`.
-    pub fn to_json(&self, name: &str, thrift: &[u8], protocol: Protocol) -> Result<String, Error> {
-        let ty = self.schema.find_type(name).map_err(invalid)?;
-        json::to_json(self.codec(protocol), &ty, thrift).map_err(invalid)
-    }
-
-    fn codec(&self, protocol: Protocol) -> Codec<'_> {
-        Codec { schema: &self.schema, protocol, max_depth: self.max_depth }
-    }
 }

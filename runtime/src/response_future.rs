@@ -1,4 +1,5 @@
-//! Calls that have been sent.
+//! [`ResponseFuture`]: sends a call through any outbound middleware to the driver, awaits the
+//! outcome, and cancels the call when dropped.
 
 use std::fmt;
 use std::pin::Pin;
@@ -10,12 +11,12 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
 use tchannel_core::{Call, CallId};
 
-use crate::body::Source;
-use crate::driver::{Command, Commands, Pending, Reader};
+use crate::body::BodySource;
+use crate::driver::{BodyReader, Command, CommandSender, PendingCall};
 use crate::internal::{self, from_answer};
 use crate::{Body, Bytes, Channel, Context, Error, Outgoing, Response};
 
-/// Makes a response of the type that the caller expects.
+/// Converts a response to the type that the caller expects.
 #[derive(Debug)]
 pub(crate) enum Decode<B, H> {
     Whole(fn(Response) -> Result<Response<B, H>, Error>),
@@ -25,10 +26,10 @@ pub(crate) enum Decode<B, H> {
 pub(crate) type FromStream<B, H> = fn(Response, Body) -> Result<Response<B, H>, Error>;
 
 /// A response, and its body if that is streamed.
-type Arrival = Result<(Response, Option<Body>), Error>;
+type Received = Result<(Response, Option<Body>), Error>;
 
-/// A call that has been sent, or with outbound middleware is sent when this is first polled. Dropping it
-/// cancels the call.
+/// The response to a call that has been sent. With outbound middleware, the call is sent only when
+/// this future is first polled. Dropping the future cancels the call.
 #[must_use = "dropping it cancels the call"]
 pub struct ResponseFuture<B = Bytes, H = Bytes> {
     state: State,
@@ -36,62 +37,65 @@ pub struct ResponseFuture<B = Bytes, H = Bytes> {
 }
 
 enum State {
+    /// The call was invalid, and was never sent.
     Refused(Error),
-    Sent(Sent),
-    /// Middleware is around it.
-    Wrapped(BoxFuture<'static, Arrival>),
+    InFlight(InFlight),
+    /// The call runs inside outbound middleware.
+    InMiddleware(BoxFuture<'static, Received>),
 }
 
-struct Sent {
-    pending: Pending,
-    /// The engine cancels the children of its own requests, but knows nothing of another channel's.
-    foreign_parent: Option<BoxFuture<'static, ()>>,
+struct InFlight {
+    pending: PendingCall,
+    /// Completes when a parent on another channel is cancelled. An engine cancels only the children
+    /// of its own requests.
+    parent_cancelled: Option<BoxFuture<'static, ()>>,
     /// The body of a streamed call's response.
-    download: Option<Box<Reader>>,
+    download: Option<Box<BodyReader>>,
 }
 
-impl Sent {
+impl InFlight {
     #[inline]
     fn new(
-        commands: &Commands,
+        commands: &CommandSender,
         mut call: Call,
         upload: Option<Body>,
         parent: Option<Context>,
     ) -> Self {
-        let (mut foreign_parent, mut download) = (None, None);
+        let (mut parent_cancelled, mut download) = (None, None);
         if let Some(parent) = parent {
             let same_channel = parent.commands() == commands;
             call.parent = Some(parent.as_parent(same_channel));
-            foreign_parent =
+            parent_cancelled =
                 (!same_channel).then(|| async move { parent.cancelled().await }.boxed());
         }
         let pending = match upload {
-            None => Pending::start(commands, |reply| Command::Call(Box::new(call), reply)),
+            None => PendingCall::start(commands, |reply| Command::Call(Box::new(call), reply)),
             Some(body) => {
                 let pipe = Arc::default();
-                download = Some(Box::new(Reader::new(Arc::clone(&pipe), commands.clone(), true)));
-                Pending::start(commands, |reply| {
-                    Command::Stream(Box::new((call, body)), reply, pipe)
+                download =
+                    Some(Box::new(BodyReader::new(Arc::clone(&pipe), commands.clone(), true)));
+                PendingCall::start(commands, |reply| {
+                    Command::StreamedCall(Box::new((call, body)), reply, pipe)
                 })
             }
         };
-        Self { pending, foreign_parent, download }
+        Self { pending, parent_cancelled, download }
     }
 }
 
-impl Future for Sent {
-    type Output = Arrival;
+impl Future for InFlight {
+    type Output = Received;
 
     #[inline]
-    fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Arrival> {
-        let Self { pending, foreign_parent, download } = self.get_mut();
-        if foreign_parent.take_if(|cancelled| cancelled.poll_unpin(cx).is_ready()).is_some() {
+    fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Received> {
+        let Self { pending, parent_cancelled, download } = self.get_mut();
+        if parent_cancelled.take_if(|cancelled| cancelled.poll_unpin(cx).is_ready()).is_some() {
             pending.cancel();
         }
         let response = from_answer(ready!(pending.poll(cx)))?;
         let body = download.take().map(|mut reader| {
-            reader.foreign_parent = foreign_parent.take();
-            Body(Source::Peer(*reader))
+            reader.parent_cancelled = parent_cancelled.take();
+            Body(BodySource::Inbound(*reader))
         });
         Poll::Ready(Ok((response, body)))
     }
@@ -109,23 +113,23 @@ impl<B, H> ResponseFuture<B, H> {
         let state = match call {
             Err(error) => State::Refused(error),
             Ok(call) if channel.outbound().is_empty() => {
-                State::Sent(Sent::new(channel.commands(), call, upload, parent))
+                State::InFlight(InFlight::new(channel.commands(), call, upload, parent))
             }
-            Ok(call) => State::Wrapped(wrap(channel, call, upload, parent)),
+            Ok(call) => State::InMiddleware(send_through_middleware(channel, call, upload, parent)),
         };
         Self { state, decode }
     }
 }
 
-fn wrap(
+fn send_through_middleware(
     channel: &Channel,
     call: Call,
     upload: Option<Body>,
     parent: Option<Context>,
-) -> BoxFuture<'static, Arrival> {
+) -> BoxFuture<'static, Received> {
     let (stack, commands, streamed) =
         (channel.outbound(), channel.commands().clone(), upload.is_some());
-    let send = move |Outgoing(call)| Sent::new(&commands, call, upload, parent);
+    let send = move |Outgoing(call)| InFlight::new(&commands, call, upload, parent);
     if !streamed {
         let response =
             stack.around(Outgoing(call), |call| send(call).map_ok(|(response, _)| response));
@@ -139,16 +143,17 @@ fn wrap(
 }
 
 impl ResponseFuture {
-    /// A call that the engine itself makes.
-    pub(crate) fn of_engine(
+    /// Starts a call that the engine composes, such as a ping. It skips middleware.
+    pub(crate) fn start_engine_call(
         channel: &Channel,
         start: impl FnOnce(&mut tchannel_core::Channel, Instant) -> Result<CallId, tchannel_core::Error>
         + Send
         + 'static,
     ) -> Self {
-        let pending =
-            Pending::start(channel.commands(), |reply| Command::Start(Box::new(start), reply));
-        let state = State::Sent(Sent { pending, foreign_parent: None, download: None });
+        let pending = PendingCall::start(channel.commands(), |reply| {
+            Command::EngineCall(Box::new(start), reply)
+        });
+        let state = State::InFlight(InFlight { pending, parent_cancelled: None, download: None });
         Self { state, decode: Decode::Whole(Ok) }
     }
 }
@@ -158,16 +163,16 @@ impl<B, H> Future for ResponseFuture<B, H> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<Self::Output> {
         let Self { state, decode } = self.get_mut();
-        let arrival = match state {
+        let received = match state {
             State::Refused(error) => Err(error.clone()),
-            State::Sent(sent) => ready!(sent.poll_unpin(cx)),
-            State::Wrapped(wrapped) => ready!(wrapped.poll_unpin(cx)),
+            State::InFlight(in_flight) => ready!(in_flight.poll_unpin(cx)),
+            State::InMiddleware(middleware) => ready!(middleware.poll_unpin(cx)),
         };
-        let response = arrival.and_then(|(response, body)| match decode {
+        let response = received.and_then(|(response, body)| match decode {
             Decode::Whole(decode) => decode(response),
             Decode::Streamed(decode) => decode(response, body.expect("a response is taken once")),
         });
-        Poll::Ready(response.map_err(Error::of_call))
+        Poll::Ready(response.map_err(Error::mark_as_call_outcome))
     }
 }
 

@@ -1,0 +1,90 @@
+//! How the driver acts on each of the engine's [`Event`]s.
+
+use std::sync::Arc;
+
+use tchannel_core::{Event, Level};
+use tokio::task::AbortHandle;
+
+use super::socket::Socket;
+use super::streams::StreamState;
+use super::{Driver, Pipe};
+use crate::Context;
+
+impl Driver {
+    /// Acts on one turn's events. Returns true if there may be more.
+    pub(super) fn dispatch_events(&mut self) -> bool {
+        for _ in 0..self.engine.turn_len() {
+            let Some(event) = self.engine.poll_event() else { return false };
+            match event {
+                Event::Request(request) => {
+                    let (id, (handler, score)) =
+                        (request.id, &self.handlers[request.handler.0 as usize]);
+                    let pipe = request.streamed.then(Arc::<Pipe>::default);
+                    if let Some(pipe) = pipe.clone() {
+                        self.streams.insert(id.into(), StreamState::new(pipe, id.into()));
+                    }
+                    let (context, args) = Context::new(self.commands.clone(), request);
+                    let job = handler(context.clone(), args, pipe);
+                    let task = self.scheduler.start(job, &context, Arc::clone(score));
+                    self.requests.insert(id, (context, task));
+                    self.woken_tasks += 1;
+                }
+                Event::Head(id, head) => {
+                    if let Some(mut reply) = self.calls.remove(&id) {
+                        reply.send(Ok(head));
+                    }
+                }
+                Event::Chunk(id, chunk) => self.on_chunk(id, chunk),
+                Event::End(id) => {
+                    self.streams.get(&id.into()).inspect(|stream| stream.pipe.end(Ok(())));
+                }
+                Event::Writable(id) => self.on_writable(id),
+                Event::Response(id, outcome) => {
+                    let outcome = self.end_stream(id, outcome);
+                    if let Some(mut reply) = self.calls.remove(&id) {
+                        reply.send(outcome);
+                    }
+                    self.woken_tasks += 1;
+                }
+                Event::Cancelled(id, error) => {
+                    self.streams
+                        .remove(&id.into())
+                        .inspect(|stream| stream.pipe.end(Err(error.into())));
+                    if let Some((context, task)) = self.requests.remove(&id) {
+                        context.cancel();
+                        task.iter().for_each(AbortHandle::abort);
+                    }
+                }
+                Event::Connect(id, address, name) => {
+                    let dial = self.network.clone().dial(id, address, name, self.commands.clone());
+                    self.dials.insert(id, tokio::spawn(dial).abort_handle());
+                }
+                Event::Lookup(id, lookup) => self.lookups.start(id, lookup, &self.commands),
+                Event::PauseReading(id) | Event::ResumeReading(id) => {
+                    if let Some(socket) = self.sockets.get_mut(&id) {
+                        socket.paused = matches!(event, Event::PauseReading(_));
+                        self.queue_read(id);
+                    }
+                }
+                Event::Shutdown(id) => {
+                    self.sockets.get_mut(&id).into_iter().for_each(Socket::shut_down)
+                }
+                Event::Close(id) => {
+                    self.sockets.remove(&id);
+                    self.dials.remove(&id).iter().for_each(AbortHandle::abort);
+                }
+                Event::Log(level, line) => (self.logger)(log_level(level), &line),
+                Event::Closed => self.closed = true,
+            }
+        }
+        true
+    }
+}
+
+fn log_level(level: Level) -> log::Level {
+    match level {
+        Level::Debug => log::Level::Debug,
+        Level::Warn => log::Level::Warn,
+        Level::Error => log::Level::Error,
+    }
+}

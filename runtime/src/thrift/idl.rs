@@ -1,0 +1,79 @@
+//! An IDL loaded at run time, and conversion between JSON and Thrift by its types.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tchannel_core::ErrorCode;
+use tchannel_core::thrift::{Codec, DEFAULT_MAX_DEPTH, Protocol, Schema, json};
+
+use crate::{Bytes, Error};
+
+/// An IDL file with its includes, which converts between JSON and Thrift. Cheap to clone.
+///
+/// A type is named `Item`, `include.Item`, `Service::method_args` or `Service::method_result`.
+/// Every failure is an [`ErrorKind::BadRequest`](crate::ErrorKind::BadRequest) that names the line
+/// or the field at fault.
+#[derive(Clone, Debug)]
+pub struct Idl {
+    pub(crate) schema: Arc<Schema>,
+    max_depth: usize,
+}
+
+fn invalid(error: tchannel_core::thrift::Error) -> Error {
+    ErrorCode::BadRequest.with(error).into()
+}
+
+impl Idl {
+    /// Reads the file at `path`, and the files that it includes.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::load_with_includes(path, &[])
+    }
+
+    /// As [`Self::load`]. An include that is not beside its file is looked for in `include_paths`.
+    pub fn load_with_includes(
+        path: impl AsRef<Path>,
+        include_paths: &[PathBuf],
+    ) -> Result<Self, Error> {
+        let schema = Schema::load(path.as_ref(), include_paths, &|path| std::fs::read(path))
+            .map_err(invalid)?;
+        Ok(Self::from_schema(Arc::new(schema)))
+    }
+
+    pub(crate) fn from_schema(schema: Arc<Schema>) -> Self {
+        Self { schema, max_depth: DEFAULT_MAX_DEPTH }
+    }
+
+    /// The IDL of the `Meta` service that every channel has.
+    pub fn meta() -> Self {
+        Self::from_schema(Schema::meta())
+    }
+
+    /// Sets how deeply values may nest, up to 256. Default: 64.
+    pub fn max_thrift_depth(self, depth: usize) -> Result<Self, Error> {
+        let mut config = tchannel_core::Config::new("idl");
+        config.max_thrift_depth = depth;
+        config.validate()?;
+        Ok(Self { max_depth: depth, ..self })
+    }
+
+    /// The Thrift bytes for the JSON text of a value of the type `name`.
+    pub fn to_thrift(
+        &self,
+        name: &str,
+        json: impl AsRef<[u8]>,
+        protocol: Protocol,
+    ) -> Result<Bytes, Error> {
+        let ty = self.schema.find_type(name).map_err(invalid)?;
+        json::to_thrift(self.codec(protocol), &ty, json.as_ref()).map(Bytes::from).map_err(invalid)
+    }
+
+    /// The JSON text for the Thrift bytes of a value of the type `name`.
+    pub fn to_json(&self, name: &str, thrift: &[u8], protocol: Protocol) -> Result<String, Error> {
+        let ty = self.schema.find_type(name).map_err(invalid)?;
+        json::to_json(self.codec(protocol), &ty, thrift).map_err(invalid)
+    }
+
+    fn codec(&self, protocol: Protocol) -> Codec<'_> {
+        Codec { schema: &self.schema, protocol, max_depth: self.max_depth }
+    }
+}
