@@ -7,6 +7,8 @@ PEER_PYTHON ?= $(firstword $(shell for v in python3 python3.11 python3.10 python
 	$$v -c 'import sys; sys.exit(sys.version_info >= (3, 12))' 2>/dev/null && echo $$v; done; true) python3.11)
 PREFIX ?= /usr/local
 CFLAGS ?= -O2 -g
+# Extra arguments for the runner of one test-* target or of bench-tracing. See CONTRIBUTING.md.
+ARGS :=
 
 BUILD := $(CURDIR)/build
 BIN := $(BUILD)/bin
@@ -15,6 +17,7 @@ RELEASE := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)/release
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 DIST := $(BUILD)/dist
 MATURIN := VIRTUAL_ENV=$(VENV) PATH="$(VENV)/bin:$$PATH" maturin
+PYTEST := $(VENV)/bin/pytest -q -n 2 --dist worksteal
 ifeq ($(shell uname),Darwin)
 SHARED := libtchannel.dylib
 SONAME := libtchannel.1.dylib
@@ -25,20 +28,29 @@ SONAME := libtchannel.so.1
 STATIC_LIBS := -lpthread -ldl -lm
 endif
 FILL := sed 's|@VERSION@|$(VERSION)|; s|@STATIC_LIBS@|$(STATIC_LIBS)|'
-GO_MODULES := bindings-go examples/go interop/go interop/kitex bench/go
+OWN_GO_MODULES := bindings-go examples/go
+PEER_GO_MODULES := interop/go interop/kitex bench/go
+GO_MODULES := $(OWN_GO_MODULES) $(PEER_GO_MODULES)
 VOLO := --manifest-path interop/volo/Cargo.toml --locked --target-dir $(BUILD)/volo
 TEST_PACKAGES := -p example-greeter -p interop-peer -p bench-echo
 JAVASCRIPT := '**/*.{js,mjs,ts,mts,cts}'
 C_PROGRAMS := $(wildcard examples/c/*.c examples/demo/*.c bindings-c/tests/*.c interop/c/*.c bench/c/*.c)
+# What `make check` runs. None of these needs another implementation.
+OWN_TESTS := test-rust test-python test-node test-go test-c
+OWN_LINTERS := lint-rust lint-python lint-node lint-go
 
 export PKG_CONFIG_PATH := $(BUILD)/c/lib/pkgconfig
 
-.PHONY: help build demo test test-collector test-install lint format bench bench-tracing fuzz soak dist api header install clean
+.PHONY: help build demo check test test-interop test-collector test-install lint format bench bench-tracing fuzz soak dist api header install clean
 .PHONY: rust libtchannel python node c-programs go-programs rust-programs peers programs
+.PHONY: $(OWN_TESTS) $(OWN_LINTERS) lint-peers
 
 help:
 	@echo 'make demo     one request through Node, Python, Go and C services'
+	@echo 'make check    the linters and the tests that need no outside peer: run this while you work'
 	@echo 'make test     every test, with the real peers'
+	@echo 'make test-rust       the tests of one language; also test-python, test-node, test-go, test-c'
+	@echo 'make test-interop    the tests across languages and against the peers'
 	@echo 'make test-collector  traces the demo into real SkyWalking collectors'
 	@echo 'make test-install    installs from the sdist, from paths and from git URLs'
 	@echo 'make lint     formatters, linters and type checkers (make format applies the first)'
@@ -55,10 +67,11 @@ help:
 build: libtchannel python node
 
 # Built apart from the library, the test programs would have every shared crate compiled once more.
-programs test lint: PACKAGES = -p tchannel-cli -p tchannel-c $(TEST_PACKAGES)
+programs check test lint $(OWN_TESTS) $(OWN_LINTERS) lint-peers: PACKAGES = -p tchannel-cli -p tchannel-c $(TEST_PACKAGES)
 
 # The tests' build has the assertions on, and takes a fraction of a release's time.
-CHECKED := test test-collector lint demo soak api
+CHECKED := check test test-interop test-collector lint demo soak api
+CHECKED += $(OWN_TESTS) $(OWN_LINTERS) lint-peers
 $(CHECKED): export CARGO_PROFILE_RELEASE_LTO = off
 $(CHECKED): export CARGO_PROFILE_RELEASE_OPT_LEVEL = 1
 $(CHECKED): export CARGO_PROFILE_RELEASE_CODEGEN_UNITS = 16
@@ -119,10 +132,12 @@ node_modules/.installed: package-lock.json
 	touch $@
 
 # A program lands under build/bin at the path of its source, such as build/bin/interop/c/peer.
+c_build = set -e; for source in $(1); do mkdir -p $(BIN)/$$(dirname $$source); \
+	$(CC) -std=c11 -D_POSIX_C_SOURCE=200809L -Wall -Wextra -Wpedantic -Werror -pthread $(CFLAGS) \
+		$$source -o $(BIN)/$${source%.c} $$(pkg-config --cflags --libs tchannel); done
+
 c-programs: libtchannel
-	@set -e; for source in $(C_PROGRAMS); do mkdir -p $(BIN)/$$(dirname $$source); \
-		$(CC) -std=c11 -D_POSIX_C_SOURCE=200809L -Wall -Wextra -Wpedantic -Werror -pthread $(CFLAGS) \
-			$$source -o $(BIN)/$${source%.c} $$(pkg-config --cflags --libs tchannel); done
+	@$(call c_build,$(C_PROGRAMS))
 
 go_build = cd $(1) && go build -o $(BIN)/$(1)/ ./...
 
@@ -179,11 +194,30 @@ demo: build c-programs
 	cd examples/go && go build -o $(BIN)/examples/go/ ./stock
 	@$(VENV)/bin/python examples/demo/run.py
 
-test: programs dist node_modules/.installed
-	cargo test --release --locked
-	cd bindings-go && go test -race -count=1 ./...
-	node --test bindings-node/test/*.test.mjs
-	$(VENV)/bin/pytest -q -n 2 --dist worksteal
+check: $(OWN_LINTERS) $(OWN_TESTS)
+
+test-rust:
+	cargo test --release --locked $(ARGS)
+
+test-python: python
+	$(PYTEST) bindings-python/tests $(ARGS)
+
+test-node: node
+	node --test $(ARGS) bindings-node/test/*.test.mjs
+
+test-go: libtchannel
+	cd bindings-go && go test -race -count=1 $(ARGS) ./...
+
+test-c: libtchannel
+	@$(call c_build,bindings-c/tests/api.c)
+	$(BIN)/bindings-c/tests/api
+
+test-interop: programs
+	$(PYTEST) interop $(ARGS)
+
+# One run of pytest covers Python's own tests and, through interop/test_c.py, those of C.
+test: programs dist node_modules/.installed test-rust test-go test-node
+	$(PYTEST)
 
 # It needs Java 17 and Maven.
 test-collector: programs
@@ -219,20 +253,34 @@ bench-tracing: python node
 		$(MATURIN) build --release --locked --quiet --out wheels && $(PYTHON) -m zipfile -e wheels/*.whl site
 	$(VENV)/bin/python -m bench.tracing --without $(WITHOUT)
 
-lint: libtchannel python node_modules/.installed $(BUILD)/.kitex-generated
+lint: $(OWN_LINTERS) lint-peers
+
+lint-rust:
 	cargo fmt --all --check
 	cargo fmt --manifest-path interop/volo/Cargo.toml --check
-	cargo clippy $(VOLO) -- -D warnings
 	cargo clippy --workspace --all-targets --locked -- -D warnings
+
+lint-python: python
 	$(VENV)/bin/ruff format --check
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/mypy
 	$(VENV)/bin/python -m mypy.stubtest tchannel._native
+
+lint-node: node_modules/.installed
 	npx prettier --log-level warn --check $(JAVASCRIPT)
 	npx eslint --max-warnings 0
 	npx tsc
+
+go_vet = set -e; for module in $(1); do (cd $$module && go vet ./...); done
+
+lint-go: libtchannel
 	! gofmt -l $(GO_MODULES) | grep .
-	set -e; for module in $(GO_MODULES); do (cd $$module && go vet ./...); done
+	$(call go_vet,$(OWN_GO_MODULES))
+
+# Our programs that compile against Volo, Kitex and tchannel-go.
+lint-peers: libtchannel $(BUILD)/.kitex-generated
+	cargo clippy $(VOLO) -- -D warnings
+	$(call go_vet,$(PEER_GO_MODULES))
 
 format: $(VENV)/.installed node_modules/.installed
 	cargo fmt --all

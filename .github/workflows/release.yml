@@ -1,4 +1,4 @@
-# Builds the packages for a tag, tries each on its platform, and attaches them to a draft release.
+# Lints, builds the packages for a tag, tries each on its platform, and attaches them to a draft release.
 name: release
 
 on:
@@ -29,7 +29,10 @@ jobs:
         with:
           go-version-file: bindings-go/go.mod
           cache: false
-      - run: rustup toolchain install stable --profile minimal
+      - run: rustup toolchain install stable --profile minimal --component clippy,rustfmt
+      # The linters give the same result on every platform.
+      - run: make lint
+        if: matrix.runner == 'ubuntu-22.04'
       - run: make dist
       - run: build/venv/bin/pytest -q packaging/test_packages.py
       - uses: actions/upload-artifact@v4
