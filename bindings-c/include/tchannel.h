@@ -34,7 +34,8 @@
 // Bytes that the library has made.
 typedef struct tchannel_buffer_t tchannel_buffer_t;
 
-// What to call, and how. Making a call only reads it, so it may be sent many times.
+// The target, arguments and options of a call. Sending it does not change it, so it may be sent
+// many times.
 typedef struct tchannel_call_t tchannel_call_t;
 
 // A client and a server for one service.
@@ -45,8 +46,9 @@ typedef struct tchannel_config_t tchannel_config_t;
 
 // A client and a server with no sockets and no thread. It reads the monotonic clock itself.
 //
-// Tell it what happens on the sockets and what to call or answer. Then call `tchannel_engine_poll`
-// and act on the events, until there are none. An id that it has forgotten is ignored.
+// Tell the engine what happens on the sockets, and what to call or answer. Then call
+// `tchannel_engine_poll` and act on the events, until there are none. The engine ignores an id
+// that it has forgotten.
 typedef struct tchannel_engine_t tchannel_engine_t;
 
 // An IDL file with its includes.
@@ -58,8 +60,8 @@ typedef struct tchannel_request_t tchannel_request_t;
 // The headers and body that a handler answers with.
 typedef struct tchannel_response_t tchannel_response_t;
 
-// A place in a trace: a span of this process or of a caller. It never changes, so any thread may use
-// it. A span is recorded only while tracing is on and its trace is sampled.
+// A span of this process or of a caller. The handle is immutable, so any thread may use it. A span
+// is recorded only while tracing is on and its trace is sampled.
 typedef struct tchannel_span_t tchannel_span_t;
 
 // A call whose bodies are streams. One thread may write it while another reads it.
@@ -71,12 +73,6 @@ typedef struct tchannel_texts_t tchannel_texts_t;
 // The outcome of a function or of a call. 1 to 255 are TChannel's error codes.
 typedef int32_t tchannel_status_t;
 
-// How much a log line matters.
-typedef int32_t tchannel_log_level_t;
-
-// Takes one printable log line, which lasts until it returns. Runs on the channel's thread.
-typedef void (*tchannel_log_fn)(tchannel_log_level_t level, const char *line, void *user_data);
-
 // Bytes that belong to a handle. Text in them is UTF-8 without a final NUL. `data` is NULL only
 // when `len` is 0. The layout is that of `struct iovec`.
 typedef struct {
@@ -86,22 +82,29 @@ typedef struct {
   size_t len;
 } tchannel_bytes_t;
 
+// How much a log line matters.
+typedef int32_t tchannel_log_level_t;
+
+// Receives one printable log line, which lasts until the function returns. It runs on the
+// channel's thread.
+typedef void (*tchannel_log_fn)(tchannel_log_level_t level, const char *line, void *user_data);
+
 // A transport header, or an application header of a Thrift or an HTTP call.
 typedef struct {
-  // Its key; of length 0 past the last header.
+  // The key. Its length is 0 past the last header.
   tchannel_bytes_t key;
-  // Its value.
+  // The value.
   tchannel_bytes_t value;
 } tchannel_header_t;
 
-// Handles a request, and owns it until it answers with `tchannel_request_respond`,
-// `tchannel_request_respond_with` or `tchannel_request_fail`. It may do so after it has returned.
-// `tchannel_config_set_handler_threads` says where it runs.
+// Handles a request. The handler owns `request` until it answers with `tchannel_request_respond`,
+// `tchannel_request_respond_with` or `tchannel_request_fail`, which it may do after returning.
+// `tchannel_config_set_handler_threads` says which thread runs it.
 typedef void (*tchannel_handler_fn)(tchannel_request_t *request, void *user_data);
 
-// Takes the outcome of a call, on the channel's thread, and must not block. `response` is set for
-// `TCHANNEL_OK` and `TCHANNEL_APPLICATION_ERROR`, and otherwise NULL; `message` is never NULL. Both
-// last until it returns.
+// Receives the outcome of a call. It runs on the channel's thread, and must not block. `response`
+// is set for `TCHANNEL_OK` and `TCHANNEL_APPLICATION_ERROR`, and is otherwise NULL; `message` is
+// never NULL. Both are borrowed until the callback returns.
 typedef void (*tchannel_response_fn)(tchannel_status_t status,
                                      const tchannel_response_t *response,
                                      const char *message,
@@ -113,13 +116,13 @@ typedef int32_t tchannel_event_kind_t;
 // One event. Fields that its kind does not name are zero. Only the library makes these, so later
 // versions may add fields at the end.
 typedef struct {
-  // What it is about.
+  // What the event is about.
   tchannel_event_kind_t kind;
   // How a call or a request ended.
   tchannel_status_t status;
   // A connection's id, which is never 0 and never reused.
   uint64_t connection;
-  // A call's, a request's or a lookup's id, likewise.
+  // The id of a call, a request or a lookup, which is never 0 and never reused.
   uint64_t id;
   // What `tchannel_engine_register` gave for the request's endpoint.
   uint32_t handler;
@@ -145,19 +148,18 @@ typedef int32_t tchannel_thrift_protocol_t;
 // What a span stands for.
 typedef int32_t tchannel_span_kind_t;
 
-// Runs before a handler, and must not block. `request` is borrowed until it returns, and
-// cannot be answered. Any status but
-// `TCHANNEL_OK` refuses the request with that code. What it puts in `state` goes to its
-// `tchannel_after_fn`.
+// Runs before a handler, and must not block. `request` is borrowed until the function returns, and
+// cannot be answered. Any status but `TCHANNEL_OK` refuses the request with that code. The pointer
+// that it puts in `state` is passed to its `tchannel_after_fn`.
 typedef tchannel_status_t (*tchannel_inbound_fn)(const tchannel_request_t *request,
                                                  void **state,
                                                  void *user_data);
 
-// Runs once for each request or call that was let through, when that has ended with `status`; for a
-// stream, when its response begins. It must not block.
+// Runs once for each request or call that the hook before it let through, when the request or call
+// has ended with `status`. For a stream it runs when the response begins. It must not block.
 typedef void (*tchannel_after_fn)(tchannel_status_t status, void *state, void *user_data);
 
-// The same before a call, which it may change.
+// As `tchannel_inbound_fn`, before a call. It may change `call`, which it borrows and cannot free.
 typedef tchannel_status_t (*tchannel_outbound_fn)(tchannel_call_t *call,
                                                   void **state,
                                                   void *user_data);
@@ -262,10 +264,12 @@ typedef tchannel_status_t (*tchannel_outbound_fn)(tchannel_call_t *call,
 // The stream `id`, which had to wait, may be written again.
 #define TCHANNEL_EVENT_WRITABLE 15
 
-// Read the file at the path in `text`, without blocking; then give `tchannel_engine_found` its content.
+// Read the file at the path in `text`, without blocking; then give `tchannel_engine_found` the
+// content.
 #define TCHANNEL_EVENT_READ_FILE 16
 
-// Resolve the name in `text`, likewise; then give it the IP addresses as text, a line each.
+// Resolve the name in `text`, without blocking; then give `tchannel_engine_found` the IP addresses
+// as text, a line each.
 #define TCHANNEL_EVENT_RESOLVE 17
 
 // `TBinaryProtocol`, which TChannel uses.
@@ -277,7 +281,7 @@ typedef tchannel_status_t (*tchannel_outbound_fn)(tchannel_call_t *call,
 // Handling a request.
 #define TCHANNEL_SPAN_ENTRY 0
 
-// Making one.
+// Making a request.
 #define TCHANNEL_SPAN_EXIT 1
 
 // Other work.
@@ -300,6 +304,21 @@ const char *tchannel_version(void);
 // Makes bytes from a peer safe to print or log: writes them to `line`, which has room for
 // `TCHANNEL_PRINTABLE_LEN` bytes, as a string with control characters escaped. Any thread.
 tchannel_status_t tchannel_printable(const void *bytes, size_t len, char *line);
+
+// The bytes in `buffer`.
+tchannel_bytes_t tchannel_buffer_bytes(const tchannel_buffer_t *buffer);
+
+// Frees `buffer`.
+void tchannel_buffer_free(tchannel_buffer_t *buffer);
+
+// How many texts `texts` has.
+size_t tchannel_texts_count(const tchannel_texts_t *texts);
+
+// The text at `index`, or an empty one past the last.
+tchannel_bytes_t tchannel_texts_at(const tchannel_texts_t *texts, size_t index);
+
+// Frees `texts`.
+void tchannel_texts_free(tchannel_texts_t *texts);
 
 // Makes the default options for the service `name`.
 tchannel_status_t tchannel_config_new(const char *name, tchannel_config_t **config);
@@ -326,22 +345,24 @@ tchannel_status_t tchannel_config_set_text(tchannel_config_t *config,
 // Adds a peer for calls that name none: see `tchannel_channel_set_peers`.
 tchannel_status_t tchannel_config_add_peer(tchannel_config_t *config, const char *peer);
 
-// Dials every peer with TLS, unless it says "?plain". The PEM files are optional, and are read when a
-// channel is made: the authorities to trust in place of the system's, and a certificate chain with its
-// key. An engine reads none, and only names the server in `TCHANNEL_EVENT_CONNECT`.
+// Dials with TLS every peer whose address does not say "?plain". The PEM files are optional, and
+// are read when a channel is made. `ca_file` has the authorities to trust instead of the system's;
+// `cert_file` and `key_file` are the client's certificate chain and key. An engine reads no file,
+// and only names the server in `TCHANNEL_EVENT_CONNECT`.
 tchannel_status_t tchannel_config_set_client_tls(tchannel_config_t *config,
                                                  const char *ca_file,
                                                  const char *cert_file,
                                                  const char *key_file);
 
-// Has a channel take only TLS connections. With the optional `ca_file`, each client needs a certificate
-// from those authorities.
+// Makes a channel accept only TLS connections. With the optional `ca_file`, each client needs a
+// certificate from those authorities (mutual TLS).
 tchannel_status_t tchannel_config_set_server_tls(tchannel_config_t *config,
                                                  const char *ca_file,
                                                  const char *cert_file,
                                                  const char *key_file);
 
-// For a binding: the language and its version that peers are told, in place of "c".
+// For a language binding: sets the language and version that the handshake tells peers, instead of
+// "c".
 tchannel_status_t tchannel_config_set_language(tchannel_config_t *config,
                                                const char *language,
                                                const char *version);
@@ -353,7 +374,7 @@ tchannel_status_t tchannel_config_set_logger(tchannel_config_t *config,
                                              void *user_data);
 
 // Runs a channel's handlers on a pool of up to `count` threads, where they may block. With 0, the
-// default, they run on the channel's thread, which is faster, and must not block.
+// default, handlers run on the channel's thread, which is faster, and they must not block.
 tchannel_status_t tchannel_config_set_handler_threads(tchannel_config_t *config, uint16_t count);
 
 // Makes a raw call to `service` and `endpoint`, with empty headers and body.
@@ -375,7 +396,7 @@ tchannel_status_t tchannel_call_set_scheme(tchannel_call_t *call, const char *sc
 // Sets the application headers (arg2).
 tchannel_status_t tchannel_call_set_headers(tchannel_call_t *call, const void *headers, size_t len);
 
-// Sets one of the application headers. The call's scheme must give them names, as "raw" does not.
+// Sets one application header. This fails in the scheme "raw", whose headers have no names.
 tchannel_status_t tchannel_call_set_header(tchannel_call_t *call,
                                            const char *key,
                                            const void *value,
@@ -402,30 +423,30 @@ tchannel_status_t tchannel_call_set_transport_header(tchannel_call_t *call,
                                                      const char *key,
                                                      const char *value);
 
-// Makes the call on behalf of `parent`, whose deadline, trace and baggage it inherits, and between
-// channels also its cancellation. `parent` need not outlive the call.
+// Makes the call on behalf of `parent`. The call inherits the parent's deadline, trace and
+// baggage, and between managed channels also its cancellation. `parent` need not outlive the call.
 tchannel_status_t tchannel_call_set_parent(tchannel_call_t *call, const tchannel_request_t *parent);
 
 // Makes the call a child of the span in `tracing`, which has `TCHANNEL_TRACING_LEN` bytes, in place
 // of any parent.
 tchannel_status_t tchannel_call_set_parent_tracing(tchannel_call_t *call, const uint8_t *tracing);
 
-// Has a call carry on the `tchannel_request_baggage` of a request that is not its parent. Use it after
-// `tchannel_call_set_parent_tracing`.
+// Makes the call carry the `tchannel_request_baggage` of a request without making that request its
+// parent. Use it after `tchannel_call_set_parent_tracing`.
 tchannel_status_t tchannel_call_set_parent_baggage(tchannel_call_t *call,
                                                    const void *baggage,
                                                    size_t len);
 
-// The service that `call` is to. Like the next three, it lasts until `call` is changed.
+// The service called. The bytes last until `call` is changed.
 tchannel_bytes_t tchannel_call_service(const tchannel_call_t *call);
 
-// Its endpoint.
+// The endpoint called. The bytes last until `call` is changed.
 tchannel_bytes_t tchannel_call_endpoint(const tchannel_call_t *call);
 
-// Its arg scheme.
+// The call's arg scheme. The bytes last until `call` is changed.
 tchannel_bytes_t tchannel_call_scheme(const tchannel_call_t *call);
 
-// Its application headers.
+// The call's application headers. The bytes last until `call` is changed.
 tchannel_bytes_t tchannel_call_headers(const tchannel_call_t *call);
 
 // The application headers (arg2). In the "json" scheme, the text of an object of strings.
@@ -460,11 +481,12 @@ uint32_t tchannel_request_time_left(const tchannel_request_t *request);
 // Copies the request's tracing field to `tracing`, which has room for `TCHANNEL_TRACING_LEN` bytes.
 tchannel_status_t tchannel_request_tracing(const tchannel_request_t *request, uint8_t *tracing);
 
-// What the request hands on to its calls, such as persistent headers, as opaque bytes.
+// The request's baggage, as opaque bytes: what its calls inherit, such as persistent headers.
 tchannel_bytes_t tchannel_request_baggage(const tchannel_request_t *request);
 
-// Whether a channel's request was cancelled, timed out or lost its connection. It must still be
-// answered, to free it. An engine tells of this with `TCHANNEL_EVENT_CANCELLED` instead.
+// Whether a channel's request was cancelled, timed out or lost its connection. A cancelled request
+// must still be answered, to free it. An engine reports cancellation with
+// `TCHANNEL_EVENT_CANCELLED` instead.
 bool tchannel_request_is_cancelled(const tchannel_request_t *request);
 
 // Answers a channel's request, and frees it whatever the status. Any thread, at any time after the
@@ -515,16 +537,17 @@ tchannel_bytes_t tchannel_response_body(const tchannel_response_t *response);
 tchannel_header_t tchannel_response_transport_header(const tchannel_response_t *response,
                                                      size_t index);
 
-// Starts a channel and its thread. It does not survive fork(): make it in the child.
+// Starts a channel and its thread. A channel does not survive fork(), so make it in the child.
 tchannel_status_t tchannel_channel_new(const tchannel_config_t *config,
                                        tchannel_channel_t **channel);
 
-// Cancels whatever still runs, waits for every callback to return, and frees `channel`, which no
-// other thread may be using. From a callback it does not wait, and others may still follow.
+// Cancels whatever still runs, waits for every callback to return, and frees `channel`. No other
+// thread may be using the channel. When called from a callback it does not wait, and other
+// callbacks may still run afterwards.
 void tchannel_channel_free(tchannel_channel_t *channel);
 
-// Stops listening, declines new calls, and waits for running ones for up to "drain_timeout". From
-// a callback it starts this and does not wait.
+// Stops listening, declines new calls, and waits for running ones for up to "drain_timeout". When
+// called from a callback it only starts the drain, and does not wait.
 tchannel_status_t tchannel_channel_close(const tchannel_channel_t *channel);
 
 // As `tchannel_channel_close`, but cancels what still runs after `timeout`.
@@ -535,9 +558,16 @@ tchannel_status_t tchannel_channel_close_within(const tchannel_channel_t *channe
 // callback.
 tchannel_status_t tchannel_channel_wait(const tchannel_channel_t *channel);
 
-// Serves `endpoint` in `scheme` ("raw", "json" or any other) with `handler`, in place of any earlier
-// one. The optional `service` is by default the channel's own. The optional `user_data` must last
-// until the channel is freed.
+// Listens on "host:port". No host means loopback, and port 0 any free port. Once the channel is
+// closing it is `TCHANNEL_DECLINED`. Not from a channel's thread.
+tchannel_status_t tchannel_channel_listen(const tchannel_channel_t *channel, const char *address);
+
+// The "host:port" that the channel listens on, or NULL if it does not.
+const char *tchannel_channel_host_port(const tchannel_channel_t *channel);
+
+// Serves `endpoint` in `scheme` ("raw", "json" or any other) with `handler`, replacing any earlier
+// handler. The optional `service` is by default the channel's own. The optional `user_data` must
+// last until the channel is freed.
 tchannel_status_t tchannel_channel_register(const tchannel_channel_t *channel,
                                             const char *service,
                                             const char *scheme,
@@ -551,21 +581,15 @@ tchannel_status_t tchannel_channel_register_fallback(const tchannel_channel_t *c
                                                      tchannel_handler_fn handler,
                                                      void *user_data);
 
-// Listens on "host:port". No host means loopback, and port 0 any free port. Once the channel is
-// closing it is `TCHANNEL_DECLINED`. Not from a channel's thread.
-tchannel_status_t tchannel_channel_listen(const tchannel_channel_t *channel, const char *address);
-
-// The "host:port" that the channel listens on, or NULL if it does not.
-const char *tchannel_channel_host_port(const tchannel_channel_t *channel);
-
 // Makes a call and waits for it. For `TCHANNEL_OK` and `TCHANNEL_APPLICATION_ERROR` it sets
-// `response`, which the caller frees; otherwise it sets it to NULL. Not from a channel's thread.
+// `response`, which the caller frees; otherwise `response` is NULL. Not from a channel's thread.
 tchannel_status_t tchannel_channel_call(const tchannel_channel_t *channel,
                                         const tchannel_call_t *call,
                                         tchannel_response_t **response);
 
-// Starts a call. If this succeeds, `callback` runs exactly once, perhaps before this returns.
-// `user_data` is optional, and so is `id`, which is set to the call's for `tchannel_channel_cancel`.
+// Starts a call. If this function succeeds, `callback` runs exactly once, perhaps before the
+// function returns. `user_data` is optional. The optional `id` is set to the call's id for
+// `tchannel_channel_cancel`.
 tchannel_status_t tchannel_channel_call_async(const tchannel_channel_t *channel,
                                               const tchannel_call_t *call,
                                               tchannel_response_fn callback,
@@ -587,8 +611,9 @@ tchannel_status_t tchannel_channel_stream(const tchannel_channel_t *channel,
                                           const tchannel_call_t *call,
                                           tchannel_stream_t **stream);
 
-// Adds a chunk to the request's body, and waits while the peer is behind. `TCHANNEL_END` means that
-// the call is over, and reading tells how. Not from a channel's thread.
+// Adds a chunk to the request's body, and blocks while the peer is not reading (backpressure).
+// `TCHANNEL_END` means that the call is over; `tchannel_stream_read` then gives its outcome. Not
+// from a channel's thread.
 tchannel_status_t tchannel_stream_write(const tchannel_stream_t *stream,
                                         const void *chunk,
                                         size_t len);
@@ -597,8 +622,8 @@ tchannel_status_t tchannel_stream_write(const tchannel_stream_t *stream,
 tchannel_status_t tchannel_stream_finish(const tchannel_stream_t *stream);
 
 // Waits for the response to begin. For `TCHANNEL_OK` it sets `response` to the headers, and for
-// `TCHANNEL_APPLICATION_ERROR` to the whole answer; that belongs to `stream`. Not from a channel's
-// thread.
+// `TCHANNEL_APPLICATION_ERROR` to the whole answer. `response` belongs to `stream`. Not from a
+// channel's thread.
 tchannel_status_t tchannel_stream_response(const tchannel_stream_t *stream,
                                            const tchannel_response_t **response);
 
@@ -609,9 +634,10 @@ tchannel_status_t tchannel_stream_read(const tchannel_stream_t *stream, tchannel
 // Frees `stream`, and cancels its call unless that has ended.
 void tchannel_stream_free(tchannel_stream_t *stream);
 
-// As `tchannel_channel_register`, but the handler starts as soon as the request's headers are there.
-// It uses `tchannel_request_read` and `tchannel_request_write`, which wait, so it needs handler
-// threads or one of its own. Its answer ends the response, with any body as the last chunk.
+// As `tchannel_channel_register`, but the handler starts as soon as the request's headers have
+// arrived. `tchannel_request_read` and `tchannel_request_write` block, so the handler needs
+// handler threads or a thread of its own. Its answer ends the response, with any body as the last
+// chunk.
 tchannel_status_t tchannel_channel_register_stream(const tchannel_channel_t *channel,
                                                    const char *service,
                                                    const char *scheme,
@@ -623,17 +649,18 @@ tchannel_status_t tchannel_channel_register_stream(const tchannel_channel_t *cha
 tchannel_status_t tchannel_request_read(const tchannel_request_t *request, tchannel_bytes_t *chunk);
 
 // Begins the response to a streamed request, which stops the caller's timeout. Any body of
-// `response` is the first chunk. The caller keeps `response`, which is no application error.
+// `response` is the first chunk. `response` must not be an application error, and the caller keeps
+// it.
 tchannel_status_t tchannel_request_start_response(const tchannel_request_t *request,
                                                   const tchannel_response_t *response);
 
-// As `tchannel_stream_write`, for the response to a streamed request, which begins without headers
-// if it has not yet.
+// As `tchannel_stream_write`, for the response to a streamed request. A response that has not
+// begun yet begins without headers.
 tchannel_status_t tchannel_request_write(const tchannel_request_t *request,
                                          const void *chunk,
                                          size_t len);
 
-// Makes an engine. The logger, the handler threads and the middleware of `config` play no part.
+// Makes an engine. It ignores the logger, the handler threads and the middleware of `config`.
 tchannel_status_t tchannel_engine_new(const tchannel_config_t *config, tchannel_engine_t **engine);
 
 // Frees `engine` with its events. Calls that still run get no event.
@@ -646,8 +673,9 @@ tchannel_status_t tchannel_engine_poll(tchannel_engine_t *engine,
                                        size_t *count,
                                        int32_t *timeout);
 
-// Routes `endpoint` in `scheme` to the number put in `handler`, which counts up from 0 and is the
-// same if the route is registered again. The optional `service` is by default the engine's own.
+// Registers `endpoint` in `scheme`, and sets `handler` to the number that its requests' events
+// will have. Numbers count up from 0, and registering a route again gives the same number. The
+// optional `service` is by default the engine's own.
 tchannel_status_t tchannel_engine_register(tchannel_engine_t *engine,
                                            const char *service,
                                            const char *scheme,
@@ -667,7 +695,7 @@ tchannel_status_t tchannel_listen_address(const char *address, char *out, size_t
 // `tchannel_engine_close` it is `TCHANNEL_DECLINED`: the engine would close every accepted socket.
 tchannel_status_t tchannel_engine_listening(tchannel_engine_t *engine, const char *address);
 
-// Takes an accepted socket, by the "ip:port" of its two ends, and sets `connection` to its id.
+// Reports an accepted socket by the "ip:port" of its two ends, and sets `connection` to its id.
 tchannel_status_t tchannel_engine_accepted(tchannel_engine_t *engine,
                                            const char *local,
                                            const char *remote,
@@ -683,7 +711,7 @@ tchannel_status_t tchannel_engine_closed(tchannel_engine_t *engine,
                                          uint64_t connection,
                                          const char *cause);
 
-// Takes the bytes of one read.
+// Reports the bytes of one read from `connection`.
 tchannel_status_t tchannel_engine_read(tchannel_engine_t *engine,
                                        uint64_t connection,
                                        const void *bytes,
@@ -730,14 +758,15 @@ tchannel_status_t tchannel_engine_fail(tchannel_engine_t *engine,
                                        tchannel_status_t code,
                                        const char *message);
 
-// Answers the request `id`, whose handler broke down for `cause`, with an unexpected error, and
-// logs that.
+// Reports that the handler of the request `id` failed because of `cause`. The engine logs the
+// failure, and answers with `TCHANNEL_UNEXPECTED`.
 tchannel_status_t tchannel_engine_handler_failed(tchannel_engine_t *engine,
                                                  uint64_t id,
                                                  const char *cause);
 
-// Starts to drain: stop listening, and go on until `TCHANNEL_EVENT_CLOSED`. What still runs after
-// `timeout` is cancelled; a negative one is "drain_timeout". Closing again can only shorten it.
+// Starts the drain. Stop listening, and keep driving the engine until `TCHANNEL_EVENT_CLOSED`.
+// What still runs after `timeout` is cancelled; a negative `timeout` means "drain_timeout".
+// Closing again can only shorten the time.
 tchannel_status_t tchannel_engine_close(tchannel_engine_t *engine, int32_t timeout);
 
 // As `tchannel_engine_register`, but `TCHANNEL_EVENT_REQUEST` comes as soon as the headers are
@@ -748,8 +777,8 @@ tchannel_status_t tchannel_engine_register_stream(tchannel_engine_t *engine,
                                                   const char *endpoint,
                                                   uint32_t *handler);
 
-// As `tchannel_engine_call`, for a call whose body goes on with `tchannel_engine_write`. Its timeout
-// runs only until the response begins. That comes as `TCHANNEL_EVENT_HEAD` and
+// As `tchannel_engine_call`, for a call whose body continues with `tchannel_engine_write`. The
+// timeout runs only until the response begins. The response comes as `TCHANNEL_EVENT_HEAD` and
 // `TCHANNEL_EVENT_CHUNK`s, unless it is an application error.
 tchannel_status_t tchannel_engine_stream(tchannel_engine_t *engine,
                                          const tchannel_call_t *call,
@@ -771,18 +800,12 @@ tchannel_status_t tchannel_engine_write(tchannel_engine_t *engine,
                                         size_t len,
                                         bool *more);
 
-// Ends what `tchannel_engine_write` adds to. The end of a response is the end of its request.
+// Ends the body that `tchannel_engine_write` adds to. Ending a response also ends its request.
 tchannel_status_t tchannel_engine_finish(tchannel_engine_t *engine, uint64_t id);
 
-// Reports that the program is done with a `TCHANNEL_EVENT_CHUNK` of `len` bytes. While it is not
-// done with more than "max_unread_bytes", the connection is not read.
+// Reports that the program has consumed a `TCHANNEL_EVENT_CHUNK` of `len` bytes. While more than
+// "max_unread_bytes" are unconsumed, the connection is not read (backpressure).
 tchannel_status_t tchannel_engine_taken(tchannel_engine_t *engine, uint64_t id, size_t len);
-
-// The bytes in `buffer`.
-tchannel_bytes_t tchannel_buffer_bytes(const tchannel_buffer_t *buffer);
-
-// Frees `buffer`.
-void tchannel_buffer_free(tchannel_buffer_t *buffer);
 
 // As `tchannel_call_new`, for a method of the IDL's `thrift_service`. The body is the method's
 // arguments struct in the binary protocol, and the response's body its result struct. A declared
@@ -801,7 +824,7 @@ tchannel_status_t tchannel_channel_register_thrift(const tchannel_channel_t *cha
                                                    void *user_data);
 
 // Encodes `count` application headers of a Thrift call or response, in a `buffer` that the caller
-// frees. Having none needs no encoding.
+// frees. A message without headers needs no encoding.
 tchannel_status_t tchannel_thrift_headers_encode(const tchannel_header_t *headers,
                                                  size_t count,
                                                  tchannel_buffer_t **buffer);
@@ -864,8 +887,9 @@ tchannel_status_t tchannel_http_request_encode(const char *method,
                                                size_t count,
                                                tchannel_buffer_t **buffer);
 
-// The reverse of `tchannel_http_request_encode`. It sets `count` to the number of headers, and puts
-// up to `capacity` of them in `headers`. All that it sets points into `bytes`.
+// The reverse of `tchannel_http_request_encode`. It sets `count` to the number of headers, and
+// puts up to `capacity` of them in `headers`. The method, the URL and the headers point into
+// `bytes`.
 tchannel_status_t tchannel_http_request_decode(const void *bytes,
                                                size_t len,
                                                tchannel_bytes_t *method,
@@ -890,29 +914,34 @@ tchannel_status_t tchannel_http_response_decode(const void *bytes,
                                                 size_t capacity,
                                                 size_t *count);
 
-// How many texts `texts` has.
-size_t tchannel_texts_count(const tchannel_texts_t *texts);
+// Makes the application headers of a business error. `code` must not be 0. A Thrift handler
+// answers with these headers, an empty struct as the body, and `tchannel_response_set_failed`.
+tchannel_status_t tchannel_business_error_encode(int32_t code,
+                                                 const char *message,
+                                                 const tchannel_header_t *extra,
+                                                 size_t count,
+                                                 tchannel_buffer_t **headers);
 
-// The text at `index`, or an empty one past the last.
-tchannel_bytes_t tchannel_texts_at(const tchannel_texts_t *texts, size_t index);
+// Reads the headers of an application error. For a business error, `texts` has the message and
+// then the key and the value of each extra. Otherwise `code` is 0 and `texts` is empty.
+tchannel_status_t tchannel_business_error_decode(const void *headers,
+                                                 size_t len,
+                                                 int32_t *code,
+                                                 tchannel_texts_t **texts);
 
-// Frees `texts`.
-void tchannel_texts_free(tchannel_texts_t *texts);
+// Configures tracing for the whole process. `options`, such as "collector", override the
+// environment. Values are text, and "flush_timeout" is in milliseconds. Any thread.
+tchannel_status_t tchannel_tracing_configure(const tchannel_header_t *options, size_t count);
 
-// Traces the whole process with these options, such as "collector", and otherwise as the environment
-// says. Values are text, and "flush_timeout" is in milliseconds. Any thread.
-tchannel_status_t tchannel_tracing_configure(const tchannel_header_t *options,
-                                             size_t count);
-
-// Waits until the finished spans are reported, for "flush_timeout" at most, and says whether they
-// were. Closing a managed channel does this; a program with an engine does it itself. Any thread.
+// Waits until the finished spans are reported, and returns false if "flush_timeout" passes first.
+// Closing a managed channel does this; a program with an engine must call it itself. Any thread.
 bool tchannel_tracing_flush(void);
 
 // How many segments were lost since tracing was configured. Any thread.
 uint64_t tchannel_tracing_dropped_segments(void);
 
 // Decodes the header called `name`, "sw8" or "sw6", into its eight or nine fields, in their order.
-// A failure says which is wrong.
+// The message of a failure names the field that is wrong.
 tchannel_status_t tchannel_tracing_parse(const char *name,
                                          const char *value,
                                          tchannel_texts_t **fields);
@@ -923,22 +952,24 @@ tchannel_status_t tchannel_tracing_format(const char *name,
                                           size_t count,
                                           tchannel_buffer_t **value);
 
-// Gives the entry span of `request`, which ends with it.
+// Gives the entry span of `request`. The span ends when the request does.
 tchannel_status_t tchannel_request_span(const tchannel_request_t *request, tchannel_span_t **span);
 
-// The same, from a copy of the `tchannel_request_baggage` of a request that is gone.
+// As `tchannel_request_span`, from a copy of the `tchannel_request_baggage` of a request that is
+// gone.
 tchannel_status_t tchannel_span_from_baggage(const void *baggage,
                                              size_t len,
                                              tchannel_span_t **span);
 
-// Gives the caller's span that `headers` name, to start others under. Invalid headers name none.
+// Gives the caller's span according to `headers`, for use as a parent. Invalid headers give a span
+// outside any trace.
 tchannel_status_t tchannel_span_extract(const tchannel_header_t *headers,
                                         size_t count,
                                         tchannel_span_t **span);
 
-// Starts a span under the optional `parent`, or else a trace. An exit span has a `peer`. The optional
-// `layer` is "database", "rpc", "http", "mq" or "cache", and `component` is from SkyWalking's list of
-// libraries, or 0.
+// Starts a span under the optional `parent`; without one it starts a new trace. An exit span has a
+// `peer`. The optional `layer` is "database", "rpc", "http", "mq" or "cache", and `component` is
+// from SkyWalking's list of libraries, or 0.
 tchannel_status_t tchannel_span_start(const tchannel_span_t *parent,
                                       tchannel_span_kind_t kind,
                                       const char *name,
@@ -975,51 +1006,40 @@ tchannel_bytes_t tchannel_span_trace_id(const tchannel_span_t *span);
 tchannel_status_t tchannel_span_inject(const tchannel_span_t *span,
                                        tchannel_texts_t **headers);
 
-// Gives the entries that travel with the trace, as `tchannel_span_inject` gives headers.
+// Gives the correlation entries, which travel with the trace: a key, its value, the next key and
+// so on.
 tchannel_status_t tchannel_span_correlation(const tchannel_span_t *span,
                                             tchannel_texts_t **entries);
 
-// Gives the same span, whose children carry this entry to every service. An empty value removes one.
+// Gives a new handle for the same span, whose children carry this correlation entry to every
+// service. An empty value removes the entry.
 tchannel_status_t tchannel_span_correlate(const tchannel_span_t *span,
                                           const char *key,
                                           const char *value,
                                           tchannel_span_t **correlated);
 
-// Makes the call under `span`, and not its parent's. `span` need not outlive the call.
+// Makes the call a child of `span`, instead of the parent request's span. `span` need not outlive
+// the call.
 tchannel_status_t tchannel_call_set_span(tchannel_call_t *call, const tchannel_span_t *span);
 
-// Makes the application headers of a business error, whose `code` is not 0. A Thrift handler answers
-// with them, an empty struct as the body, and `tchannel_response_set_failed`.
-tchannel_status_t tchannel_business_error_encode(int32_t code,
-                                                 const char *message,
-                                                 const tchannel_header_t *extra,
-                                                 size_t count,
-                                                 tchannel_buffer_t **headers);
-
-// Reads the headers of an application error. If it is a business error, `texts` has its message and
-// then each extra's key and value; otherwise `code` is 0 and `texts` is empty.
-tchannel_status_t tchannel_business_error_decode(const void *headers,
-                                                 size_t len,
-                                                 int32_t *code,
-                                                 tchannel_texts_t **texts);
-
-// Replaces the peers of the optional `service`; without one, those of every service that has none of
-// its own. Each of the `count` is a peer, "file://PATH" or "dns+PEER".
+// Replaces the peers of the optional `service`. Without a service it replaces the default peers,
+// which serve every service that has no list. Each of the `count` entries is a peer, "file://PATH"
+// or "dns+PEER".
 tchannel_status_t tchannel_channel_set_peers(const tchannel_channel_t *channel,
                                              const char *service,
                                              const char *const *peers,
                                              size_t count);
 
-// Has routers send this listener the calls to the optional `service`, by default the channel's own,
-// until it closes. It waits for the first answer, and goes on trying after an error. The `count`
-// `routers` become the channel's peers if it has none; without any, its peers are the routers. Not
-// from a channel's thread.
+// Asks routers to send this channel the calls to the optional `service` (by default its own name)
+// until it closes. It waits for the first answer; after an error the channel keeps trying in the
+// background. The `count` `routers` become the channel's peers if it has none. If `count` is 0,
+// the channel's peers are used as the routers. Not from a channel's thread.
 tchannel_status_t tchannel_channel_advertise(const tchannel_channel_t *channel,
                                              const char *service,
                                              const char *const *routers,
                                              size_t count);
 
-// Undoes that, as closing does too. Not from a channel's thread.
+// Undoes `tchannel_channel_advertise`. Closing does so too. Not from a channel's thread.
 tchannel_status_t tchannel_channel_unadvertise(const tchannel_channel_t *channel,
                                                const char *service);
 
@@ -1029,23 +1049,14 @@ tchannel_status_t tchannel_channel_discover(const tchannel_channel_t *channel,
                                             const char *service,
                                             tchannel_buffer_t **peers);
 
-// Sets `text` to a JSON array with the counters and the latency of each service and endpoint, which the
-// caller frees. Not from a channel's thread.
-tchannel_status_t tchannel_channel_stats(const tchannel_channel_t *channel,
-                                         tchannel_buffer_t **text);
-
-// The same in Prometheus's text format.
-tchannel_status_t tchannel_channel_metrics(const tchannel_channel_t *channel,
-                                           tchannel_buffer_t **text);
-
 // As `tchannel_channel_set_peers`.
 tchannel_status_t tchannel_engine_set_peers(tchannel_engine_t *engine,
                                             const char *service,
                                             const char *const *peers,
                                             size_t count);
 
-// Answers the event `id`, a `TCHANNEL_EVENT_READ_FILE` or a `TCHANNEL_EVENT_RESOLVE`: with `len` bytes,
-// or else with the optional `error`.
+// Answers the lookup `id` of a `TCHANNEL_EVENT_READ_FILE` or a `TCHANNEL_EVENT_RESOLVE` with the
+// `len` bytes of `answer`. If the optional `error` is given, the lookup has failed.
 tchannel_status_t tchannel_engine_found(tchannel_engine_t *engine,
                                         uint64_t id,
                                         const void *answer,
@@ -1061,17 +1072,27 @@ tchannel_status_t tchannel_engine_advertise(tchannel_engine_t *engine,
                                             int32_t timeout,
                                             uint64_t *id);
 
-// Undoes that, in the same way.
+// Undoes `tchannel_engine_advertise`, whose `timeout` and `id` it shares.
 tchannel_status_t tchannel_engine_unadvertise(tchannel_engine_t *engine,
                                               const char *service,
                                               int32_t timeout,
                                               uint64_t *id);
 
-// As `tchannel_channel_discover`, in the same way. The array is the body of the call's response.
+// As `tchannel_channel_discover`, with the `timeout` and `id` of `tchannel_engine_advertise`. The
+// JSON array is the body of the call's response.
 tchannel_status_t tchannel_engine_discover(tchannel_engine_t *engine,
                                            const char *service,
                                            int32_t timeout,
                                            uint64_t *id);
+
+// Sets `text` to a JSON array with the counters and the latency of each service and endpoint, which the
+// caller frees. Not from a channel's thread.
+tchannel_status_t tchannel_channel_stats(const tchannel_channel_t *channel,
+                                         tchannel_buffer_t **text);
+
+// As `tchannel_channel_stats`, in Prometheus's text format.
+tchannel_status_t tchannel_channel_metrics(const tchannel_channel_t *channel,
+                                           tchannel_buffer_t **text);
 
 // As `tchannel_channel_stats`.
 tchannel_status_t tchannel_engine_stats(tchannel_engine_t *engine, tchannel_buffer_t **text);
@@ -1079,15 +1100,16 @@ tchannel_status_t tchannel_engine_stats(tchannel_engine_t *engine, tchannel_buff
 // As `tchannel_channel_metrics`.
 tchannel_status_t tchannel_engine_metrics(tchannel_engine_t *engine, tchannel_buffer_t **text);
 
-// Runs `before` and the optional `after` around each handler of a channel, inside any that were added
-// earlier, on the channel's thread. The optional `user_data` must last until the channel is freed.
+// Runs `before` and the optional `after` around each handler of a channel, on the channel's
+// thread. They run inside any middleware that was added earlier. The optional `user_data` must
+// last until the channel is freed.
 tchannel_status_t tchannel_config_add_inbound_middleware(tchannel_config_t *config,
                                                          tchannel_inbound_fn before,
                                                          tchannel_after_fn after,
                                                          void *user_data);
 
-// The same around each call, with all of its attempts, on the thread that waits for the call or else on
-// the channel's.
+// As `tchannel_config_add_inbound_middleware`, once around each call with all of its attempts. The
+// hooks run on the thread that waits for the call, or else on the channel's thread.
 tchannel_status_t tchannel_config_add_outbound_middleware(tchannel_config_t *config,
                                                           tchannel_outbound_fn before,
                                                           tchannel_after_fn after,

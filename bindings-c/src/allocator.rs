@@ -1,5 +1,5 @@
-//! The library's own allocator. `TCHANNEL_MALLOC=system` chooses `malloc`, which valgrind and the
-//! sanitizers can watch.
+//! The library's global allocator: mimalloc, with lock-free free lists for large buffers.
+//! `TCHANNEL_MALLOC=system` selects `malloc` instead, which valgrind and the sanitizers can watch.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::ffi::CStr;
@@ -10,10 +10,10 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use mimalloc::MiMalloc;
 
-struct Chosen;
+struct Allocator;
 
 #[global_allocator]
-static ALLOCATOR: Chosen = Chosen;
+static ALLOCATOR: Allocator = Allocator;
 
 // SAFETY: `getenv` gives NULL or a C string. Unlike `std::env`, it does not allocate.
 static USES_SYSTEM: LazyLock<bool> = LazyLock::new(|| unsafe {
@@ -21,39 +21,44 @@ static USES_SYSTEM: LazyLock<bool> = LazyLock::new(|| unsafe {
     !value.is_null() && CStr::from_ptr(value) == c"system"
 });
 
-/// Freed buffers of 32 KiB to 2 MiB, by the power of two that they were rounded up to.
+/// Freed buffers of 32 KiB to 2 MiB, with one size class for each power of two.
 ///
-/// mimalloc keeps what is freed for the thread that allocated it. Go calls from any of its threads,
-/// and each would come to hold as much as all of them use together.
-static SPARE: [[AtomicPtr<u8>; 32]; 7] = [const { [const { AtomicPtr::new(null_mut()) }; 32] }; 7];
-const LEAST: usize = 32 << 10;
-/// What is kept of each size.
-const SPARE_BYTES: usize = 8 << 20;
+/// All threads share these lists. mimalloc would keep a freed buffer for the thread that allocated
+/// it, and since Go calls from any of its threads, each would end up holding the peak of them all.
+static FREE_LISTS: [[AtomicPtr<u8>; 32]; 7] =
+    [const { [const { AtomicPtr::new(null_mut()) }; 32] }; 7];
+const SMALLEST_CLASS: usize = 32 << 10;
+/// The most that is cached in each size class.
+const BYTES_PER_CLASS: usize = 8 << 20;
 
-/// Where a block of this layout is kept, and the layout that it really has.
+/// The free list for `layout`, and the layout rounded up to its class. `None` leaves the block to
+/// mimalloc.
 #[inline]
-fn shelf(layout: Layout) -> Option<(&'static [AtomicPtr<u8>], Layout)> {
-    if layout.size() <= LEAST / 2 || layout.align() > 16 {
+fn size_class(layout: Layout) -> Option<(&'static [AtomicPtr<u8>], Layout)> {
+    if layout.size() <= SMALLEST_CLASS / 2 || layout.align() > 16 {
         return None;
     }
     let size = layout.size().next_power_of_two();
-    let places = SPARE.get((size / LEAST).ilog2() as usize)?;
-    Some((&places[..places.len().min(SPARE_BYTES / size)], Layout::from_size_align(size, 16).ok()?))
+    let slots = FREE_LISTS.get((size / SMALLEST_CLASS).ilog2() as usize)?;
+    Some((
+        &slots[..slots.len().min(BYTES_PER_CLASS / size)],
+        Layout::from_size_align(size, 16).ok()?,
+    ))
 }
 
-// SAFETY: the choice never changes and depends only on the layout, so a block goes back to the
-// allocator that made it. A spare block is taken by one thread, which swaps it out.
-unsafe impl GlobalAlloc for Chosen {
+// SAFETY: the choice of allocator never changes and depends only on the layout, so a block goes
+// back to the allocator that made it. An atomic swap gives each cached block to one thread only.
+unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         if *USES_SYSTEM {
             return System.alloc(layout);
         }
-        let Some((places, layout)) = shelf(layout) else { return MiMalloc.alloc(layout) };
-        let filled = places.iter().filter(|place| !place.load(Relaxed).is_null());
-        let spare =
-            filled.map(|place| place.swap(null_mut(), Acquire)).find(|block| !block.is_null());
-        spare.unwrap_or_else(|| System.alloc(layout))
+        let Some((slots, layout)) = size_class(layout) else { return MiMalloc.alloc(layout) };
+        let filled = slots.iter().filter(|slot| !slot.load(Relaxed).is_null());
+        let cached =
+            filled.map(|slot| slot.swap(null_mut(), Acquire)).find(|block| !block.is_null());
+        cached.unwrap_or_else(|| System.alloc(layout))
     }
 
     #[inline]
@@ -61,10 +66,12 @@ unsafe impl GlobalAlloc for Chosen {
         if *USES_SYSTEM {
             return System.dealloc(block, layout);
         }
-        let Some((places, layout)) = shelf(layout) else { return MiMalloc.dealloc(block, layout) };
-        if !places
+        let Some((slots, layout)) = size_class(layout) else {
+            return MiMalloc.dealloc(block, layout);
+        };
+        if !slots
             .iter()
-            .any(|place| place.compare_exchange(null_mut(), block, Release, Relaxed).is_ok())
+            .any(|slot| slot.compare_exchange(null_mut(), block, Release, Relaxed).is_ok())
         {
             System.dealloc(block, layout);
         }
@@ -75,7 +82,7 @@ unsafe impl GlobalAlloc for Chosen {
         let wanted = Layout::from_size_align_unchecked(len, layout.align());
         if *USES_SYSTEM {
             return System.realloc(block, layout, len);
-        } else if shelf(layout).or(shelf(wanted)).is_none() {
+        } else if size_class(layout).or(size_class(wanted)).is_none() {
             return MiMalloc.realloc(block, layout, len);
         }
         let moved = self.alloc(wanted);

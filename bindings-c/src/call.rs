@@ -1,4 +1,4 @@
-//! A description of a call, for either level.
+//! `tchannel_call_t`, the reusable description of an outbound call, for either level.
 
 use std::ffi::{c_char, c_void};
 use std::time::Duration;
@@ -8,25 +8,28 @@ use tchannel_core::{Baggage, Call, Parent, Tracing};
 use tchannel_rs::{Context, internal};
 
 use crate::pointers::{
-    copied, free_unless_lent, handle, output, set_header, shared, tchannel_bytes_t, text, unique,
+    copy_bytes, deref, deref_mut, free_unless_lent, new_handle, out_param, set_header,
+    tchannel_bytes_t, utf8,
 };
-use crate::request::{Origin, tchannel_request_t};
-use crate::status::{Failure, getter, guard, tchannel_status_t};
+use crate::request::{RequestSource, tchannel_request_t};
+use crate::status::{Failure, guard, guard_value, tchannel_status_t};
 
 /// The size of TChannel's tracing field: span id, parent id and trace id, big-endian, then flags.
 pub const TCHANNEL_TRACING_LEN: usize = 25;
 
-/// What to call, and how. Making a call only reads it, so it may be sent many times.
+/// The target, arguments and options of a call. Sending it does not change it, so it may be sent
+/// many times.
 #[derive(Default)]
 pub struct tchannel_call_t {
     pub(crate) core: Call,
     /// A parent from a managed channel, whose cancellation can be followed.
     pub(crate) context: Option<Context>,
-    /// Outbound middleware has it on loan.
+    /// Outbound middleware is borrowing this call, and may not free it.
     pub(crate) lent: bool,
 }
 
 impl tchannel_call_t {
+    /// The call for the engine level, with any parent from a managed channel resolved now.
     pub(crate) fn for_engine(&self) -> Call {
         let parent = self
             .context
@@ -42,7 +45,7 @@ unsafe fn edit(
     call: *mut tchannel_call_t,
     change: impl FnOnce(&mut Call) -> Result<(), Failure>,
 ) -> tchannel_status_t {
-    guard(|| change(&mut unique(call, "call")?.core))
+    guard(|| change(&mut deref_mut(call, "call")?.core))
 }
 
 /// Makes a raw call to `service` and `endpoint`, with empty headers and body.
@@ -53,10 +56,10 @@ pub unsafe extern "C" fn tchannel_call_new(
     call: *mut *mut tchannel_call_t,
 ) -> tchannel_status_t {
     guard(|| {
-        let call = output(call, "call")?;
+        let call = out_param(call, "call")?;
         let (service, endpoint) =
-            (text(service, "service")?.into(), text(endpoint, "endpoint")?.into());
-        *call = handle(tchannel_call_t {
+            (utf8(service, "service")?.into(), utf8(endpoint, "endpoint")?.into());
+        *call = new_handle(tchannel_call_t {
             core: Call { service, endpoint, ..Call::default() },
             ..Default::default()
         });
@@ -77,7 +80,7 @@ pub unsafe extern "C" fn tchannel_call_set_peer(
     call: *mut tchannel_call_t,
     peer: *const c_char,
 ) -> tchannel_status_t {
-    edit(call, |call| text(peer, "peer").map(|peer| call.peer = Some(peer.into())))
+    edit(call, |call| utf8(peer, "peer").map(|peer| call.peer = Some(peer.into())))
 }
 
 /// Sets the arg scheme. With "json" the body is JSON text, and the headers are empty or the text of
@@ -87,7 +90,7 @@ pub unsafe extern "C" fn tchannel_call_set_scheme(
     call: *mut tchannel_call_t,
     scheme: *const c_char,
 ) -> tchannel_status_t {
-    edit(call, |call| text(scheme, "scheme").map(|scheme| call.scheme = scheme.into()))
+    edit(call, |call| utf8(scheme, "scheme").map(|scheme| call.scheme = scheme.into()))
 }
 
 /// Sets the application headers (arg2).
@@ -97,10 +100,12 @@ pub unsafe extern "C" fn tchannel_call_set_headers(
     headers: *const c_void,
     len: usize,
 ) -> tchannel_status_t {
-    edit(call, |call| copied(headers, len, "headers").map(|bytes| call.args.headers = bytes.into()))
+    edit(call, |call| {
+        copy_bytes(headers, len, "headers").map(|bytes| call.args.headers = bytes.into())
+    })
 }
 
-/// Sets one of the application headers. The call's scheme must give them names, as "raw" does not.
+/// Sets one application header. This fails in the scheme "raw", whose headers have no names.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_set_header(
     call: *mut tchannel_call_t,
@@ -109,7 +114,7 @@ pub unsafe extern "C" fn tchannel_call_set_header(
     len: usize,
 ) -> tchannel_status_t {
     edit(call, |call| {
-        let (key, value) = (text(key, "key")?, copied(value, len, "value")?);
+        let (key, value) = (utf8(key, "key")?, copy_bytes(value, len, "value")?);
         call.scheme.set_header(&mut call.args.headers, key, &value).map_err(Failure::invalid)
     })
 }
@@ -121,7 +126,7 @@ pub unsafe extern "C" fn tchannel_call_set_body(
     body: *const c_void,
     len: usize,
 ) -> tchannel_status_t {
-    edit(call, |call| copied(body, len, "body").map(|bytes| call.args.body = bytes.into()))
+    edit(call, |call| copy_bytes(body, len, "body").map(|bytes| call.args.body = bytes.into()))
 }
 
 /// Sets how long to wait. By default the parent's remaining time, or the "call_timeout" option.
@@ -131,7 +136,7 @@ pub unsafe extern "C" fn tchannel_call_set_timeout(
     timeout: u32,
 ) -> tchannel_status_t {
     guard(|| {
-        unique(call, "call")
+        deref_mut(call, "call")
             .map(|call| call.core.timeout = Some(Duration::from_millis(timeout.into())))
     })
 }
@@ -142,7 +147,7 @@ pub unsafe extern "C" fn tchannel_call_set_oneway(
     call: *mut tchannel_call_t,
     oneway: bool,
 ) -> tchannel_status_t {
-    guard(|| unique(call, "call").map(|call| call.core.oneway = oneway))
+    guard(|| deref_mut(call, "call").map(|call| call.core.oneway = oneway))
 }
 
 /// Calls under this name, not the channel's.
@@ -151,7 +156,7 @@ pub unsafe extern "C" fn tchannel_call_set_caller(
     call: *mut tchannel_call_t,
     caller: *const c_char,
 ) -> tchannel_status_t {
-    edit(call, |call| text(caller, "caller").map(|caller| call.caller = Some(caller.into())))
+    edit(call, |call| utf8(caller, "caller").map(|caller| call.caller = Some(caller.into())))
 }
 
 /// Allows this many attempts after the first, in place of the "retry_limit" option.
@@ -160,7 +165,7 @@ pub unsafe extern "C" fn tchannel_call_set_retry_limit(
     call: *mut tchannel_call_t,
     limit: u32,
 ) -> tchannel_status_t {
-    guard(|| unique(call, "call").map(|call| call.core.retry_limit = Some(limit as usize)))
+    guard(|| deref_mut(call, "call").map(|call| call.core.retry_limit = Some(limit as usize)))
 }
 
 /// Sets a transport header: the retry flags "re" ("c", "t", "ct" or "n"), the shard key "sk", the routing
@@ -174,18 +179,18 @@ pub unsafe extern "C" fn tchannel_call_set_transport_header(
     edit(call, |call| set_header(&mut call.transport, key, value))
 }
 
-/// Makes the call on behalf of `parent`, whose deadline, trace and baggage it inherits, and between
-/// channels also its cancellation. `parent` need not outlive the call.
+/// Makes the call on behalf of `parent`. The call inherits the parent's deadline, trace and
+/// baggage, and between managed channels also its cancellation. `parent` need not outlive the call.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_set_parent(
     call: *mut tchannel_call_t,
     parent: *const tchannel_request_t,
 ) -> tchannel_status_t {
     guard(|| {
-        let call = unique(call, "call")?;
-        (call.context, call.core.parent) = match &shared(parent, "parent")?.origin {
-            Origin::Channel(context, _) => (Some(context.clone()), None),
-            Origin::Engine(request) => {
+        let call = deref_mut(call, "call")?;
+        (call.context, call.core.parent) = match &deref(parent, "parent")?.source {
+            RequestSource::Channel(context, _) => (Some(context.clone()), None),
+            RequestSource::Engine(request) => {
                 // An event's request cannot tell when it ends, or which engine will make the call.
                 let (state, mode) = (RequestState::Running, AfterAnswer::KeepDeadline);
                 (None, Some(inherit(request.as_parent(), state, false, mode)))
@@ -204,15 +209,15 @@ pub unsafe extern "C" fn tchannel_call_set_parent_tracing(
 ) -> tchannel_status_t {
     guard(|| {
         let tracing =
-            Tracing::from_bytes(*shared(tracing.cast::<[u8; TCHANNEL_TRACING_LEN]>(), "tracing")?);
-        let call = unique(call, "call")?;
+            Tracing::from_bytes(*deref(tracing.cast::<[u8; TCHANNEL_TRACING_LEN]>(), "tracing")?);
+        let call = deref_mut(call, "call")?;
         (call.context, call.core.parent) = (None, Some(Parent { tracing, ..Parent::default() }));
         Ok(())
     })
 }
 
-/// Has a call carry on the `tchannel_request_baggage` of a request that is not its parent. Use it after
-/// `tchannel_call_set_parent_tracing`.
+/// Makes the call carry the `tchannel_request_baggage` of a request without making that request its
+/// parent. Use it after `tchannel_call_set_parent_tracing`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_set_parent_baggage(
     call: *mut tchannel_call_t,
@@ -220,34 +225,34 @@ pub unsafe extern "C" fn tchannel_call_set_parent_baggage(
     len: usize,
 ) -> tchannel_status_t {
     edit(call, |call| {
-        call.parent.get_or_insert_default().baggage = Baggage(copied(baggage, len, "baggage")?);
+        call.parent.get_or_insert_default().baggage = Baggage(copy_bytes(baggage, len, "baggage")?);
         Ok(())
     })
 }
 
 unsafe fn read(call: *const tchannel_call_t, field: fn(&Call) -> &[u8]) -> tchannel_bytes_t {
-    getter(|| Ok(tchannel_bytes_t::of(field(&shared(call, "call")?.core))))
+    guard_value(|| Ok(tchannel_bytes_t::of(field(&deref(call, "call")?.core))))
 }
 
-/// The service that `call` is to. Like the next three, it lasts until `call` is changed.
+/// The service called. The bytes last until `call` is changed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_service(call: *const tchannel_call_t) -> tchannel_bytes_t {
     read(call, |call| call.service.as_bytes())
 }
 
-/// Its endpoint.
+/// The endpoint called. The bytes last until `call` is changed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_endpoint(call: *const tchannel_call_t) -> tchannel_bytes_t {
     read(call, |call| call.endpoint.as_bytes())
 }
 
-/// Its arg scheme.
+/// The call's arg scheme. The bytes last until `call` is changed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_scheme(call: *const tchannel_call_t) -> tchannel_bytes_t {
     read(call, |call| call.scheme.0.as_bytes())
 }
 
-/// Its application headers.
+/// The call's application headers. The bytes last until `call` is changed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_call_headers(call: *const tchannel_call_t) -> tchannel_bytes_t {
     read(call, |call| call.args.headers.as_contiguous().unwrap_or_default())

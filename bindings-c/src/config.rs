@@ -1,4 +1,4 @@
-//! The options of a channel or an engine.
+//! `tchannel_config_t`, which collects options by name for either level.
 
 use std::ffi::{c_char, c_void};
 use std::sync::Arc;
@@ -8,8 +8,10 @@ use tchannel_core::{Config, Level, check_peers};
 use tchannel_rs::internal::{self, Logger};
 use tchannel_rs::{Builder, Channel, Tls};
 
-use crate::pointers::{UserData, free, handle, optional_text, output, required, text, unique};
-use crate::status::{Failure, c_line, guard, tchannel_status_t};
+use crate::pointers::{
+    UserData, deref_mut, free, new_handle, non_null, optional_utf8, out_param, utf8,
+};
+use crate::status::{Failure, guard, printable_c_string, tchannel_status_t};
 
 /// How much a log line matters.
 pub type tchannel_log_level_t = i32;
@@ -28,7 +30,8 @@ pub(crate) fn log_level(level: Level) -> tchannel_log_level_t {
     }
 }
 
-/// Takes one printable log line, which lasts until it returns. Runs on the channel's thread.
+/// Receives one printable log line, which lasts until the function returns. It runs on the
+/// channel's thread.
 pub type tchannel_log_fn = Option<
     unsafe extern "C" fn(level: tchannel_log_level_t, line: *const c_char, user_data: *mut c_void),
 >;
@@ -36,7 +39,7 @@ pub type tchannel_log_fn = Option<
 /// The options of a channel or an engine.
 pub struct tchannel_config_t {
     core: Config,
-    /// What only a managed channel has.
+    /// The options that only a managed channel has: TLS and middleware.
     builder: Builder,
     pub(crate) logger: Logger,
     pub(crate) handler_threads: usize,
@@ -51,7 +54,7 @@ impl tchannel_config_t {
         Ok(config)
     }
 
-    pub(crate) fn build(&mut self, change: impl FnOnce(Builder) -> Builder) {
+    pub(crate) fn edit_builder(&mut self, change: impl FnOnce(Builder) -> Builder) {
         self.builder = change(self.builder.clone());
     }
 
@@ -69,15 +72,15 @@ pub unsafe extern "C" fn tchannel_config_new(
     config: *mut *mut tchannel_config_t,
 ) -> tchannel_status_t {
     guard(|| {
-        let config = output(config, "config")?;
-        let mut core = internal::config(text(name, "name")?);
+        let config = out_param(config, "config")?;
+        let mut core = internal::config(utf8(name, "name")?);
         (core.language, core.language_version) = ("c".into(), "99".into());
         let logger: Logger = Arc::new(|level, line| {
             if level <= log::Level::Warn {
                 eprintln!("tchannel: {line}");
             }
         });
-        *config = handle(tchannel_config_t {
+        *config = new_handle(tchannel_config_t {
             core,
             builder: Channel::builder(""),
             logger,
@@ -106,7 +109,7 @@ pub unsafe extern "C" fn tchannel_config_set_number(
     value: i64,
 ) -> tchannel_status_t {
     guard(|| {
-        let (core, option) = (&mut unique(config, "config")?.core, text(option, "option")?);
+        let (core, option) = (&mut deref_mut(config, "config")?.core, utf8(option, "option")?);
         core.set_number(option, value as f64, Duration::from_millis(1)).map_err(Failure::invalid)
     })
 }
@@ -120,8 +123,8 @@ pub unsafe extern "C" fn tchannel_config_set_text(
     value: *const c_char,
 ) -> tchannel_status_t {
     guard(|| {
-        let core = &mut unique(config, "config")?.core;
-        core.set_text(text(option, "option")?, text(value, "value")?).map_err(Failure::invalid)
+        let core = &mut deref_mut(config, "config")?.core;
+        core.set_text(utf8(option, "option")?, utf8(value, "value")?).map_err(Failure::invalid)
     })
 }
 
@@ -132,9 +135,9 @@ pub unsafe extern "C" fn tchannel_config_add_peer(
     peer: *const c_char,
 ) -> tchannel_status_t {
     guard(|| {
-        let peer = [text(peer, "peer")?.into()];
+        let peer = [utf8(peer, "peer")?.into()];
         check_peers(&peer).map_err(Failure::invalid)?;
-        unique(config, "config")?.core.peers.extend(peer);
+        deref_mut(config, "config")?.core.peers.extend(peer);
         Ok(())
     })
 }
@@ -144,16 +147,17 @@ unsafe fn tls(
     cert_file: *const c_char,
     key_file: *const c_char,
 ) -> Result<Tls, Failure> {
-    let tls = optional_text(ca_file, "ca_file")?.into_iter().fold(Tls::new(), Tls::ca_file);
+    let tls = optional_utf8(ca_file, "ca_file")?.into_iter().fold(Tls::new(), Tls::ca_file);
     if cert_file.is_null() && key_file.is_null() {
         return Ok(tls);
     }
-    Ok(tls.identity(text(cert_file, "cert_file")?, text(key_file, "key_file")?))
+    Ok(tls.identity(utf8(cert_file, "cert_file")?, utf8(key_file, "key_file")?))
 }
 
-/// Dials every peer with TLS, unless it says "?plain". The PEM files are optional, and are read when a
-/// channel is made: the authorities to trust in place of the system's, and a certificate chain with its
-/// key. An engine reads none, and only names the server in `TCHANNEL_EVENT_CONNECT`.
+/// Dials with TLS every peer whose address does not say "?plain". The PEM files are optional, and
+/// are read when a channel is made. `ca_file` has the authorities to trust instead of the system's;
+/// `cert_file` and `key_file` are the client's certificate chain and key. An engine reads no file,
+/// and only names the server in `TCHANNEL_EVENT_CONNECT`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_set_client_tls(
     config: *mut tchannel_config_t,
@@ -162,15 +166,15 @@ pub unsafe extern "C" fn tchannel_config_set_client_tls(
     key_file: *const c_char,
 ) -> tchannel_status_t {
     guard(|| {
-        let (config, tls) = (unique(config, "config")?, tls(ca_file, cert_file, key_file)?);
+        let (config, tls) = (deref_mut(config, "config")?, tls(ca_file, cert_file, key_file)?);
         config.core.tls = true;
-        config.build(|builder| builder.client_tls(tls));
+        config.edit_builder(|builder| builder.client_tls(tls));
         Ok(())
     })
 }
 
-/// Has a channel take only TLS connections. With the optional `ca_file`, each client needs a certificate
-/// from those authorities.
+/// Makes a channel accept only TLS connections. With the optional `ca_file`, each client needs a
+/// certificate from those authorities (mutual TLS).
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_set_server_tls(
     config: *mut tchannel_config_t,
@@ -179,12 +183,14 @@ pub unsafe extern "C" fn tchannel_config_set_server_tls(
     key_file: *const c_char,
 ) -> tchannel_status_t {
     guard(|| {
-        let tls = text(cert_file, "cert_file").and_then(|_| tls(ca_file, cert_file, key_file))?;
-        unique(config, "config").map(|config| config.build(|builder| builder.server_tls(tls)))
+        let tls = utf8(cert_file, "cert_file").and_then(|_| tls(ca_file, cert_file, key_file))?;
+        deref_mut(config, "config")
+            .map(|config| config.edit_builder(|builder| builder.server_tls(tls)))
     })
 }
 
-/// For a binding: the language and its version that peers are told, in place of "c".
+/// For a language binding: sets the language and version that the handshake tells peers, instead of
+/// "c".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_set_language(
     config: *mut tchannel_config_t,
@@ -192,9 +198,9 @@ pub unsafe extern "C" fn tchannel_config_set_language(
     version: *const c_char,
 ) -> tchannel_status_t {
     guard(|| {
-        let core = &mut unique(config, "config")?.core;
+        let core = &mut deref_mut(config, "config")?.core;
         (core.language, core.language_version) =
-            (text(language, "language")?.into(), text(version, "version")?.into());
+            (utf8(language, "language")?.into(), utf8(version, "version")?.into());
         Ok(())
     })
 }
@@ -208,25 +214,25 @@ pub unsafe extern "C" fn tchannel_config_set_logger(
     user_data: *mut c_void,
 ) -> tchannel_status_t {
     guard(|| {
-        let (logger, user_data) = (required(logger, "logger")?, UserData::new(user_data));
-        unique(config, "config")?.logger = Arc::new(move |level, line| {
+        let (logger, user_data) = (non_null(logger, "logger")?, UserData::new(user_data));
+        deref_mut(config, "config")?.logger = Arc::new(move |level, line| {
             let level = match level {
                 log::Level::Error => TCHANNEL_LOG_ERROR,
                 log::Level::Warn => TCHANNEL_LOG_WARN,
                 _ => TCHANNEL_LOG_DEBUG,
             };
-            logger(level, c_line(line).as_ptr(), user_data.get());
+            logger(level, printable_c_string(line).as_ptr(), user_data.get());
         });
         Ok(())
     })
 }
 
 /// Runs a channel's handlers on a pool of up to `count` threads, where they may block. With 0, the
-/// default, they run on the channel's thread, which is faster, and must not block.
+/// default, handlers run on the channel's thread, which is faster, and they must not block.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_set_handler_threads(
     config: *mut tchannel_config_t,
     count: u16,
 ) -> tchannel_status_t {
-    guard(|| unique(config, "config").map(|config| config.handler_threads = count.into()))
+    guard(|| deref_mut(config, "config").map(|config| config.handler_threads = count.into()))
 }

@@ -1,4 +1,5 @@
-//! The engine level: the state machine alone, for a program with its own event loop.
+//! The engine level: the state machine without I/O (sans-I/O), for a program with its own event
+//! loop.
 
 use std::ffi::{c_char, c_void};
 use std::net::SocketAddr;
@@ -12,43 +13,51 @@ use crate::call::tchannel_call_t;
 use crate::config::tchannel_config_t;
 use crate::event::{OwnedEvent, TCHANNEL_EVENT_WRITE, tchannel_event_t};
 use crate::pointers::{
-    copied, free, handle, optional_text, output, shared, tchannel_bytes_t, text, unique,
+    copy_bytes, deref, deref_mut, free, new_handle, optional_utf8, out_param, tchannel_bytes_t,
+    utf8,
 };
 use crate::response::tchannel_response_t;
-use crate::status::{Failure, error_of, guard, tchannel_status_t};
+use crate::status::{Failure, error_for_status, guard, tchannel_status_t};
 
 /// A client and a server with no sockets and no thread. It reads the monotonic clock itself.
 ///
-/// Tell it what happens on the sockets and what to call or answer. Then call `tchannel_engine_poll`
-/// and act on the events, until there are none. An id that it has forgotten is ignored.
+/// Tell the engine what happens on the sockets, and what to call or answer. Then call
+/// `tchannel_engine_poll` and act on the events, until there are none. The engine ignores an id
+/// that it has forgotten.
 pub struct tchannel_engine_t {
     pub(crate) channel: Channel,
     events: Vec<OwnedEvent>,
-    views: Vec<*const tchannel_event_t>,
+    /// The array that the last poll gave the program.
+    event_pointers: Vec<*const tchannel_event_t>,
 }
 
+/// Runs the body of an engine-level export, with the current time.
 #[inline]
-pub(crate) unsafe fn drive(
+pub(crate) unsafe fn with_engine(
     engine: *mut tchannel_engine_t,
     action: impl FnOnce(&mut Channel, Instant) -> Result<(), Failure>,
 ) -> tchannel_status_t {
-    guard(|| action(&mut unique(engine, "engine")?.channel, Instant::now()))
+    guard(|| action(&mut deref_mut(engine, "engine")?.channel, Instant::now()))
 }
 
-unsafe fn socket(address: *const c_char, name: &str) -> Result<SocketAddr, Failure> {
-    socket_address(text(address, name)?).map_err(Failure::invalid)
+unsafe fn parse_address(address: *const c_char, name: &str) -> Result<SocketAddr, Failure> {
+    socket_address(utf8(address, name)?).map_err(Failure::invalid)
 }
 
-/// Makes an engine. The logger, the handler threads and the middleware of `config` play no part.
+/// Makes an engine. It ignores the logger, the handler threads and the middleware of `config`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_new(
     config: *const tchannel_config_t,
     engine: *mut *mut tchannel_engine_t,
 ) -> tchannel_status_t {
     guard(|| {
-        let engine = output(engine, "engine")?;
-        let channel = Channel::new(shared(config, "config")?.validated()?)?;
-        *engine = handle(tchannel_engine_t { channel, events: Vec::new(), views: Vec::new() });
+        let engine = out_param(engine, "engine")?;
+        let channel = Channel::new(deref(config, "config")?.validated()?)?;
+        *engine = new_handle(tchannel_engine_t {
+            channel,
+            events: Vec::new(),
+            event_pointers: Vec::new(),
+        });
         Ok(())
     })
 }
@@ -69,21 +78,24 @@ pub unsafe extern "C" fn tchannel_engine_poll(
     timeout: *mut i32,
 ) -> tchannel_status_t {
     guard(|| {
-        let (count, array, timeout) =
-            (output(count, "count")?, output(events, "events")?, output(timeout, "timeout")?);
-        let (tchannel_engine_t { channel, events, views }, now) =
-            (unique(engine, "engine")?, Instant::now());
+        let (count, array, timeout) = (
+            out_param(count, "count")?,
+            out_param(events, "events")?,
+            out_param(timeout, "timeout")?,
+        );
+        let (tchannel_engine_t { channel, events, event_pointers }, now) =
+            (deref_mut(engine, "engine")?, Instant::now());
         channel.handle_timeout(now);
         events.clear();
         events.extend(std::iter::from_fn(|| channel.poll_event()).map(OwnedEvent::from));
         events.extend(
             std::iter::from_fn(|| channel.poll_writable())
-                .map(|id| OwnedEvent::about(TCHANNEL_EVENT_WRITE, id)),
+                .map(|id| OwnedEvent::for_connection(TCHANNEL_EVENT_WRITE, id)),
         );
-        views.clear();
-        views.extend(events.iter_mut().map(OwnedEvent::publish));
-        if !views.is_empty() {
-            (*array, *count) = (views.as_ptr(), views.len());
+        event_pointers.clear();
+        event_pointers.extend(events.iter_mut().map(OwnedEvent::publish));
+        if !event_pointers.is_empty() {
+            (*array, *count) = (event_pointers.as_ptr(), event_pointers.len());
         }
         let millis =
             |due: Instant| (due - now).as_micros().div_ceil(1000).try_into().unwrap_or(i32::MAX);
@@ -92,8 +104,9 @@ pub unsafe extern "C" fn tchannel_engine_poll(
     })
 }
 
-/// Routes `endpoint` in `scheme` to the number put in `handler`, which counts up from 0 and is the
-/// same if the route is registered again. The optional `service` is by default the engine's own.
+/// Registers `endpoint` in `scheme`, and sets `handler` to the number that its requests' events
+/// will have. Numbers count up from 0, and registering a route again gives the same number. The
+/// optional `service` is by default the engine's own.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_register(
     engine: *mut tchannel_engine_t,
@@ -102,13 +115,13 @@ pub unsafe extern "C" fn tchannel_engine_register(
     endpoint: *const c_char,
     handler: *mut u32,
 ) -> tchannel_status_t {
-    drive(engine, |channel, _| {
+    with_engine(engine, |channel, _| {
         let (handler, route) = (
-            output(handler, "handler")?,
-            (text(scheme, "scheme")?.into(), text(endpoint, "endpoint")?),
+            out_param(handler, "handler")?,
+            (utf8(scheme, "scheme")?.into(), utf8(endpoint, "endpoint")?),
         );
         *handler = channel
-            .register(optional_text(service, "service")?, Some(route))
+            .register(optional_utf8(service, "service")?, Some(route))
             .map_err(Failure::invalid)?
             .0;
         Ok(())
@@ -122,10 +135,10 @@ pub unsafe extern "C" fn tchannel_engine_register_fallback(
     service: *const c_char,
     handler: *mut u32,
 ) -> tchannel_status_t {
-    drive(engine, |channel, _| {
-        let handler = output(handler, "handler")?;
+    with_engine(engine, |channel, _| {
+        let handler = out_param(handler, "handler")?;
         *handler =
-            channel.register(optional_text(service, "service")?, None).map_err(Failure::invalid)?.0;
+            channel.register(optional_utf8(service, "service")?, None).map_err(Failure::invalid)?.0;
         Ok(())
     })
 }
@@ -139,9 +152,9 @@ pub unsafe extern "C" fn tchannel_listen_address(
     capacity: usize,
 ) -> tchannel_status_t {
     guard(|| {
-        let address = Address::to_listen_on(text(address, "address")?).map_err(Failure::invalid)?;
+        let address = Address::to_listen_on(utf8(address, "address")?).map_err(Failure::invalid)?;
         let address = format!("{address}\0");
-        if shared(out, "out").map(|_| address.len() > capacity)? {
+        if deref(out, "out").map(|_| address.len() > capacity)? {
             return Err(Failure::invalid(format_args!(
                 "the address needs {} bytes",
                 address.len()
@@ -159,14 +172,14 @@ pub unsafe extern "C" fn tchannel_engine_listening(
     engine: *mut tchannel_engine_t,
     address: *const c_char,
 ) -> tchannel_status_t {
-    drive(engine, |channel, _| {
+    with_engine(engine, |channel, _| {
         // The program owns its listeners, and may replace one.
         check_listen(channel.is_open(), false).map_err(|why| why.code().with(why))?;
-        socket(address, "address").map(|address| channel.handle_listening(address))
+        parse_address(address, "address").map(|address| channel.handle_listening(address))
     })
 }
 
-/// Takes an accepted socket, by the "ip:port" of its two ends, and sets `connection` to its id.
+/// Reports an accepted socket by the "ip:port" of its two ends, and sets `connection` to its id.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_accepted(
     engine: *mut tchannel_engine_t,
@@ -174,10 +187,11 @@ pub unsafe extern "C" fn tchannel_engine_accepted(
     remote: *const c_char,
     connection: *mut u64,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        let connection = output(connection, "connection")?;
-        *connection =
-            channel.handle_accepted(now, socket(local, "local")?, socket(remote, "remote")?).0;
+    with_engine(engine, |channel, now| {
+        let connection = out_param(connection, "connection")?;
+        *connection = channel
+            .handle_accepted(now, parse_address(local, "local")?, parse_address(remote, "remote")?)
+            .0;
         Ok(())
     })
 }
@@ -189,8 +203,8 @@ pub unsafe extern "C" fn tchannel_engine_connected(
     connection: u64,
     local: *const c_char,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        socket(local, "local")
+    with_engine(engine, |channel, now| {
+        parse_address(local, "local")
             .map(|local| channel.handle_connected(now, ConnectionId(connection), local))
     })
 }
@@ -202,15 +216,15 @@ pub unsafe extern "C" fn tchannel_engine_closed(
     connection: u64,
     cause: *const c_char,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        // A system's message may be in any encoding, and the connection has ended all the same.
-        let cause = optional_text(cause, "cause").unwrap_or(Some("an error that is not UTF-8"));
+    with_engine(engine, |channel, now| {
+        // The system's message may be in any encoding, which must not keep the connection open.
+        let cause = optional_utf8(cause, "cause").unwrap_or(Some("an error that is not UTF-8"));
         channel.handle_closed(now, ConnectionId(connection), cause);
         Ok(())
     })
 }
 
-/// Takes the bytes of one read.
+/// Reports the bytes of one read from `connection`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_read(
     engine: *mut tchannel_engine_t,
@@ -218,8 +232,8 @@ pub unsafe extern "C" fn tchannel_engine_read(
     bytes: *const c_void,
     len: usize,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        copied(bytes, len, "bytes")
+    with_engine(engine, |channel, now| {
+        copy_bytes(bytes, len, "bytes")
             .map(|bytes| channel.handle_read(now, ConnectionId(connection), bytes))
     })
 }
@@ -235,8 +249,8 @@ pub unsafe extern "C" fn tchannel_engine_output(
     capacity: usize,
     count: *mut usize,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        let count = output(count, "count")?;
+    with_engine(engine, |channel, now| {
+        let count = out_param(count, "count")?;
         if slices.is_null() || capacity == 0 {
             return Err(Failure::invalid("slices is NULL or has no capacity"));
         }
@@ -256,7 +270,7 @@ pub unsafe extern "C" fn tchannel_engine_written(
     connection: u64,
     len: usize,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
+    with_engine(engine, |channel, now| {
         match (len > 0).then(|| channel.poll_output(now, ConnectionId(connection))).flatten() {
             Some(pending) if len > pending.len() => {
                 return Err(Failure::invalid("len is more than the output"));
@@ -288,8 +302,8 @@ pub(crate) unsafe fn start_call(
     id: *mut u64,
     streamed: bool,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        let (id, mut call) = (output(id, "id")?, shared(call, "call")?.for_engine());
+    with_engine(engine, |channel, now| {
+        let (id, mut call) = (out_param(id, "id")?, deref(call, "call")?.for_engine());
         call.streamed = streamed;
         if parent != 0 {
             call.parent = Some(channel.parent(RequestId(parent)));
@@ -307,9 +321,9 @@ pub unsafe extern "C" fn tchannel_engine_ping(
     timeout: i32,
     id: *mut u64,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        let (id, peer) = (output(id, "id")?, text(peer, "peer")?.into());
-        *id = channel.ping(now, Some(peer), optional_time(timeout))?.0;
+    with_engine(engine, |channel, now| {
+        let (id, peer) = (out_param(id, "id")?, utf8(peer, "peer")?.into());
+        *id = channel.ping(now, Some(peer), optional_timeout(timeout))?.0;
         Ok(())
     })
 }
@@ -320,7 +334,7 @@ pub unsafe extern "C" fn tchannel_engine_cancel(
     engine: *mut tchannel_engine_t,
     id: u64,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
+    with_engine(engine, |channel, now| {
         channel.cancel(now, CallId(id));
         Ok(())
     })
@@ -333,8 +347,8 @@ pub unsafe extern "C" fn tchannel_engine_respond(
     id: u64,
     response: *const tchannel_response_t,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        shared(response, "response").map(|r| channel.respond(now, RequestId(id), r.clone().into()))
+    with_engine(engine, |channel, now| {
+        deref(response, "response").map(|r| channel.respond(now, RequestId(id), r.clone().into()))
     })
 }
 
@@ -346,38 +360,40 @@ pub unsafe extern "C" fn tchannel_engine_fail(
     code: tchannel_status_t,
     message: *const c_char,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        error_of(code, text(message, "message")?)
+    with_engine(engine, |channel, now| {
+        error_for_status(code, utf8(message, "message")?)
             .map(|error| channel.fail(now, RequestId(id), error))
     })
 }
 
-/// Answers the request `id`, whose handler broke down for `cause`, with an unexpected error, and
-/// logs that.
+/// Reports that the handler of the request `id` failed because of `cause`. The engine logs the
+/// failure, and answers with `TCHANNEL_UNEXPECTED`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_handler_failed(
     engine: *mut tchannel_engine_t,
     id: u64,
     cause: *const c_char,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        text(cause, "cause").map(|cause| channel.handler_failed(now, RequestId(id), cause))
+    with_engine(engine, |channel, now| {
+        utf8(cause, "cause").map(|cause| channel.handler_failed(now, RequestId(id), cause))
     })
 }
 
-/// Starts to drain: stop listening, and go on until `TCHANNEL_EVENT_CLOSED`. What still runs after
-/// `timeout` is cancelled; a negative one is "drain_timeout". Closing again can only shorten it.
+/// Starts the drain. Stop listening, and keep driving the engine until `TCHANNEL_EVENT_CLOSED`.
+/// What still runs after `timeout` is cancelled; a negative `timeout` means "drain_timeout".
+/// Closing again can only shorten the time.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_close(
     engine: *mut tchannel_engine_t,
     timeout: i32,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        channel.close(now, optional_time(timeout));
+    with_engine(engine, |channel, now| {
+        channel.close(now, optional_timeout(timeout));
         Ok(())
     })
 }
 
-fn optional_time(millis: i32) -> Option<Duration> {
+/// A negative time stands for the channel's default.
+pub(crate) fn optional_timeout(millis: i32) -> Option<Duration> {
     u64::try_from(millis).ok().map(Duration::from_millis)
 }

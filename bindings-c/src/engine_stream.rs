@@ -5,8 +5,8 @@ use std::ffi::{c_char, c_void};
 use tchannel_core::{RequestId, StreamId};
 
 use crate::call::tchannel_call_t;
-use crate::engine::{drive, start_call, tchannel_engine_t};
-use crate::pointers::{copied, optional_text, output, shared, text};
+use crate::engine::{start_call, tchannel_engine_t, with_engine};
+use crate::pointers::{copy_bytes, deref, optional_utf8, out_param, utf8};
 use crate::response::tchannel_response_t;
 use crate::status::{Failure, tchannel_status_t};
 
@@ -20,16 +20,17 @@ pub unsafe extern "C" fn tchannel_engine_register_stream(
     endpoint: *const c_char,
     handler: *mut u32,
 ) -> tchannel_status_t {
-    drive(engine, |channel, _| {
-        let (handler, service) = (output(handler, "handler")?, optional_text(service, "service")?);
-        let (scheme, endpoint) = (text(scheme, "scheme")?.into(), text(endpoint, "endpoint")?);
+    with_engine(engine, |channel, _| {
+        let (handler, service) =
+            (out_param(handler, "handler")?, optional_utf8(service, "service")?);
+        let (scheme, endpoint) = (utf8(scheme, "scheme")?.into(), utf8(endpoint, "endpoint")?);
         *handler = channel.register_stream(service, scheme, endpoint).map_err(Failure::invalid)?.0;
         Ok(())
     })
 }
 
-/// As `tchannel_engine_call`, for a call whose body goes on with `tchannel_engine_write`. Its timeout
-/// runs only until the response begins. That comes as `TCHANNEL_EVENT_HEAD` and
+/// As `tchannel_engine_call`, for a call whose body continues with `tchannel_engine_write`. The
+/// timeout runs only until the response begins. The response comes as `TCHANNEL_EVENT_HEAD` and
 /// `TCHANNEL_EVENT_CHUNK`s, unless it is an application error.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_stream(
@@ -49,8 +50,8 @@ pub unsafe extern "C" fn tchannel_engine_start_response(
     id: u64,
     response: *const tchannel_response_t,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        let response = shared(response, "response")?.clone().into();
+    with_engine(engine, |channel, now| {
+        let response = deref(response, "response")?.clone().into();
         channel.start_response(now, RequestId(id), response);
         Ok(())
     })
@@ -67,34 +68,34 @@ pub unsafe extern "C" fn tchannel_engine_write(
     len: usize,
     more: *mut bool,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
-        let more = output(more, "more")?;
-        *more = channel.write(now, StreamId(id), copied(chunk, len, "chunk")?.into());
+    with_engine(engine, |channel, now| {
+        let more = out_param(more, "more")?;
+        *more = channel.write(now, StreamId(id), copy_bytes(chunk, len, "chunk")?.into());
         Ok(())
     })
 }
 
-/// Ends what `tchannel_engine_write` adds to. The end of a response is the end of its request.
+/// Ends the body that `tchannel_engine_write` adds to. Ending a response also ends its request.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_finish(
     engine: *mut tchannel_engine_t,
     id: u64,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
+    with_engine(engine, |channel, now| {
         channel.finish(now, StreamId(id));
         Ok(())
     })
 }
 
-/// Reports that the program is done with a `TCHANNEL_EVENT_CHUNK` of `len` bytes. While it is not
-/// done with more than "max_unread_bytes", the connection is not read.
+/// Reports that the program has consumed a `TCHANNEL_EVENT_CHUNK` of `len` bytes. While more than
+/// "max_unread_bytes" are unconsumed, the connection is not read (backpressure).
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_taken(
     engine: *mut tchannel_engine_t,
     id: u64,
     len: usize,
 ) -> tchannel_status_t {
-    drive(engine, |channel, now| {
+    with_engine(engine, |channel, now| {
         channel.taken(now, StreamId(id), len);
         Ok(())
     })

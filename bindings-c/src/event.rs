@@ -1,4 +1,4 @@
-//! What an engine tells the program that drives it.
+//! The engine's events as C structs, and the storage that those structs point into.
 
 use std::{mem, ptr};
 
@@ -7,7 +7,7 @@ use tchannel_core::{ConnectionId, Error, Event, Lookup};
 
 use crate::config::{log_level, tchannel_log_level_t};
 use crate::pointers::tchannel_bytes_t;
-use crate::request::{Origin, tchannel_request_t};
+use crate::request::{RequestSource, tchannel_request_t};
 use crate::response::tchannel_response_t;
 use crate::status::tchannel_status_t;
 
@@ -44,9 +44,11 @@ pub const TCHANNEL_EVENT_CHUNK: tchannel_event_kind_t = 13;
 pub const TCHANNEL_EVENT_END: tchannel_event_kind_t = 14;
 /// The stream `id`, which had to wait, may be written again.
 pub const TCHANNEL_EVENT_WRITABLE: tchannel_event_kind_t = 15;
-/// Read the file at the path in `text`, without blocking; then give `tchannel_engine_found` its content.
+/// Read the file at the path in `text`, without blocking; then give `tchannel_engine_found` the
+/// content.
 pub const TCHANNEL_EVENT_READ_FILE: tchannel_event_kind_t = 16;
-/// Resolve the name in `text`, likewise; then give it the IP addresses as text, a line each.
+/// Resolve the name in `text`, without blocking; then give `tchannel_engine_found` the IP addresses
+/// as text, a line each.
 pub const TCHANNEL_EVENT_RESOLVE: tchannel_event_kind_t = 17;
 
 /// One event. Fields that its kind does not name are zero. Only the library makes these, so later
@@ -54,13 +56,13 @@ pub const TCHANNEL_EVENT_RESOLVE: tchannel_event_kind_t = 17;
 #[repr(C)]
 #[derive(Default)]
 pub struct tchannel_event_t {
-    /// What it is about.
+    /// What the event is about.
     pub kind: tchannel_event_kind_t,
     /// How a call or a request ended.
     pub status: tchannel_status_t,
     /// A connection's id, which is never 0 and never reused.
     pub connection: u64,
-    /// A call's, a request's or a lookup's id, likewise.
+    /// The id of a call, a request or a lookup, which is never 0 and never reused.
     pub id: u64,
     /// What `tchannel_engine_register` gave for the request's endpoint.
     pub handler: u32,
@@ -80,7 +82,7 @@ pub struct tchannel_event_t {
     pub server_name: tchannel_bytes_t,
 }
 
-/// An event, and what it points to.
+/// An event, together with the data that its C view points to.
 #[derive(Default)]
 pub(crate) struct OwnedEvent {
     view: tchannel_event_t,
@@ -92,12 +94,13 @@ pub(crate) struct OwnedEvent {
 }
 
 impl OwnedEvent {
-    pub fn about(kind: tchannel_event_kind_t, connection: ConnectionId) -> Self {
+    pub fn for_connection(kind: tchannel_event_kind_t, connection: ConnectionId) -> Self {
         let view = tchannel_event_t { kind, connection: connection.0, ..Default::default() };
         Self { view, ..Self::default() }
     }
 
-    /// The view that C reads. It holds until this event moves or is dropped.
+    /// Fills in the view's pointers, and returns the view. It is valid until this event moves or is
+    /// dropped.
     pub fn publish(&mut self) -> *const tchannel_event_t {
         for (text, view) in [
             (&mut self.text, &mut self.view.text),
@@ -124,10 +127,14 @@ impl From<Event> for OwnedEvent {
         let mut owned = Self::default();
         let view = &mut owned.view;
         match event {
-            Event::PauseReading(id) => return Self::about(TCHANNEL_EVENT_PAUSE_READING, id),
-            Event::ResumeReading(id) => return Self::about(TCHANNEL_EVENT_RESUME_READING, id),
-            Event::Shutdown(id) => return Self::about(TCHANNEL_EVENT_SHUTDOWN, id),
-            Event::Close(id) => return Self::about(TCHANNEL_EVENT_CLOSE, id),
+            Event::PauseReading(id) => {
+                return Self::for_connection(TCHANNEL_EVENT_PAUSE_READING, id);
+            }
+            Event::ResumeReading(id) => {
+                return Self::for_connection(TCHANNEL_EVENT_RESUME_READING, id);
+            }
+            Event::Shutdown(id) => return Self::for_connection(TCHANNEL_EVENT_SHUTDOWN, id),
+            Event::Close(id) => return Self::for_connection(TCHANNEL_EVENT_CLOSE, id),
             Event::Connect(id, address, server_name) => {
                 (view.kind, view.connection, view.port) =
                     (TCHANNEL_EVENT_CONNECT, id.0, address.port);
@@ -147,8 +154,8 @@ impl From<Event> for OwnedEvent {
                 owned.request = Some(tchannel_request_t {
                     headers,
                     body,
-                    origin: Origin::Engine(request),
-                    exchange: None,
+                    source: RequestSource::Engine(request),
+                    stream: None,
                 });
             }
             Event::Cancelled(id, error) => {

@@ -1,4 +1,4 @@
-//! Functions that run before and after each handler, or each call, of a managed channel.
+//! Middleware of a managed channel, as hooks that run before and after each handler or each call.
 
 use std::ffi::{c_char, c_void};
 use std::{mem, ptr};
@@ -7,20 +7,19 @@ use bytes::Bytes;
 use tchannel_core::{ErrorCode, Scheme};
 use tchannel_rs::{Error, NextCall, NextHandler, Outgoing, Request, Response, internal};
 
+use crate::buffer::tchannel_buffer_t;
 use crate::call::tchannel_call_t;
 use crate::config::tchannel_config_t;
-use crate::pointers::{UserData, copied, handle, output, required, text, unique};
-use crate::request::{Origin, tchannel_request_t};
+use crate::pointers::{UserData, copy_bytes, deref_mut, new_handle, non_null, out_param, utf8};
+use crate::request::{RequestSource, tchannel_request_t};
 use crate::status::{
-    Failure, TCHANNEL_CANCELLED, TCHANNEL_OK, TCHANNEL_UNEXPECTED, error_of, guard,
+    Failure, TCHANNEL_CANCELLED, TCHANNEL_OK, TCHANNEL_UNEXPECTED, error_for_status, guard,
     tchannel_status_t,
 };
-use crate::thrift::tchannel_buffer_t;
 
-/// Runs before a handler, and must not block. `request` is borrowed until it returns, and
-/// cannot be answered. Any status but
-/// `TCHANNEL_OK` refuses the request with that code. What it puts in `state` goes to its
-/// `tchannel_after_fn`.
+/// Runs before a handler, and must not block. `request` is borrowed until the function returns, and
+/// cannot be answered. Any status but `TCHANNEL_OK` refuses the request with that code. The pointer
+/// that it puts in `state` is passed to its `tchannel_after_fn`.
 pub type tchannel_inbound_fn = Option<
     unsafe extern "C" fn(
         request: *const tchannel_request_t,
@@ -29,7 +28,7 @@ pub type tchannel_inbound_fn = Option<
     ) -> tchannel_status_t,
 >;
 
-/// The same before a call, which it may change.
+/// As `tchannel_inbound_fn`, before a call. It may change `call`, which it borrows and cannot free.
 pub type tchannel_outbound_fn = Option<
     unsafe extern "C" fn(
         call: *mut tchannel_call_t,
@@ -38,23 +37,23 @@ pub type tchannel_outbound_fn = Option<
     ) -> tchannel_status_t,
 >;
 
-/// Runs once for each request or call that was let through, when that has ended with `status`; for a
-/// stream, when its response begins. It must not block.
+/// Runs once for each request or call that the hook before it let through, when the request or call
+/// has ended with `status`. For a stream it runs when the response begins. It must not block.
 pub type tchannel_after_fn = Option<
     unsafe extern "C" fn(status: tchannel_status_t, state: *mut c_void, user_data: *mut c_void),
 >;
 
-/// Runs a `tchannel_after_fn` when it is dropped, and so also for what is cancelled.
-struct After {
+/// A drop guard that runs a `tchannel_after_fn`, so that the hook also runs on cancellation.
+struct AfterHook {
     function: tchannel_after_fn,
     status: tchannel_status_t,
     state: UserData,
     user_data: UserData,
 }
 
-impl After {
-    /// Runs `before`, which may refuse.
-    fn of(
+impl AfterHook {
+    /// Runs `before`. Returns the guard, or the error with which `before` refused.
+    fn run_before(
         before: impl FnOnce(*mut *mut c_void) -> tchannel_status_t,
         function: tchannel_after_fn,
         user_data: UserData,
@@ -68,7 +67,7 @@ impl After {
                 state: UserData::new(state),
                 user_data,
             }),
-            status => Err(error_of(status, WHY)
+            status => Err(error_for_status(status, WHY)
                 .unwrap_or_else(|_| ErrorCode::Unexpected.with(WHY))
                 .into()),
         }
@@ -81,7 +80,7 @@ impl After {
     }
 }
 
-impl Drop for After {
+impl Drop for AfterHook {
     fn drop(&mut self) {
         // SAFETY: the program gave this function, for these pointers.
         self.function
@@ -89,8 +88,9 @@ impl Drop for After {
     }
 }
 
-/// Runs `before` and the optional `after` around each handler of a channel, inside any that were added
-/// earlier, on the channel's thread. The optional `user_data` must last until the channel is freed.
+/// Runs `before` and the optional `after` around each handler of a channel, on the channel's
+/// thread. They run inside any middleware that was added earlier. The optional `user_data` must
+/// last until the channel is freed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_add_inbound_middleware(
     config: *mut tchannel_config_t,
@@ -99,29 +99,33 @@ pub unsafe extern "C" fn tchannel_config_add_inbound_middleware(
     user_data: *mut c_void,
 ) -> tchannel_status_t {
     guard(|| {
-        let (before, user_data) = (required(before, "before")?, UserData::new(user_data));
+        let (before, user_data) = (non_null(before, "before")?, UserData::new(user_data));
         let middleware = move |request: Request, next: NextHandler| {
             let Request { headers, body, context, .. } = request.clone();
             let view = tchannel_request_t {
                 headers,
                 body,
-                origin: Origin::Channel(context, None),
-                exchange: None,
+                source: RequestSource::Channel(context, None),
+                stream: None,
             };
-            let after = After::of(|state| before(&view, state, user_data.get()), after, user_data);
+            let after = AfterHook::run_before(
+                |state| before(&view, state, user_data.get()),
+                after,
+                user_data,
+            );
             async move {
                 let (after, outcome) = (after?, next.run(request).await);
                 after.end(outcome.as_ref().map_err(|error| error.downcast_ref()));
                 outcome
             }
         };
-        unique(config, "config")
-            .map(|config| config.build(|builder| builder.inbound_middleware(middleware)))
+        deref_mut(config, "config")
+            .map(|config| config.edit_builder(|builder| builder.inbound_middleware(middleware)))
     })
 }
 
-/// The same around each call, with all of its attempts, on the thread that waits for the call or else on
-/// the channel's.
+/// As `tchannel_config_add_inbound_middleware`, once around each call with all of its attempts. The
+/// hooks run on the thread that waits for the call, or else on the channel's thread.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_add_outbound_middleware(
     config: *mut tchannel_config_t,
@@ -130,12 +134,15 @@ pub unsafe extern "C" fn tchannel_config_add_outbound_middleware(
     user_data: *mut c_void,
 ) -> tchannel_status_t {
     guard(|| {
-        let (before, user_data) = (required(before, "before")?, UserData::new(user_data));
+        let (before, user_data) = (non_null(before, "before")?, UserData::new(user_data));
         let middleware = move |mut call: Outgoing, next: NextCall| {
             let core = internal::call_of(&mut call);
             let mut view = tchannel_call_t { core: mem::take(core), context: None, lent: true };
-            let after =
-                After::of(|state| before(&mut view, state, user_data.get()), after, user_data);
+            let after = AfterHook::run_before(
+                |state| before(&mut view, state, user_data.get()),
+                after,
+                user_data,
+            );
             *core = view.core;
             async move {
                 let (after, outcome) = (after?, next.run(call).await);
@@ -143,8 +150,8 @@ pub unsafe extern "C" fn tchannel_config_add_outbound_middleware(
                 outcome
             }
         };
-        unique(config, "config")
-            .map(|config| config.build(|builder| builder.outbound_middleware(middleware)))
+        deref_mut(config, "config")
+            .map(|config| config.edit_builder(|builder| builder.outbound_middleware(middleware)))
     })
 }
 
@@ -159,10 +166,10 @@ pub unsafe extern "C" fn tchannel_header_find(
     value: *mut *mut tchannel_buffer_t,
 ) -> tchannel_status_t {
     guard(|| {
-        let (value, scheme) = (output(value, "value")?, Scheme::from(text(scheme, "scheme")?));
-        let found = scheme.header(copied(headers, len, "headers")?.into(), text(key, "key")?);
-        *value =
-            found.map_or(ptr::null_mut(), |found| handle(tchannel_buffer_t(Bytes::from(found))));
+        let (value, scheme) = (out_param(value, "value")?, Scheme::from(utf8(scheme, "scheme")?));
+        let found = scheme.header(copy_bytes(headers, len, "headers")?.into(), utf8(key, "key")?);
+        *value = found
+            .map_or(ptr::null_mut(), |found| new_handle(tchannel_buffer_t(Bytes::from(found))));
         Ok(())
     })
 }

@@ -1,4 +1,6 @@
-//! Turns C's pointers into references, and back.
+//! Checked conversions between C's pointers and Rust's references, slices and boxes.
+//!
+//! Each `name` is the argument's name in the header, for the error message.
 
 use std::ffi::{CStr, c_char, c_void};
 use std::{ptr, slice};
@@ -7,7 +9,7 @@ use bytes::Bytes;
 use tchannel_core::TransportHeaders;
 use tchannel_core::scheme::thrift::Header;
 
-use crate::status::{Failure, getter, guard};
+use crate::status::{Failure, guard, guard_value, tchannel_status_t};
 
 /// Bytes that belong to a handle. Text in them is UTF-8 without a final NUL. `data` is NULL only
 /// when `len` is 0. The layout is that of `struct iovec`.
@@ -41,9 +43,9 @@ impl tchannel_bytes_t {
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
 pub struct tchannel_header_t {
-    /// Its key; of length 0 past the last header.
+    /// The key. Its length is 0 past the last header.
     pub key: tchannel_bytes_t,
-    /// Its value.
+    /// The value.
     pub value: tchannel_bytes_t,
 }
 
@@ -57,11 +59,11 @@ impl tchannel_header_t {
     }
 }
 
-/// A pointer that C gave us to pass back, on whatever thread.
+/// An opaque pointer of the program's, which the library passes back to a callback on any thread.
 #[derive(Clone, Copy)]
 pub(crate) struct UserData(*mut c_void);
 
-// SAFETY: we never read through it, and each callback's comment names its thread.
+// SAFETY: the library never dereferences it, and the header names each callback's thread.
 unsafe impl Send for UserData {}
 unsafe impl Sync for UserData {}
 
@@ -75,34 +77,34 @@ impl UserData {
     }
 }
 
-pub(crate) fn required<T>(value: Option<T>, name: &str) -> Result<T, Failure> {
+pub(crate) fn non_null<T>(value: Option<T>, name: &str) -> Result<T, Failure> {
     value.ok_or_else(|| Failure::invalid(format_args!("{name} is NULL")))
 }
 
-pub(crate) unsafe fn shared<'a, T>(pointer: *const T, name: &str) -> Result<&'a T, Failure> {
-    required(pointer.as_ref(), name)
+pub(crate) unsafe fn deref<'a, T>(pointer: *const T, name: &str) -> Result<&'a T, Failure> {
+    non_null(pointer.as_ref(), name)
 }
 
-pub(crate) unsafe fn unique<'a, T>(pointer: *mut T, name: &str) -> Result<&'a mut T, Failure> {
-    required(pointer.as_mut(), name)
+pub(crate) unsafe fn deref_mut<'a, T>(pointer: *mut T, name: &str) -> Result<&'a mut T, Failure> {
+    non_null(pointer.as_mut(), name)
 }
 
-/// An out-parameter, which holds zeroes unless the function gets far enough to fill it.
-pub(crate) unsafe fn output<'a, T: Default>(
+/// Zeroes an out-parameter, so that it is defined even if the export fails, and returns it.
+pub(crate) unsafe fn out_param<'a, T: Default>(
     pointer: *mut T,
     name: &str,
 ) -> Result<&'a mut T, Failure> {
     if !pointer.is_null() {
         pointer.write(T::default());
     }
-    unique(pointer, name)
+    deref_mut(pointer, name)
 }
 
-pub(crate) unsafe fn text<'a>(pointer: *const c_char, name: &str) -> Result<&'a str, Failure> {
-    required(optional_text(pointer, name)?, name)
+pub(crate) unsafe fn utf8<'a>(pointer: *const c_char, name: &str) -> Result<&'a str, Failure> {
+    non_null(optional_utf8(pointer, name)?, name)
 }
 
-pub(crate) unsafe fn optional_text<'a>(
+pub(crate) unsafe fn optional_utf8<'a>(
     pointer: *const c_char,
     name: &str,
 ) -> Result<Option<&'a str>, Failure> {
@@ -110,7 +112,7 @@ pub(crate) unsafe fn optional_text<'a>(
     text.map_err(|_| Failure::invalid(format_args!("{name} is not UTF-8")))
 }
 
-pub(crate) unsafe fn borrowed<'a, T>(
+pub(crate) unsafe fn borrow_slice<'a, T>(
     pointer: *const T,
     len: usize,
     name: &str,
@@ -120,15 +122,15 @@ pub(crate) unsafe fn borrowed<'a, T>(
     } else if isize::try_from(len).is_err() {
         return Err(Failure::invalid(format_args!("the length of {name} is negative")));
     }
-    shared(pointer, name).map(|_| slice::from_raw_parts(pointer, len))
+    deref(pointer, name).map(|_| slice::from_raw_parts(pointer, len))
 }
 
-pub(crate) unsafe fn copied(
+pub(crate) unsafe fn copy_bytes(
     pointer: *const c_void,
     len: usize,
     name: &str,
 ) -> Result<Bytes, Failure> {
-    borrowed(pointer.cast(), len, name).map(Bytes::copy_from_slice)
+    borrow_slice(pointer.cast(), len, name).map(Bytes::copy_from_slice)
 }
 
 pub(crate) unsafe fn read_pairs<'a>(
@@ -136,12 +138,25 @@ pub(crate) unsafe fn read_pairs<'a>(
     count: usize,
 ) -> Result<Vec<Header<'a>>, Failure> {
     let pair = |tchannel_header_t { key, value }: &tchannel_header_t| {
-        Ok((borrowed(key.data, key.len, "a key")?, borrowed(value.data, value.len, "a value")?))
+        Ok((
+            borrow_slice(key.data, key.len, "a key")?,
+            borrow_slice(value.data, value.len, "a value")?,
+        ))
     };
-    borrowed(headers, count, "headers")?.iter().map(pair).collect()
+    borrow_slice(headers, count, "headers")?.iter().map(pair).collect()
 }
 
-/// Writes as many of `pairs` as fit, and returns the number of all.
+/// As [`read_pairs`], for keys and values that must be UTF-8.
+pub(crate) unsafe fn text_pairs<'a>(
+    pairs: *const tchannel_header_t,
+    count: usize,
+) -> Result<Vec<(&'a str, &'a str)>, Failure> {
+    let pair = |(key, value)| str::from_utf8(key).ok().zip(str::from_utf8(value).ok());
+    let pairs: Option<_> = read_pairs(pairs, count)?.into_iter().map(pair).collect();
+    pairs.ok_or_else(|| Failure::invalid("a key or a value is not UTF-8"))
+}
+
+/// Writes as many of `pairs` as fit in `capacity`, and returns their total number.
 pub(crate) unsafe fn write_pairs(
     pairs: &[Header<'_>],
     headers: *mut tchannel_header_t,
@@ -149,7 +164,7 @@ pub(crate) unsafe fn write_pairs(
 ) -> Result<usize, Failure> {
     for (at, (key, value)) in pairs.iter().take(capacity).enumerate() {
         let (key, value) = (tchannel_bytes_t::of(key), tchannel_bytes_t::of(value));
-        shared(headers, "headers")
+        deref(headers, "headers")
             .map(|_| headers.add(at).write(tchannel_header_t { key, value }))?;
     }
     Ok(pairs.len())
@@ -160,16 +175,29 @@ pub(crate) unsafe fn set_header(
     key: *const c_char,
     value: *const c_char,
 ) -> Result<(), Failure> {
-    headers.set(text(key, "key")?, text(value, "value")?);
+    headers.set(utf8(key, "key")?, utf8(value, "value")?);
     Ok(())
 }
 
-pub(crate) fn handle<T>(value: T) -> *mut T {
+pub(crate) fn new_handle<T>(value: T) -> *mut T {
     Box::into_raw(Box::new(value))
 }
 
+/// Runs the body of an export that makes a handle and puts it in the out-parameter `into`.
+pub(crate) unsafe fn make_handle<T>(
+    into: *mut *mut T,
+    name: &str,
+    value: impl FnOnce() -> Result<T, Failure>,
+) -> tchannel_status_t {
+    guard(|| {
+        let into = out_param(into, name)?;
+        *into = new_handle(value()?);
+        Ok(())
+    })
+}
+
 pub(crate) unsafe fn free<T>(pointer: *mut T) {
-    getter(|| {
+    guard_value(|| {
         drop((!pointer.is_null()).then(|| Box::from_raw(pointer)));
         Ok(())
     });

@@ -1,4 +1,5 @@
-//! An inbound call, for either level.
+//! `tchannel_request_t`: reading an inbound call of either level, and answering one of a managed
+//! channel.
 
 use std::ffi::{c_char, c_void};
 use std::time::Instant;
@@ -9,10 +10,10 @@ use tchannel_rs::{Context, internal};
 use tokio::sync::oneshot;
 
 use crate::call::TCHANNEL_TRACING_LEN;
-use crate::pointers::{output, shared, tchannel_bytes_t, tchannel_header_t, text};
+use crate::pointers::{deref, out_param, tchannel_bytes_t, tchannel_header_t, utf8};
+use crate::request_stream::RequestStream;
 use crate::response::tchannel_response_t;
-use crate::status::{Failure, error_of, getter, guard, tchannel_status_t};
-use crate::stream::Exchange;
+use crate::status::{Failure, error_for_status, guard, guard_value, tchannel_status_t};
 
 pub(crate) type Answer = Result<tchannel_response_t, Error>;
 
@@ -20,37 +21,40 @@ pub(crate) type Answer = Result<tchannel_response_t, Error>;
 pub struct tchannel_request_t {
     pub(crate) headers: Bytes,
     pub(crate) body: Bytes,
-    pub(crate) origin: Origin,
-    pub(crate) exchange: Option<Box<Exchange>>,
+    pub(crate) source: RequestSource,
+    /// Set for a streamed request of a managed channel.
+    pub(crate) stream: Option<Box<RequestStream>>,
 }
 
 #[allow(clippy::large_enum_variant, reason = "the request is boxed as a whole")]
-pub(crate) enum Origin {
-    /// A handler owns the request, and has the sender for its answer. Middleware only borrows it.
+pub(crate) enum RequestSource {
+    /// From a managed channel. A handler owns its request, and has the sender for the answer.
+    /// Middleware only borrows one, and has none.
     Channel(Context, Option<oneshot::Sender<Answer>>),
-    /// The request belongs to an event.
+    /// From an engine. The request belongs to its event.
     Engine(Request),
 }
 
 impl tchannel_request_t {
     fn as_parent(&self) -> Parent {
-        match &self.origin {
-            Origin::Channel(context, _) => internal::parent_for_other_engine(context),
-            Origin::Engine(request) => request.as_parent(),
+        match &self.source {
+            RequestSource::Channel(context, _) => internal::parent_for_other_engine(context),
+            RequestSource::Engine(request) => request.as_parent(),
         }
     }
 }
 
 #[inline]
-unsafe fn name(
+/// Reads a name from a request of either level.
+unsafe fn read_name(
     request: *const tchannel_request_t,
     of_context: fn(&Context) -> &str,
     of_request: fn(&Request) -> &str,
 ) -> tchannel_bytes_t {
-    getter(|| {
-        Ok(tchannel_bytes_t::of(match &shared(request, "request")?.origin {
-            Origin::Channel(context, _) => of_context(context),
-            Origin::Engine(request) => of_request(request),
+    guard_value(|| {
+        Ok(tchannel_bytes_t::of(match &deref(request, "request")?.source {
+            RequestSource::Channel(context, _) => of_context(context),
+            RequestSource::Engine(request) => of_request(request),
         }))
     })
 }
@@ -60,7 +64,7 @@ unsafe fn name(
 pub unsafe extern "C" fn tchannel_request_headers(
     request: *const tchannel_request_t,
 ) -> tchannel_bytes_t {
-    getter(|| Ok(tchannel_bytes_t::of(&shared(request, "request")?.headers)))
+    guard_value(|| Ok(tchannel_bytes_t::of(&deref(request, "request")?.headers)))
 }
 
 /// The body (arg3). In the "json" scheme, valid JSON text. Empty if the request is streamed.
@@ -68,7 +72,7 @@ pub unsafe extern "C" fn tchannel_request_headers(
 pub unsafe extern "C" fn tchannel_request_body(
     request: *const tchannel_request_t,
 ) -> tchannel_bytes_t {
-    getter(|| Ok(tchannel_bytes_t::of(&shared(request, "request")?.body)))
+    guard_value(|| Ok(tchannel_bytes_t::of(&deref(request, "request")?.body)))
 }
 
 /// The service called.
@@ -76,7 +80,7 @@ pub unsafe extern "C" fn tchannel_request_body(
 pub unsafe extern "C" fn tchannel_request_service(
     request: *const tchannel_request_t,
 ) -> tchannel_bytes_t {
-    name(request, Context::service, |request| &request.head.service)
+    read_name(request, Context::service, |request| &request.head.service)
 }
 
 /// The endpoint called.
@@ -84,7 +88,7 @@ pub unsafe extern "C" fn tchannel_request_service(
 pub unsafe extern "C" fn tchannel_request_endpoint(
     request: *const tchannel_request_t,
 ) -> tchannel_bytes_t {
-    name(request, Context::endpoint, |request| &request.endpoint)
+    read_name(request, Context::endpoint, |request| &request.endpoint)
 }
 
 /// The arg scheme, such as "raw" or "json".
@@ -92,7 +96,7 @@ pub unsafe extern "C" fn tchannel_request_endpoint(
 pub unsafe extern "C" fn tchannel_request_scheme(
     request: *const tchannel_request_t,
 ) -> tchannel_bytes_t {
-    name(request, Context::scheme, |request| &request.head.scheme.0)
+    read_name(request, Context::scheme, |request| &request.head.scheme.0)
 }
 
 /// The name that the caller gave itself.
@@ -100,7 +104,7 @@ pub unsafe extern "C" fn tchannel_request_scheme(
 pub unsafe extern "C" fn tchannel_request_caller(
     request: *const tchannel_request_t,
 ) -> tchannel_bytes_t {
-    name(request, Context::caller, |request| &request.head.caller)
+    read_name(request, Context::caller, |request| &request.head.caller)
 }
 
 /// The caller's "host:port". A call to it goes back over an existing connection.
@@ -108,7 +112,7 @@ pub unsafe extern "C" fn tchannel_request_caller(
 pub unsafe extern "C" fn tchannel_request_peer(
     request: *const tchannel_request_t,
 ) -> tchannel_bytes_t {
-    name(request, Context::peer, |request| &request.peer)
+    read_name(request, Context::peer, |request| &request.peer)
 }
 
 /// The transport header at `index`, counted from 0, other than "as" and "cn".
@@ -117,10 +121,10 @@ pub unsafe extern "C" fn tchannel_request_transport_header(
     request: *const tchannel_request_t,
     index: usize,
 ) -> tchannel_header_t {
-    getter(|| {
-        Ok(tchannel_header_t::of(match &shared(request, "request")?.origin {
-            Origin::Channel(context, _) => context.transport_headers().nth(index),
-            Origin::Engine(request) => request.head.transport.iter().nth(index),
+    guard_value(|| {
+        Ok(tchannel_header_t::of(match &deref(request, "request")?.source {
+            RequestSource::Channel(context, _) => context.transport_headers().nth(index),
+            RequestSource::Engine(request) => request.head.transport.iter().nth(index),
         }))
     })
 }
@@ -129,8 +133,8 @@ pub unsafe extern "C" fn tchannel_request_transport_header(
 /// stream, as only the start of the response then has a deadline.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_request_time_left(request: *const tchannel_request_t) -> u32 {
-    getter(|| {
-        let deadline = shared(request, "request")?.as_parent().deadline;
+    guard_value(|| {
+        let deadline = deref(request, "request")?.as_parent().deadline;
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         Ok(left.and_then(|left| left.as_millis().try_into().ok()).unwrap_or(u32::MAX))
     })
@@ -143,52 +147,54 @@ pub unsafe extern "C" fn tchannel_request_tracing(
     tracing: *mut u8,
 ) -> tchannel_status_t {
     guard(|| {
-        let tracing = output(tracing.cast::<[u8; TCHANNEL_TRACING_LEN]>(), "tracing")?;
-        *tracing = shared(request, "request")?.as_parent().tracing.to_bytes();
+        let tracing = out_param(tracing.cast::<[u8; TCHANNEL_TRACING_LEN]>(), "tracing")?;
+        *tracing = deref(request, "request")?.as_parent().tracing.to_bytes();
         Ok(())
     })
 }
 
-/// What the request hands on to its calls, such as persistent headers, as opaque bytes.
+/// The request's baggage, as opaque bytes: what its calls inherit, such as persistent headers.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_request_baggage(
     request: *const tchannel_request_t,
 ) -> tchannel_bytes_t {
-    getter(|| {
-        Ok(tchannel_bytes_t::of(match &shared(request, "request")?.origin {
-            Origin::Channel(context, _) => internal::baggage(context),
-            Origin::Engine(request) => &request.baggage.0,
+    guard_value(|| {
+        Ok(tchannel_bytes_t::of(match &deref(request, "request")?.source {
+            RequestSource::Channel(context, _) => internal::baggage(context),
+            RequestSource::Engine(request) => &request.baggage.0,
         }))
     })
 }
 
-/// Whether a channel's request was cancelled, timed out or lost its connection. It must still be
-/// answered, to free it. An engine tells of this with `TCHANNEL_EVENT_CANCELLED` instead.
+/// Whether a channel's request was cancelled, timed out or lost its connection. A cancelled request
+/// must still be answered, to free it. An engine reports cancellation with
+/// `TCHANNEL_EVENT_CANCELLED` instead.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_request_is_cancelled(request: *const tchannel_request_t) -> bool {
-    getter(|| Ok(shared(request, "request")?.as_parent().cancelled))
+    guard_value(|| Ok(deref(request, "request")?.as_parent().cancelled))
 }
 
-/// The request is freed even if `make` fails, and the caller is then told that the handler did.
+/// Answers and frees a request that the program owns. If `make` fails, the request is still freed,
+/// and its caller gets an unexpected error.
 #[inline]
 unsafe fn answer(
     request: *mut tchannel_request_t,
     make: impl FnOnce() -> Result<Answer, Failure>,
 ) -> tchannel_status_t {
     guard(|| {
-        match shared(request, "request")?.origin {
-            Origin::Channel(_, Some(_)) => {}
-            Origin::Channel(_, None) => {
+        match deref(request, "request")?.source {
+            RequestSource::Channel(_, Some(_)) => {}
+            RequestSource::Channel(_, None) => {
                 return Err(Failure::invalid(
                     "middleware cannot answer the request that it borrows: return a status to refuse it",
                 ));
             }
-            Origin::Engine(_) => {
+            RequestSource::Engine(_) => {
                 return Err(Failure::invalid("an engine's request is answered through the engine"));
             }
         }
         let made = make();
-        let Origin::Channel(_, Some(sender)) = Box::from_raw(request).origin else {
+        let RequestSource::Channel(_, Some(sender)) = Box::from_raw(request).source else {
             unreachable!()
         };
         let (answer, status) = match made {
@@ -227,7 +233,7 @@ pub unsafe extern "C" fn tchannel_request_respond_with(
     request: *mut tchannel_request_t,
     response: *const tchannel_response_t,
 ) -> tchannel_status_t {
-    answer(request, || Ok(Ok(shared(response, "response")?.clone())))
+    answer(request, || Ok(Ok(deref(response, "response")?.clone())))
 }
 
 /// As `tchannel_request_respond`, with an error code such as `TCHANNEL_BAD_REQUEST`.
@@ -237,5 +243,5 @@ pub unsafe extern "C" fn tchannel_request_fail(
     code: tchannel_status_t,
     message: *const c_char,
 ) -> tchannel_status_t {
-    answer(request, || error_of(code, text(message, "message")?).map(Err))
+    answer(request, || error_for_status(code, utf8(message, "message")?).map(Err))
 }

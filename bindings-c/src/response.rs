@@ -1,4 +1,4 @@
-//! The answer of a handler that ran, for either level.
+//! `tchannel_response_t`, a handler's successful answer or application error, for either level.
 
 use std::ffi::{c_char, c_void};
 
@@ -6,11 +6,11 @@ use bytes::Bytes;
 use tchannel_core::{Args, Response, TransportHeaders};
 
 use crate::pointers::{
-    copied, free_unless_lent, handle, output, set_header, shared, tchannel_bytes_t,
-    tchannel_header_t, unique,
+    copy_bytes, deref, deref_mut, free_unless_lent, new_handle, out_param, set_header,
+    tchannel_bytes_t, tchannel_header_t,
 };
 use crate::status::{
-    Failure, TCHANNEL_APPLICATION_ERROR, TCHANNEL_OK, getter, guard, tchannel_status_t,
+    Failure, TCHANNEL_APPLICATION_ERROR, TCHANNEL_OK, guard, guard_value, tchannel_status_t,
 };
 
 pub(crate) const APPLICATION_ERROR: &str = "the handler answered with an application error";
@@ -22,7 +22,7 @@ pub struct tchannel_response_t {
     headers: Bytes,
     body: Bytes,
     transport: TransportHeaders,
-    /// The program owns it. Otherwise a callback, an event or a stream lends it.
+    /// The program owns this response. Otherwise a callback, an event or a stream lends it.
     owned: bool,
 }
 
@@ -34,7 +34,7 @@ impl tchannel_response_t {
         body_len: usize,
     ) -> Result<Self, Failure> {
         let (headers, body) =
-            (copied(headers, headers_len, "headers")?, copied(body, body_len, "body")?);
+            (copy_bytes(headers, headers_len, "headers")?, copy_bytes(body, body_len, "body")?);
         Ok(Self {
             failed: false,
             headers,
@@ -46,9 +46,10 @@ impl tchannel_response_t {
 
     /// Gives the response to the program, which has to free it.
     pub(crate) fn into_handle(self) -> *mut Self {
-        handle(Self { owned: true, ..self })
+        new_handle(Self { owned: true, ..self })
     }
 
+    /// Fails if the response is an application error.
     pub(crate) fn check(&self) -> Result<(), Failure> {
         if self.failed { Err(Failure::new(self.status(), APPLICATION_ERROR)) } else { Ok(()) }
     }
@@ -82,7 +83,7 @@ pub unsafe extern "C" fn tchannel_response_new(
     response: *mut *mut tchannel_response_t,
 ) -> tchannel_status_t {
     guard(|| {
-        let response = output(response, "response")?;
+        let response = out_param(response, "response")?;
         *response =
             tchannel_response_t::copy_of(headers, headers_len, body, body_len)?.into_handle();
         Ok(())
@@ -102,7 +103,7 @@ pub unsafe extern "C" fn tchannel_response_set_failed(
     response: *mut tchannel_response_t,
     failed: bool,
 ) -> tchannel_status_t {
-    guard(|| unique(response, "response").map(|response| response.failed = failed))
+    guard(|| deref_mut(response, "response").map(|response| response.failed = failed))
 }
 
 /// Sets a transport header, such as the failure domain "fd".
@@ -112,7 +113,7 @@ pub unsafe extern "C" fn tchannel_response_set_transport_header(
     key: *const c_char,
     value: *const c_char,
 ) -> tchannel_status_t {
-    guard(|| set_header(&mut unique(response, "response")?.transport, key, value))
+    guard(|| set_header(&mut deref_mut(response, "response")?.transport, key, value))
 }
 
 /// The application headers (arg2). In the "json" scheme, the text of an object of strings.
@@ -120,7 +121,7 @@ pub unsafe extern "C" fn tchannel_response_set_transport_header(
 pub unsafe extern "C" fn tchannel_response_headers(
     response: *const tchannel_response_t,
 ) -> tchannel_bytes_t {
-    getter(|| Ok(tchannel_bytes_t::of(&shared(response, "response")?.headers)))
+    guard_value(|| Ok(tchannel_bytes_t::of(&deref(response, "response")?.headers)))
 }
 
 /// The body (arg3). In the "json" scheme, valid JSON text.
@@ -128,7 +129,7 @@ pub unsafe extern "C" fn tchannel_response_headers(
 pub unsafe extern "C" fn tchannel_response_body(
     response: *const tchannel_response_t,
 ) -> tchannel_bytes_t {
-    getter(|| Ok(tchannel_bytes_t::of(&shared(response, "response")?.body)))
+    guard_value(|| Ok(tchannel_bytes_t::of(&deref(response, "response")?.body)))
 }
 
 /// The transport header at `index`, counted from 0, other than "as".
@@ -137,5 +138,7 @@ pub unsafe extern "C" fn tchannel_response_transport_header(
     response: *const tchannel_response_t,
     index: usize,
 ) -> tchannel_header_t {
-    getter(|| Ok(tchannel_header_t::of(shared(response, "response")?.transport.iter().nth(index))))
+    guard_value(|| {
+        Ok(tchannel_header_t::of(deref(response, "response")?.transport.iter().nth(index)))
+    })
 }

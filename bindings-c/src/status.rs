@@ -1,4 +1,5 @@
-//! Statuses, their messages, and the guard around every export.
+//! Error reporting across the boundary: status codes, each thread's last error, and the panic guard
+//! around every export.
 
 use std::cell::RefCell;
 use std::ffi::{CString, c_char, c_void};
@@ -8,7 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use tchannel_core::text::printable;
 use tchannel_core::{Error, ErrorCode};
 
-use crate::pointers::{copied, output};
+use crate::pointers::{copy_bytes, out_param};
 
 /// The outcome of a function or of a call. 1 to 255 are TChannel's error codes.
 pub type tchannel_status_t = i32;
@@ -69,7 +70,7 @@ pub(crate) struct Failure {
 
 impl Failure {
     pub fn new(status: tchannel_status_t, message: impl Display) -> Self {
-        Self { status, message: c_line(&message.to_string()) }
+        Self { status, message: printable_c_string(&message.to_string()) }
     }
 
     pub fn invalid(message: impl Display) -> Self {
@@ -92,18 +93,18 @@ impl From<tchannel_rs::Error> for Failure {
 }
 
 /// `text` as a printable C string.
-pub(crate) fn c_line(text: &str) -> CString {
+pub(crate) fn printable_c_string(text: &str) -> CString {
     CString::new(printable(text).into_owned()).unwrap_or_default()
 }
 
-/// The error that a handler means by `status`.
-pub(crate) fn error_of(status: tchannel_status_t, message: &str) -> Result<Error, Failure> {
+/// The error that a handler or middleware asks for with `status`.
+pub(crate) fn error_for_status(status: tchannel_status_t, message: &str) -> Result<Error, Failure> {
     let code = u16::try_from(status).ok().and_then(ErrorCode::from_number);
     let code = code.ok_or_else(|| Failure::invalid(format_args!("{status} is no error code")))?;
     Ok(code.with(message))
 }
 
-/// Runs the body of an export. No panic gets past it.
+/// Runs the body of an export. A failure or a panic becomes a status and the thread's last error.
 #[inline]
 pub(crate) fn guard(body: impl FnOnce() -> Result<(), Failure>) -> tchannel_status_t {
     let failure = match catch_unwind(AssertUnwindSafe(body)) {
@@ -115,9 +116,9 @@ pub(crate) fn guard(body: impl FnOnce() -> Result<(), Failure>) -> tchannel_stat
     failure.status
 }
 
-/// Runs the body of an export that returns a value, which is zeroes if the body fails.
+/// As [`guard`], for an export that returns a value. On a failure the value is zeroes.
 #[inline]
-pub(crate) fn getter<T: Default>(body: impl FnOnce() -> Result<T, Failure>) -> T {
+pub(crate) fn guard_value<T: Default>(body: impl FnOnce() -> Result<T, Failure>) -> T {
     let mut value = T::default();
     guard(|| body().map(|got| value = got));
     value
@@ -166,8 +167,8 @@ pub unsafe extern "C" fn tchannel_printable(
     line: *mut c_char,
 ) -> tchannel_status_t {
     guard(|| {
-        output(line, "line")?;
-        let text = c_line(&String::from_utf8_lossy(&copied(bytes, len, "bytes")?));
+        out_param(line, "line")?;
+        let text = printable_c_string(&String::from_utf8_lossy(&copy_bytes(bytes, len, "bytes")?));
         line.copy_from(text.as_ptr(), text.count_bytes() + 1);
         Ok(())
     })

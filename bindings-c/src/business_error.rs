@@ -1,16 +1,15 @@
-//! Kitex's and Volo's business errors.
+//! Kitex's and Volo's business errors, to and from the application headers that carry them.
 
 use std::ffi::{c_char, c_void};
 
 use tchannel_core::scheme::thrift::{BusinessError, decode_headers};
 
-use crate::pointers::{borrowed, output, tchannel_header_t, text};
+use crate::buffer::{tchannel_buffer_t, tchannel_texts_t};
+use crate::pointers::{borrow_slice, make_handle, out_param, tchannel_header_t, text_pairs, utf8};
 use crate::status::tchannel_status_t;
-use crate::thrift::tchannel_buffer_t;
-use crate::tracing::{make, tchannel_texts_t, text_pairs};
 
-/// Makes the application headers of a business error, whose `code` is not 0. A Thrift handler answers
-/// with them, an empty struct as the body, and `tchannel_response_set_failed`.
+/// Makes the application headers of a business error. `code` must not be 0. A Thrift handler
+/// answers with these headers, an empty struct as the body, and `tchannel_response_set_failed`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_business_error_encode(
     code: i32,
@@ -19,8 +18,8 @@ pub unsafe extern "C" fn tchannel_business_error_encode(
     count: usize,
     headers: *mut *mut tchannel_buffer_t,
 ) -> tchannel_status_t {
-    make(headers, "headers", || {
-        let mut error = BusinessError::new(code, text(message, "message")?);
+    make_handle(headers, "headers", || {
+        let mut error = BusinessError::new(code, utf8(message, "message")?);
         error.extra.extend(
             text_pairs(extra, count)?.into_iter().map(|(key, value)| (key.into(), value.into())),
         );
@@ -28,8 +27,8 @@ pub unsafe extern "C" fn tchannel_business_error_encode(
     })
 }
 
-/// Reads the headers of an application error. If it is a business error, `texts` has its message and
-/// then each extra's key and value; otherwise `code` is 0 and `texts` is empty.
+/// Reads the headers of an application error. For a business error, `texts` has the message and
+/// then the key and the value of each extra. Otherwise `code` is 0 and `texts` is empty.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_business_error_decode(
     headers: *const c_void,
@@ -37,9 +36,9 @@ pub unsafe extern "C" fn tchannel_business_error_decode(
     code: *mut i32,
     texts: *mut *mut tchannel_texts_t,
 ) -> tchannel_status_t {
-    make(texts, "texts", || {
-        let code = output(code, "code")?;
-        let headers = decode_headers(borrowed(headers.cast(), len, "headers")?)?;
+    make_handle(texts, "texts", || {
+        let code = out_param(code, "code")?;
+        let headers = decode_headers(borrow_slice(headers.cast(), len, "headers")?)?;
         let Some(error) = BusinessError::of(&headers) else {
             return Ok(tchannel_texts_t(Vec::new()));
         };

@@ -1,4 +1,4 @@
-//! The thread that runs a managed channel.
+//! The thread and the tokio runtime behind a managed channel, and which threads may block on them.
 
 use std::cell::Cell;
 use std::sync::{Mutex, PoisonError};
@@ -17,29 +17,33 @@ use crate::status::{Failure, TCHANNEL_INTERNAL};
 /// Pool threads beyond those for handlers. They flush spans and load the system's TLS authorities.
 const EXTRA_POOL_THREADS: usize = 64;
 
+/// What the current thread is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
-    Foreign,
-    /// Runs a channel, and so may never wait.
+    /// One of the program's own threads.
+    Program,
+    /// Runs a channel's driver. Blocking it would deadlock.
     Channel,
-    /// Runs handlers, which a closing channel waits for.
+    /// Runs handlers. It may block, but not on the drain, which waits for those handlers.
     Pool,
 }
 
 thread_local! {
-    static ROLE: Cell<Role> = const { Cell::new(Role::Foreign) };
+    static ROLE: Cell<Role> = const { Cell::new(Role::Program) };
 }
 
-/// Whether the running code was called by this library.
+/// Whether the current thread is one of the library's, so that the program's code on it is a
+/// callback.
 pub(crate) fn in_callback() -> bool {
-    ROLE.get() != Role::Foreign
+    ROLE.get() != Role::Program
 }
 
-/// Lets other threads wait for a channel, also once that has ended.
+/// Blocks other threads on a channel's futures, even after the channel has ended.
 #[derive(Clone)]
 pub(crate) struct Waiter(Handle);
 
 impl Waiter {
+    /// Fails if the current thread may not block.
     pub fn check(&self) -> Result<(), Failure> {
         if ROLE.get() == Role::Channel {
             return Err(Failure::invalid(
@@ -49,7 +53,8 @@ impl Waiter {
         Ok(())
     }
 
-    /// Waits on the calling thread. `start` runs only if that may wait.
+    /// Blocks the current thread on the future that `start` makes. If the thread may not block,
+    /// `start` is not run.
     pub fn wait<F: Future>(&self, start: impl FnOnce() -> F) -> Result<F::Output, Failure> {
         self.check().map(|()| self.0.block_on(start()))
     }
@@ -57,7 +62,7 @@ impl Waiter {
 
 pub(crate) struct ChannelThread {
     pub waiter: Waiter,
-    /// Tasks that owe a callback. The thread outlasts them.
+    /// Tasks that have yet to run a callback. The thread ends only after them.
     pub callbacks: TaskTracker,
     id: ThreadId,
     running: Mutex<Option<(oneshot::Sender<()>, JoinHandle<()>)>>,
@@ -82,15 +87,15 @@ impl ChannelThread {
 
         let (stop, stopped) = oneshot::channel();
         let (handle, callbacks) = (runtime.handle().clone(), TaskTracker::new());
-        let (to_close, owed) = (channel.clone(), callbacks.clone());
+        let (to_close, callbacks_owed) = (channel.clone(), callbacks.clone());
         let run = move || {
             ROLE.set(Role::Channel);
             block_sigpipe();
             runtime.block_on(async {
                 _ = stopped.await;
                 to_close.close_within(Duration::ZERO).await;
-                owed.close();
-                owed.wait().await;
+                callbacks_owed.close();
+                callbacks_owed.wait().await;
             });
         };
         let thread = thread::Builder::new().name("tchannel".into()).spawn(run).map_err(failed)?;
@@ -113,7 +118,7 @@ impl ChannelThread {
         self.callbacks.spawn_on(task, &self.waiter.0);
     }
 
-    /// Cancels what runs and, unless called by one of them, waits for the last callback.
+    /// Cancels all calls and handlers. Waits for the last callback, unless called from a callback.
     pub fn stop(&self) {
         let running = self.running.lock().unwrap_or_else(PoisonError::into_inner).take();
         if let Some((stop, thread)) = running {
