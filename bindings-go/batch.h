@@ -38,15 +38,16 @@ static void go_read_messages(const tchannel_event_t *const *events, size_t count
   }
 }
 
-// Takes the first of a run of NUL-terminated texts.
+// Returns the first of several NUL-terminated strings, and advances past it.
 static const char *go_next(const char **texts) {
   const char *text = *texts;
   *texts += strlen(text) + 1;
   return text;
 }
 
-// texts holds the service, endpoint, scheme, peer and caller, of which the last three may be empty,
-// and then `pairs` transport headers. A negative timeout or retry limit is none; tracing is optional.
+// Builds a call and starts it. texts holds the service, endpoint, scheme, peer and caller (the last
+// three may be empty), and then `pairs` transport headers. A negative timeout or retry limit means
+// the default. tracing is optional.
 static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, size_t pairs,
                                  const void *headers, size_t headers_len, const void *body,
                                  size_t body_len, int64_t timeout, int64_t retry_limit,
@@ -78,7 +79,8 @@ static tchannel_status_t go_call(tchannel_engine_t *engine, const char *texts, s
   return status;
 }
 
-// texts holds `pairs` transport headers. An open response goes on.
+// Builds a response and sends it. texts holds `pairs` transport headers. If `open` is true, this is
+// only the head of a streamed response.
 static tchannel_status_t go_respond(tchannel_engine_t *engine, uint64_t id, bool failed, bool open,
                                     const char *texts, size_t pairs, const void *headers,
                                     size_t headers_len, const void *body, size_t body_len) {

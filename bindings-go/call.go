@@ -1,5 +1,7 @@
 package tchannel
 
+// Outbound calls: starting one on the engine, and waiting for its outcome or its context.
+
 import (
 	"context"
 	"sync"
@@ -19,7 +21,7 @@ type Call struct {
 	Scheme string
 	// Caller is by default the channel's name.
 	Caller string
-	// Routing says when it may be repeated, and which peers it goes to if it names none.
+	// Routing says when the call may be retried, and which peers it goes to if it has no Peer.
 	Routing Routing
 	// TransportHeaders are for routers and transports, such as TTHeader's "log-id".
 	TransportHeaders map[string]string
@@ -42,7 +44,7 @@ type outcome struct {
 	err      error
 }
 
-var outcomes = sync.Pool{New: func() any { return make(chan outcome, 1) }}
+var outcomeChannels = sync.Pool{New: func() any { return make(chan outcome, 1) }}
 
 // Call makes a call and waits for it. The error is an [*Error] or an [*ApplicationError].
 //
@@ -51,41 +53,43 @@ var outcomes = sync.Pool{New: func() any { return make(chan outcome, 1) }}
 func (c *Channel) Call(ctx context.Context, call Call) (*Response, error) { return c.caller(ctx, call) }
 
 func (c *Channel) send(ctx context.Context, call Call) (*Response, error) {
-	parent := parentOf(ctx)
+	parent := requestOf(ctx)
 	call.span, _ = ctx.Value(spanKey{}).(*Span)
-	return c.await(ctx, func(e *engine, timeout int64) (uint64, error) {
+	return c.startAndWait(ctx, func(e *engine, timeout int64) (uint64, error) {
 		return c.startCall(parent, e, &call, timeout, false)
 	})
 }
 
-func parentOf(ctx context.Context) *handling {
-	parent, _ := ctx.Value(handlingKey{}).(*handling)
+// requestOf returns the request whose handler ctx comes from, or nil.
+func requestOf(ctx context.Context) *requestContext {
+	parent, _ := ctx.Value(requestContextKey{}).(*requestContext)
 	return parent
 }
 
-func (c *Channel) startCall(parent *handling, e *engine, call *Call, timeout int64, streamed bool) (uint64, error) {
+func (c *Channel) startCall(parent *requestContext, e *engine, call *Call, timeout int64, streamed bool) (uint64, error) {
 	if parent == nil {
 		return e.call(call, timeout, nil, 0, streamed)
 	}
-	// The context alone carries deadline and cancellation, and a program may detach it. The
-	// engine need know the parent only to let a running handler finish during the drain.
+	// The context alone carries the deadline and the cancellation, because a program may detach it.
+	// The engine gets the parent's id only during the drain, so that it accepts the calls of a
+	// running handler.
 	if c.closing && parent.channel == c && c.requests[parent.id] != nil {
 		return e.call(call, timeout, nil, parent.id, streamed)
 	}
-	return e.call(call, timeout, &parent.inherited, 0, streamed)
+	return e.call(call, timeout, &parent.trace, 0, streamed)
 }
 
 // Ping checks that the peer at "host:port" answers, and returns how long that took.
 func (c *Channel) Ping(ctx context.Context, peer string) (time.Duration, error) {
 	start := time.Now()
-	_, err := c.await(ctx, func(e *engine, timeout int64) (uint64, error) { return e.ping(peer, timeout) })
+	_, err := c.startAndWait(ctx, func(e *engine, timeout int64) (uint64, error) { return e.ping(peer, timeout) })
 	return time.Since(start), err
 }
 
-// timeLeft is the time that a call made with ctx has.
+// timeLeft returns the milliseconds that a call made with ctx has, or noTimeout.
 func timeLeft(ctx context.Context) (int64, error) {
 	if ctx.Err() == context.Canceled {
-		return 0, ofCall(errorf(ErrCancelled, "cancelled before the call was made: %v", context.Cause(ctx)))
+		return 0, markCallOutcome(errorf(ErrCancelled, "cancelled before the call was made: %v", context.Cause(ctx)))
 	}
 	if deadline, ok := ctx.Deadline(); ok {
 		return max(0, millis(time.Until(deadline))), nil
@@ -93,24 +97,25 @@ func timeLeft(ctx context.Context) (int64, error) {
 	return noTimeout, nil
 }
 
-// begin runs start on the engine, with the time that ctx has left.
-func (c *Channel) begin(ctx context.Context, start func(*engine, int64) error) error {
+// startWithTimeout runs start on the engine, with the time that ctx has left.
+func (c *Channel) startWithTimeout(ctx context.Context, start func(*engine, int64) error) error {
 	timeout, err := timeLeft(ctx)
-	if err == nil && !c.with(func(e *engine) { err = start(e, timeout) }) {
+	if err == nil && !c.withEngine(func(e *engine) { err = start(e, timeout) }) {
 		err = c.closedError()
 	}
-	return ofCall(err)
+	return markCallOutcome(err)
 }
 
-func (c *Channel) await(ctx context.Context, start func(*engine, int64) (uint64, error)) (*Response, error) {
+// startAndWait starts a call with start, and waits for it. It cancels the call if ctx is cancelled.
+func (c *Channel) startAndWait(ctx context.Context, start func(*engine, int64) (uint64, error)) (*Response, error) {
 	timeout, err := timeLeft(ctx)
 	if err != nil {
 		return nil, err
 	}
 	var id uint64
-	ended := outcomes.Get().(chan outcome)
-	defer outcomes.Put(ended)
-	c.soon(func(e *engine) {
+	ended := outcomeChannels.Get().(chan outcome)
+	defer outcomeChannels.Put(ended)
+	c.submit(func(e *engine) {
 		var err error
 		if e == nil {
 			ended <- outcome{nil, c.closedError()}
@@ -125,13 +130,13 @@ func (c *Channel) await(ctx context.Context, start func(*engine, int64) (uint64,
 	select {
 	case result = <-ended:
 	case <-ctx.Done():
-		// The engine has the same deadline, and is about to report it.
+		// A deadline needs no cancellation: the engine has the same one, and is about to report it.
 		if deadline, ok := ctx.Deadline(); !ok || time.Now().Before(deadline) {
-			c.with(func(e *engine) { e.cancel(id) })
+			c.withEngine(func(e *engine) { e.cancel(id) })
 		}
 		result = <-ended
 	}
-	return result.response, ofCall(result.err)
+	return result.response, markCallOutcome(result.err)
 }
 
 func (c *Channel) onResponse(id uint64, response *Response, err error) {
@@ -140,7 +145,7 @@ func (c *Channel) onResponse(id uint64, response *Response, err error) {
 		delete(c.calls, id)
 		return
 	}
-	c.streams[id].onEnded(err)
+	c.streams[id].onCallEnded(err)
 	delete(c.streams, id)
-	delete(c.flows, id)
+	delete(c.streamStates, id)
 }

@@ -1,9 +1,10 @@
 package tchannel
 
+// A channel's state and its life cycle, from NewChannel to the end of the drain.
+
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"log/slog"
 	"net"
 	"slices"
@@ -20,30 +21,31 @@ type Channel struct {
 	clientTLS, serverTLS *tls.Config
 	inbound              []func(Handler) Handler
 	outbound             []func(Caller) Caller
-	// caller is send, inside the outbound middleware.
+	// caller is send, wrapped in the outbound middleware.
 	caller Caller
 
 	backlog backlog
 
-	// mu guards the rest, and is never held while waiting or while user code runs.
+	// mu guards the fields below. It is never held while blocking, or while the program's code
+	// runs.
 	mu           sync.Mutex
 	engine       *engine // nil once closed
 	handlers     map[uint32]registration
 	calls        map[uint64]chan outcome
-	requests     map[uint64]*handling
+	requests     map[uint64]*requestContext
 	streams      map[uint64]*Stream
-	flows        map[uint64]*flow // of streamed calls and requests
+	streamStates map[uint64]*streamState // of streamed calls and requests
 	connections  map[uint64]*connection
 	listener     net.Listener
 	timer        *time.Timer
 	timerState   timerState
 	lookups      lookups
-	logs         []logLine
-	polled       time.Time     // when the events at hand were taken
-	unwritten    []*connection // those that the last poll found to have output
-	lastCounters counters      // once closed
+	logs         []logLine     // to be logged once mu is released
+	polledAt     time.Time     // when the current turn polled the engine
+	writable     []*connection // connections with output, from the last poll
+	finalStats   statsSnapshot // set once closed
 	closing      bool
-	drained      bool
+	drained      bool // the engine has reported the end of the drain
 }
 
 type logLine struct {
@@ -61,102 +63,36 @@ func NewChannel(name string, options *Options) (*Channel, error) {
 		return nil, err
 	}
 	c := &Channel{
-		name:        name,
-		logger:      options.Logger,
-		done:        make(chan struct{}),
-		clientTLS:   options.ClientTLS.Clone(),
-		serverTLS:   options.ServerTLS,
-		inbound:     slices.Clone(options.InboundMiddleware),
-		outbound:    slices.Clone(options.OutboundMiddleware),
-		engine:      e,
-		handlers:    map[uint32]registration{},
-		calls:       map[uint64]chan outcome{},
-		requests:    map[uint64]*handling{},
-		streams:     map[uint64]*Stream{},
-		flows:       map[uint64]*flow{},
-		connections: map[uint64]*connection{},
-		lookups:     lookups{},
+		name:         name,
+		logger:       options.Logger,
+		done:         make(chan struct{}),
+		clientTLS:    options.ClientTLS.Clone(),
+		serverTLS:    options.ServerTLS,
+		inbound:      slices.Clone(options.InboundMiddleware),
+		outbound:     slices.Clone(options.OutboundMiddleware),
+		engine:       e,
+		handlers:     map[uint32]registration{},
+		calls:        map[uint64]chan outcome{},
+		requests:     map[uint64]*requestContext{},
+		streams:      map[uint64]*Stream{},
+		streamStates: map[uint64]*streamState{},
+		connections:  map[uint64]*connection{},
+		lookups:      lookups{},
 	}
-	c.timer = time.AfterFunc(time.Hour, func() { c.with(func(*engine) { c.timerState.fired() }) })
+	c.timer = time.AfterFunc(time.Hour, func() { c.withEngine(func(*engine) { c.timerState.fired() }) })
 	c.timer.Stop()
 	c.backlog.wake = make(chan struct{}, 1)
-	go c.pump()
-	c.caller = wrap(Caller(c.send), c.outbound)
+	go c.drainBacklog()
+	c.caller = chain(Caller(c.send), c.outbound)
 	return c, nil
 }
 
 // Name returns the service that the channel serves.
 func (c *Channel) Name() string { return c.name }
 
-// Listen accepts connections on "host:port" in the background, and returns the address bound. No
-// host means loopback, and port 0 any free port. A channel listens on one address, and cannot
-// start to once it is closing.
-func (c *Channel) Listen(address string) (string, error) {
-	address, err := listenAddress(address)
-	if err != nil {
-		return "", err
-	}
-	network := "tcp"
-	if host, _, _ := net.SplitHostPort(address); host == "0.0.0.0" {
-		network = "tcp4" // Otherwise Go listens on IPv6 as well.
-	}
-	listener, err := net.Listen(network, address)
-	if err != nil {
-		return "", err
-	}
-	err = c.closedError()
-	c.with(func(e *engine) {
-		if c.listener != nil {
-			err = errorf(ErrBadRequest, "the channel listens already")
-		} else if e.listening(listener.Addr()) {
-			c.listener, err = listener, nil
-		}
-	})
-	if err != nil {
-		listener.Close()
-		return "", err
-	}
-	go c.accept(listener)
-	return listener.Addr().String(), nil
-}
-
-// HostPort returns the address that [Channel.Listen] bound, or "".
-func (c *Channel) HostPort() string {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.listener == nil {
-		return ""
-	}
-	return c.listener.Addr().String()
-}
-
-func (c *Channel) accept(listener net.Listener) {
-	for {
-		socket, err := listener.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err != nil {
-			c.log(logLine{slog.LevelWarn, "cannot accept: " + err.Error()})
-			time.Sleep(acceptBackoff)
-			continue
-		}
-		if c.serverTLS != nil {
-			socket = tls.Server(socket, c.serverTLS) // The engine's HandshakeTimeout covers this too.
-		}
-		var id uint64
-		c.with(func(e *engine) {
-			if id = e.accepted(socket.LocalAddr(), socket.RemoteAddr()); id != 0 {
-				c.newConnection(id).start(socket)
-			}
-		})
-		if id == 0 {
-			socket.Close()
-		}
-	}
-}
-
-// Close stops listening, declines new calls, and waits for running ones for up to DrainTimeout. Then it
-// does [FlushTraces]. The error is always nil. A handler that closes its own channel does so in a new goroutine.
+// Close stops listening, declines new calls, and waits for running ones for up to DrainTimeout.
+// Then it calls [FlushTraces]. The error is always nil. Since Close waits for handlers, a handler
+// must close its own channel from a new goroutine.
 func (c *Channel) Close() error { return c.Shutdown(context.Background()) }
 
 // Shutdown is [Channel.Close], except that when ctx ends it cancels whatever still runs, and then
@@ -168,7 +104,7 @@ func (c *Channel) Shutdown(ctx context.Context) error {
 		FlushTraces()
 		return nil
 	case <-ctx.Done():
-		c.with(func(e *engine) { e.close(0) })
+		c.withEngine(func(e *engine) { e.close(0) })
 		<-c.done
 		return ctx.Err()
 	}
@@ -177,7 +113,7 @@ func (c *Channel) Shutdown(ctx context.Context) error {
 // startClosing begins the drain, and stops listening.
 func (c *Channel) startClosing() {
 	var listener net.Listener
-	c.with(func(e *engine) {
+	c.withEngine(func(e *engine) {
 		c.closing, listener = true, c.listener
 		e.close(noTimeout)
 	})

@@ -1,5 +1,8 @@
 package tchannel
 
+// One connection's socket: dialing it, and the goroutines that read it into the engine and write
+// the engine's output.
+
 import (
 	"cmp"
 	"context"
@@ -13,7 +16,7 @@ import (
 	"syscall"
 )
 
-// A connection's read buffer follows its traffic between these sizes.
+// A connection's read buffer grows and shrinks with its traffic, between these sizes.
 const (
 	minReadBuffer = 4 << 10
 	maxReadBuffer = 256 << 10
@@ -29,11 +32,11 @@ type connection struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	wake   chan struct{}
-	// resumed is nil unless reading is paused.
+	// resumed is nil unless reading is paused, and is closed to resume it.
 	resumed atomic.Pointer[chan struct{}]
 	// socket is nil while dialing. The channel's mutex guards it.
 	socket net.Conn
-	// raw is the same socket, unless that has TLS.
+	// raw gives non-blocking access to socket. It is nil for TLS.
 	raw syscall.RawConn
 }
 
@@ -57,7 +60,7 @@ func (c *connection) dial(address, serverName string) {
 	dial := new(net.Dialer).DialContext
 	if serverName != "" {
 		config := cmp.Or(c.channel.clientTLS.Clone(), &tls.Config{})
-		// The settings' own name stands in for the host's, but not for one that the peer gives.
+		// ClientTLS.ServerName overrides the host's name, but not a name in the peer's address.
 		if host, _, _ := net.SplitHostPort(address); host != serverName {
 			config.ServerName = serverName
 		}
@@ -69,7 +72,7 @@ func (c *connection) dial(address, serverName string) {
 		return
 	}
 	wanted := false
-	c.channel.with(func(e *engine) {
+	c.channel.withEngine(func(e *engine) {
 		if wanted = c.ctx.Err() == nil; wanted {
 			e.connected(c.id, socket.LocalAddr())
 			c.start(socket)
@@ -85,7 +88,7 @@ func (c *connection) read(socket net.Conn) {
 	for shortReads := 0; ; {
 		n, err := socket.Read(buffer)
 		if n > 0 {
-			c.channel.with(func(e *engine) { e.read(c.id, buffer[:n]) })
+			c.channel.withEngine(func(e *engine) { e.read(c.id, buffer[:n]) })
 		}
 		if err != nil {
 			c.closed(err)
@@ -119,7 +122,7 @@ func (c *connection) write(socket net.Conn) {
 		buffer := writeBuffers.Get().(*[]byte)
 		for {
 			*buffer = (*buffer)[:0]
-			c.channel.with(func(e *engine) { *buffer = e.output(c.id, *buffer) })
+			c.channel.withEngine(func(e *engine) { *buffer = e.output(c.id, *buffer) })
 			if len(*buffer) == 0 {
 				break
 			}
@@ -132,8 +135,9 @@ func (c *connection) write(socket net.Conn) {
 	}
 }
 
-// writeAtOnce never waits, and returns false if it leaves anything to the writer, an error included.
-// The engine asks for a write only once it has told the writer that there is no more, so that is idle.
+// writeAtOnce writes without blocking. It returns false if output is left for the writer goroutine,
+// which also reports any error. That goroutine is idle here: the engine asks for a write only after
+// telling it that there was no more output.
 func (c *connection) writeAtOnce(e *engine) bool {
 	pieces := e.pending(c.id)
 	if len(pieces) != 1 {
@@ -155,7 +159,7 @@ func (c *connection) closed(cause error) {
 	} else if errors.As(cause, &operation) {
 		cause = operation.Err // The engine names the peer itself.
 	}
-	c.channel.with(func(e *engine) { e.closed(c.id, cause) })
+	c.channel.withEngine(func(e *engine) { e.closed(c.id, cause) })
 }
 
 func (c *Channel) onConnect(id uint64, host string, port uint16, serverName string) {
@@ -164,7 +168,7 @@ func (c *Channel) onConnect(id uint64, host string, port uint16, serverName stri
 
 func (c *Channel) onWrite(id uint64) {
 	if conn := c.connections[id]; conn != nil {
-		c.unwritten = append(c.unwritten, conn)
+		c.writable = append(c.writable, conn)
 	}
 }
 
@@ -182,7 +186,7 @@ func (c *Channel) onReading(id uint64, wanted bool) {
 func (c *Channel) onShutdown(id uint64) {
 	if conn := c.connections[id]; conn != nil {
 		if socket, ok := conn.socket.(interface{ CloseWrite() error }); ok {
-			go socket.CloseWrite() // TLS writes, and so may wait.
+			go socket.CloseWrite() // With TLS this writes an alert, and may block.
 		}
 	}
 }
@@ -192,7 +196,7 @@ func (c *Channel) onClose(id uint64) {
 		delete(c.connections, id)
 		conn.cancel()
 		if secured, ok := conn.socket.(*tls.Conn); ok {
-			secured.NetConn().Close() // Its own Close writes, and so may wait.
+			secured.NetConn().Close() // tls.Conn.Close writes an alert, and may block.
 		} else if conn.socket != nil {
 			conn.socket.Close()
 		}

@@ -1,18 +1,21 @@
 package tchannel
 
+// The context.Context of an inbound request.
+
 import (
 	"context"
 	"sync"
 	"time"
 )
 
-// handling is a request's context. It sets no timer until it is asked whether it has ended.
-type handling struct {
-	channel   *Channel
-	id        uint64
-	inherited inheritance
-	// flow is set if the request is streamed.
-	flow *flow
+// requestContext is a handler's context. It starts its timer lazily, on the first use of Done, Err
+// or Value, because most handlers never ask.
+type requestContext struct {
+	channel *Channel
+	id      uint64
+	trace   traceContext
+	// streamState is set if the request is streamed.
+	streamState *streamState
 	// deadline is zero if there is none.
 	deadline time.Time
 
@@ -22,22 +25,22 @@ type handling struct {
 	cancelled bool
 }
 
-type handlingKey struct{}
+type requestContextKey struct{}
 
-func (h *handling) Deadline() (time.Time, bool) { return h.deadline, !h.deadline.IsZero() }
+func (h *requestContext) Deadline() (time.Time, bool) { return h.deadline, !h.deadline.IsZero() }
 
-func (h *handling) Done() <-chan struct{} { return h.context().Done() }
+func (h *requestContext) Done() <-chan struct{} { return h.context().Done() }
 
-func (h *handling) Err() error { return h.context().Err() }
+func (h *requestContext) Err() error { return h.context().Err() }
 
-func (h *handling) Value(key any) any {
-	if key == (handlingKey{}) {
+func (h *requestContext) Value(key any) any {
+	if key == (requestContextKey{}) {
 		return h
 	}
 	return h.context().Value(key)
 }
 
-func (h *handling) context() context.Context {
+func (h *requestContext) context() context.Context {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.inner == nil {
@@ -53,7 +56,7 @@ func (h *handling) context() context.Context {
 	return h.inner
 }
 
-func (h *handling) cancel() {
+func (h *requestContext) cancel() {
 	h.mu.Lock()
 	h.cancelled = true
 	stop := h.stop

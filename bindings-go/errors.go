@@ -1,5 +1,7 @@
 package tchannel
 
+// The public error types, and their codes.
+
 import (
 	"context"
 	"fmt"
@@ -25,23 +27,23 @@ const (
 // Error returns the code's name, such as "bad-request".
 func (c Code) Error() string { return statusName(c) }
 
-// Error says why a call got no response. A handler that returns one of its own, or an error that
-// wraps one or a [Code], sends that code to its caller.
+// Error says why a call got no response. A handler sends a code to its caller by returning an Error
+// that it made, a [Code], or an error that wraps either.
 type Error struct {
 	Code    Code
 	Message string
-	// ofCall marks the outcome of a call, as opposed to an error that a handler made.
-	ofCall bool
+	// fromCall is true for the outcome of a call, and false for an error that a handler made.
+	fromCall bool
 }
 
 func errorf(code Code, format string, args ...any) *Error {
 	return &Error{Code: code, Message: printable(fmt.Sprintf(format, args...))}
 }
 
-// ofCall marks err, if it is an [*Error], as the outcome of a call.
-func ofCall(err error) error {
+// markCallOutcome records that an outbound call ended with err, in case a handler returns it.
+func markCallOutcome(err error) error {
 	if e, ok := err.(*Error); ok {
-		e.ofCall = true
+		e.fromCall = true
 	}
 	return err
 }

@@ -1,5 +1,7 @@
 package tchannel
 
+// Inbound requests: registering handlers, running each request on a goroutine, and answering.
+
 import (
 	"context"
 	"errors"
@@ -9,7 +11,7 @@ import (
 	"time"
 )
 
-// RequestInfo says who calls what.
+// RequestInfo holds a request's names and transport headers.
 type RequestInfo struct {
 	Service  string
 	Endpoint string
@@ -33,10 +35,27 @@ type Request struct {
 // Handler answers a request, in a goroutine of its own. A nil response is an empty one.
 //
 // ctx has the caller's deadline. It ends when the call is cancelled or loses its connection, and
-// when the handler returns. An [*ApplicationError], a [*BusinessError], a [Code] or an [*Error] that it made reaches
-// the caller as it is, and so does the timeout or cancellation of a call of its own. Any other error
-// or a panic is logged, and the caller gets [ErrUnexpected].
+// when the handler returns.
+//
+// The caller receives unchanged an [*ApplicationError], a [*BusinessError], a [Code], an [*Error]
+// that the handler made, and the timeout or cancellation of a call that the handler made. Any other
+// error or a panic is logged, and the caller gets [ErrUnexpected].
 type Handler func(ctx context.Context, request *Request) (*Response, error)
+
+// A RegisterOption changes what a handler serves.
+type RegisterOption func(*route)
+
+// ForService makes a handler serve this service, not the channel's own.
+func ForService(name string) RegisterOption { return func(r *route) { r.service = name } }
+
+// ForScheme makes a handler of [Channel.Register] or [Channel.RegisterStream] serve this arg
+// scheme, not "raw". The handler encodes headers and bodies itself.
+func ForScheme(name string) RegisterOption { return func(r *route) { r.scheme = name } }
+
+type route struct {
+	service, scheme, endpoint string
+	fallback, streamed        bool
+}
 
 type registration struct {
 	handler  Handler
@@ -60,8 +79,8 @@ func (c *Channel) register(r route, handler Handler, options []RegisterOption) e
 	for _, option := range options {
 		option(&r)
 	}
-	handler, err := wrap(handler, c.inbound), c.closedError()
-	c.with(func(e *engine) {
+	handler, err := chain(handler, c.inbound), c.closedError()
+	c.withEngine(func(e *engine) {
 		var id uint32
 		if id, err = e.register(r); err == nil {
 			c.handlers[id] = registration{handler, r.streamed}
@@ -70,29 +89,29 @@ func (c *Channel) register(r route, handler Handler, options []RegisterOption) e
 	return err
 }
 
-func (c *Channel) onRequest(id uint64, handler uint32, request *Request, timeLeft time.Duration, inherited inheritance) {
-	ctx := &handling{channel: c, id: id, inherited: inherited}
+func (c *Channel) onRequest(id uint64, handler uint32, request *Request, timeLeft time.Duration, trace traceContext) {
+	ctx := &requestContext{channel: c, id: id, trace: trace}
 	if timeLeft != noTimeout {
-		ctx.deadline = c.polled.Add(timeLeft)
+		ctx.deadline = c.polledAt.Add(timeLeft)
 	}
 	if c.requests[id] = ctx; len(c.requests) == 2 {
 		c.backlog.busy.Store(true)
 	}
 	registered := c.handlers[handler]
 	if registered.streamed {
-		ctx.flow = c.newFlow(id, request.Scheme)
+		ctx.streamState = c.newStreamState(id, request.Scheme)
 	}
 	go c.serve(ctx, registered.handler, request)
 }
 
 func (c *Channel) onCancelled(id uint64, cause *Error) {
-	// After a timeout the context ends by its own timer, and so with DeadlineExceeded. A stream's may
-	// have none.
-	if ctx := c.requests[id]; ctx != nil && (cause.Code != ErrTimeout || c.flows[id] != nil) {
+	// After a timeout, leave the context to its own timer, so that it ends with DeadlineExceeded. A
+	// stream's context may have no timer.
+	if ctx := c.requests[id]; ctx != nil && (cause.Code != ErrTimeout || c.streamStates[id] != nil) {
 		ctx.cancel()
 	}
-	c.flows[id].end(cause, cause)
-	delete(c.flows, id)
+	c.streamStates[id].end(cause, cause)
+	delete(c.streamStates, id)
 	delete(c.requests, id)
 }
 
@@ -101,7 +120,7 @@ var (
 	errReturned = errors.New("the stream's handler has returned")
 )
 
-func (c *Channel) serve(ctx *handling, handler Handler, request *Request) {
+func (c *Channel) serve(ctx *requestContext, handler Handler, request *Request) {
 	var response *Response
 	err := errExited
 	defer func() {
@@ -115,23 +134,23 @@ func (c *Channel) serve(ctx *handling, handler Handler, request *Request) {
 	response, err = handler(ctx, request)
 }
 
-func (c *Channel) answer(ctx *handling, response *Response, err error) {
+func (c *Channel) answer(ctx *requestContext, response *Response, err error) {
 	var code Code
 	var message string
 	failed := err != nil
 	if failed {
-		response, code, message = classify(ctx, err)
+		response, code, message = classifyError(ctx, err)
 	} else if response == nil {
 		response = &Response{}
 	}
-	c.soon(func(e *engine) {
+	c.submit(func(e *engine) {
 		if e == nil {
 			return
 		}
 		delete(c.requests, ctx.id)
-		if ctx.flow != nil {
-			ctx.flow.end(errReturned, errReturned)
-			delete(c.flows, ctx.id)
+		if ctx.streamState != nil {
+			ctx.streamState.end(errReturned, errReturned)
+			delete(c.streamStates, ctx.id)
 		}
 		var invalid error
 		switch {
@@ -148,9 +167,10 @@ func (c *Channel) answer(ctx *handling, response *Response, err error) {
 	})
 }
 
-// classify gives a handler's error as a response, or else as a message and any code that it has.
-func classify(ctx context.Context, err error) (response *Response, code Code, message string) {
-	// Unlike Error, this copes with a nil pointer in the interface.
+// classifyError turns a handler's error into an application error's response, or else into a code
+// and a message. Code 0 means that the handler has failed.
+func classifyError(ctx context.Context, err error) (response *Response, code Code, message string) {
+	// Unlike err.Error, Sprint copes with a nil pointer inside the interface.
 	message = fmt.Sprint(err)
 	defer func() { _ = recover() }()
 	var application *ApplicationError

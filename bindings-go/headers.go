@@ -1,5 +1,7 @@
 package tchannel
 
+// Encodes and decodes the application headers of the Thrift and HTTP schemes, through libtchannel.
+
 // #include <tchannel.h>
 import "C"
 
@@ -27,17 +29,18 @@ func encodePairs(
 	for i, pair := range pairs {
 		headers[i] = C.tchannel_header_t{key: pinned(pair[0]), value: pinned(pair[1])}
 	}
-	return made(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
+	return takeBuffer(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
 		return encode(unsafe.SliceData(headers), C.size_t(len(headers)), buffer)
 	})
 }
 
-// decodePairs takes bytes that the engine has checked. They stay in place while decode runs.
+// decodePairs returns the pairs that decode finds in bytes, which the engine has validated. bytes
+// is pinned while decode runs.
 func decodePairs(bytes []byte, decode func(*C.tchannel_header_t, C.size_t, *C.size_t)) [][2]string {
 	var pinner runtime.Pinner
 	defer pinner.Unpin()
 	pinner.Pin(unsafe.SliceData(bytes))
-	// A header has two lengths of two bytes.
+	// A header takes at least four bytes, which bounds their number.
 	headers := scratch[C.tchannel_header_t](new([]uint64), min(len(bytes)/4+1, math.MaxUint16))
 	var count C.size_t
 	decode(&headers[0], C.size_t(len(headers)), &count)

@@ -1,5 +1,8 @@
 package tchannel
 
+// Adapters between net/http and the "http" scheme: a RoundTripper, and a server for an
+// http.Handler.
+
 import (
 	"cmp"
 	"context"
@@ -14,16 +17,16 @@ import (
 )
 
 // HTTPTransport returns a transport for an [http.Client], which sends each request as a stream in
-// the "http" scheme. It goes where target says, whatever host the URL names. tchannel-go finds its
-// handler by the Endpoint; others need none.
-func (c *Channel) HTTPTransport(target Call) http.RoundTripper { return transport{c, target} }
+// the "http" scheme. Requests go to target, whatever host their URL names. A tchannel-go server
+// finds its handler by target's Endpoint; other servers need none.
+func (c *Channel) HTTPTransport(target Call) http.RoundTripper { return httpTransport{c, target} }
 
-type transport struct {
+type httpTransport struct {
 	channel *Channel
 	call    Call
 }
 
-func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
+func (t httpTransport) RoundTrip(request *http.Request) (*http.Response, error) {
 	body := cmp.Or[io.ReadCloser](request.Body, http.NoBody)
 	stream, err := t.start(request)
 	if err != nil {
@@ -32,7 +35,7 @@ func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	}
 	go func() {
 		defer body.Close()
-		if _, err := io.Copy(stream, measured(body, cmp.Or(request.ContentLength, -1))); err != nil {
+		if _, err := io.Copy(stream, checkLength(body, cmp.Or(request.ContentLength, -1))); err != nil {
 			stream.abort(err)
 		} else {
 			stream.CloseWrite()
@@ -50,11 +53,11 @@ func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	}
 	return &http.Response{
 		Status: fmt.Sprintf("%d %s", status, reason), StatusCode: status, Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
-		Header: header, Body: readCloser{measured(stream, length), stream.Close}, ContentLength: contentLength(header), Request: request,
+		Header: header, Body: readCloser{checkLength(stream, length), stream.Close}, ContentLength: contentLength(header), Request: request,
 	}, nil
 }
 
-func (t transport) start(request *http.Request) (_ *Stream, err error) {
+func (t httpTransport) start(request *http.Request) (_ *Stream, err error) {
 	header := http.Header{}
 	maps.Copy(header, request.Header)
 	if host := cmp.Or(request.Host, request.URL.Host); host != "" {
@@ -67,13 +70,13 @@ func (t transport) start(request *http.Request) (_ *Stream, err error) {
 	call.Scheme, call.Body = "http", nil
 	call.Headers, err = encodeHTTPRequest(cmp.Or(request.Method, http.MethodGet), request.URL.RequestURI(), toPairs(header))
 	if err != nil {
-		return nil, ofCall(err)
+		return nil, markCallOutcome(err)
 	}
 	return t.channel.Stream(request.Context(), call)
 }
 
 // RegisterHTTP serves all the service's requests in the "http" scheme with handler, as
-// [Channel.RegisterStream] does. What it writes is sent without buffering.
+// [Channel.RegisterStream] does. The handler's writes are sent without buffering.
 func (c *Channel) RegisterHTTP(handler http.Handler, options ...RegisterOption) error {
 	if handler == nil {
 		return c.Register("", nil)
@@ -88,7 +91,7 @@ func (c *Channel) RegisterHTTP(handler http.Handler, options ...RegisterOption) 
 		request := &http.Request{
 			Method: method, URL: parsed, RequestURI: target, Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
 			Header: header, Host: cmp.Or(parsed.Host, header.Get("Host")), RemoteAddr: raw.Peer,
-			Body: io.NopCloser(measured(stream, contentLength(header))), ContentLength: contentLength(header),
+			Body: io.NopCloser(checkLength(stream, contentLength(header))), ContentLength: contentLength(header),
 		}
 		header.Del("Host")
 		writer := &responseWriter{stream: stream, header: http.Header{}, method: method}
@@ -99,7 +102,8 @@ func (c *Channel) RegisterHTTP(handler http.Handler, options ...RegisterOption) 
 				panic(cause)
 			}
 		}()
-		// httputil.ReverseProxy aborts a response that breaks off only if it finds a server here.
+		// httputil.ReverseProxy aborts a truncated response only if the context names an
+		// http.Server.
 		handler.ServeHTTP(writer, request.WithContext(context.WithValue(ctx, http.ServerContextKey, &http.Server{})))
 		if writer.Flush(); writer.err == nil && writer.left > 0 {
 			return errors.New("the body is shorter than its Content-Length")
@@ -114,7 +118,7 @@ type responseWriter struct {
 	header http.Header
 	method string
 	begun  bool
-	// left is what Content-Length still allows, or negative.
+	// left is the bytes that Content-Length still allows, or negative for any number.
 	left     int64
 	discards bool
 	err      error
@@ -135,7 +139,7 @@ func (w *responseWriter) WriteHeader(status int) {
 	if err == nil {
 		err = w.stream.Respond(&Response{Headers: head})
 	}
-	w.err = ofCall(err)
+	w.err = markCallOutcome(err)
 }
 
 func (w *responseWriter) Write(p []byte) (int, error) {
@@ -166,15 +170,16 @@ func hasBody(method string, status int) bool {
 	return method != http.MethodHead && status != http.StatusNoContent && status != http.StatusNotModified
 }
 
-// measured returns a reader that fails unless body has length bytes. A negative length is any.
-func measured(body io.Reader, length int64) io.Reader { return &measuring{body, length, 0} }
+// checkLength returns a reader that fails unless body has length bytes. A negative length allows
+// any.
+func checkLength(body io.Reader, length int64) io.Reader { return &lengthChecker{body, length, 0} }
 
-type measuring struct {
+type lengthChecker struct {
 	body         io.Reader
 	length, read int64
 }
 
-func (m *measuring) Read(p []byte) (int, error) {
+func (m *lengthChecker) Read(p []byte) (int, error) {
 	n, err := m.body.Read(p)
 	if m.read += int64(n); m.length >= 0 && m.read > m.length {
 		return 0, errors.New("the body is longer than its Content-Length")

@@ -1,5 +1,7 @@
 package tchannel
 
+// An IDL loaded at run time, and conversion between JSON and Thrift by its types.
+
 // #include <stdlib.h>
 // #include <tchannel.h>
 import "C"
@@ -22,7 +24,7 @@ const (
 // concurrent use.
 //
 // A type is named "Item", "include.Item", "Service::method_args" or "Service::method_result". Every
-// failure is an [ErrBadRequest] that says where it lies.
+// failure is an [ErrBadRequest] that names the line or the field at fault.
 type IDL struct{ c *C.tchannel_idl_t }
 
 // IDLOptions are the settings of an [IDL]. A zero field has its default.
@@ -61,7 +63,7 @@ func LoadIDL(path string, options *IDLOptions) (*IDL, error) {
 // ToThrift returns the Thrift bytes for the JSON text of a value of the named type.
 func (idl *IDL) ToThrift(typeName string, json []byte, protocol ThriftProtocol) ([]byte, error) {
 	defer runtime.KeepAlive(idl)
-	return made(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
+	return takeBuffer(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
 		return C.tchannel_idl_to_thrift(idl.c, cText(typeName), pointer(json), C.size_t(len(json)), C.tchannel_thrift_protocol_t(protocol), buffer)
 	})
 }
@@ -69,7 +71,7 @@ func (idl *IDL) ToThrift(typeName string, json []byte, protocol ThriftProtocol) 
 // ToJSON returns the JSON text for the Thrift bytes of a value of the named type.
 func (idl *IDL) ToJSON(typeName string, thrift []byte, protocol ThriftProtocol) ([]byte, error) {
 	defer runtime.KeepAlive(idl)
-	return made(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
+	return takeBuffer(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
 		return C.tchannel_idl_to_json(idl.c, cText(typeName), pointer(thrift), C.size_t(len(thrift)), C.tchannel_thrift_protocol_t(protocol), buffer)
 	})
 }
@@ -82,18 +84,8 @@ func (c *Channel) PublishIDL(idl *IDL, options ...RegisterOption) error {
 		option(&r)
 	}
 	err := c.closedError()
-	c.with(func(e *engine) {
+	c.withEngine(func(e *engine) {
 		err = check(func() C.tchannel_status_t { return C.tchannel_engine_publish_idl(e.c, cText(r.service), idl.c) })
 	})
 	return err
-}
-
-// made returns the bytes of the buffer that action makes.
-func made(action func(**C.tchannel_buffer_t) C.tchannel_status_t) ([]byte, error) {
-	var buffer *C.tchannel_buffer_t
-	if err := check(func() C.tchannel_status_t { return action(&buffer) }); err != nil {
-		return nil, err
-	}
-	defer C.tchannel_buffer_free(buffer)
-	return clone(C.tchannel_buffer_bytes(buffer)), nil
 }

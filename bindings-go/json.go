@@ -1,5 +1,7 @@
 package tchannel
 
+// Typed calls and handlers in the "json" scheme.
+
 import (
 	"context"
 	"encoding/json"
@@ -37,7 +39,7 @@ type JSONResponse[Body any] struct {
 func CallJSON[Body any](ctx context.Context, c *Channel, call JSONCall) (*JSONResponse[Body], error) {
 	headers, body, err := encodeJSON(call.Headers, call.Body)
 	if err != nil {
-		return nil, ofCall(errorf(ErrBadRequest, "%v", err))
+		return nil, markCallOutcome(errorf(ErrBadRequest, "%v", err))
 	}
 	raw, err := c.Call(ctx, Call{
 		Service: call.Service, Endpoint: call.Endpoint, Peer: call.Peer, Headers: headers, Body: body,
@@ -48,7 +50,7 @@ func CallJSON[Body any](ctx context.Context, c *Channel, call JSONCall) (*JSONRe
 	}
 	response := &JSONResponse[Body]{TransportHeaders: raw.TransportHeaders}
 	if err := decodeJSON(raw.Headers, raw.Body, &response.Headers, &response.Body); err != nil {
-		return nil, ofCall(errorf(ErrUnexpected, "bad response to %s::%s: %v", call.Service, call.Endpoint, err))
+		return nil, markCallOutcome(errorf(ErrUnexpected, "bad response to %s::%s: %v", call.Service, call.Endpoint, err))
 	}
 	return response, nil
 }

@@ -127,7 +127,7 @@ func (c *Channel) lookUp(source uint64, attempt chan struct{}, name lookupName) 
 	}
 	answer, err := name.find()
 	runningLookups.release(name)
-	c.with(func(e *engine) {
+	c.withEngine(func(e *engine) {
 		if c.lookups.finish(source, attempt) {
 			e.found(source, answer, err)
 		}

@@ -1,5 +1,7 @@
 package tchannel
 
+// Middleware (interceptors): chaining it, and the header access that it needs.
+
 // #include <tchannel.h>
 import "C"
 
@@ -13,15 +15,15 @@ import (
 // the call has started.
 type Caller func(ctx context.Context, call Call) (*Response, error)
 
-// wrap puts the first middleware outermost.
-func wrap[F any](inner F, middleware []func(F) F) F {
+// chain wraps inner in middleware, the first outermost.
+func chain[F any](inner F, middleware []func(F) F) F {
 	for _, outer := range slices.Backward(middleware) {
 		inner = outer(inner)
 	}
 	return inner
 }
 
-// SetHeader sets one application header. The scheme must give them names, as "raw" does not.
+// SetHeader sets one application header. It fails in the "raw" scheme, whose headers have no names.
 func (call *Call) SetHeader(key, value string) error {
 	return check(func() C.tchannel_status_t {
 		var edited *C.tchannel_call_t
@@ -37,7 +39,7 @@ func (call *Call) SetHeader(key, value string) error {
 
 // Header returns the value of one application header, or "".
 func (r *Request) Header(key string) string {
-	value, _ := made(func(value **C.tchannel_buffer_t) C.tchannel_status_t {
+	value, _ := takeBuffer(func(value **C.tchannel_buffer_t) C.tchannel_status_t {
 		return C.tchannel_header_find(cText(r.Scheme), pointer(r.Headers), C.size_t(len(r.Headers)), cText(key), value)
 	})
 	return string(value)

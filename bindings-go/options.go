@@ -1,5 +1,7 @@
 package tchannel
 
+// A channel's options, and their names in the engine.
+
 import (
 	"crypto/tls"
 	"log/slog"
@@ -17,14 +19,15 @@ const (
 	ChecksumFarmhash Checksum = "farmhash"
 )
 
-// ClaimAt says when the servers of a backup request claim it from each other.
+// ClaimAt says when a server that runs a backup (hedged) request claims it, which cancels the other
+// server's copy.
 type ClaimAt string
 
 // The moments of a claim.
 const (
-	// ClaimAtStart has the request mostly run once.
+	// ClaimAtStart claims when the handler starts, so that the request usually runs once.
 	ClaimAtStart ClaimAt = "start"
-	// ClaimAtFinish has the faster server win.
+	// ClaimAtFinish claims on answering, so that the faster server wins.
 	ClaimAtFinish ClaimAt = "finish"
 )
 
@@ -32,15 +35,16 @@ const (
 type Options struct {
 	// Peers are where calls without a Peer go: see [Channel.SetPeers].
 	Peers []string
-	// ClientTLS has every peer dialed with TLS, unless it says "?plain".
+	// ClientTLS is used to dial every peer whose address does not say "?plain".
 	ClientTLS *tls.Config
-	// ServerTLS has the listener take only TLS connections.
+	// ServerTLS makes the listener accept only TLS connections.
 	ServerTLS *tls.Config
 	// InboundMiddleware runs around every handler, the first outermost.
 	InboundMiddleware []func(next Handler) Handler
 	// OutboundMiddleware runs around every call, with all of its attempts.
 	OutboundMiddleware []func(next Caller) Caller
-	// ClaimPeers are the networks, IP addresses and "host:port" that callers may have claims sent to.
+	// ClaimPeers are the networks, IP addresses and "host:port" to which this server may send the
+	// claims that its callers ask for.
 	ClaimPeers []string
 	// ClaimAt is by default [ClaimAtFinish].
 	ClaimAt ClaimAt
@@ -50,7 +54,7 @@ type Options struct {
 	ProcessName string
 	// Cluster tells TTHeader peers which cluster calls come from. Default: "default".
 	Cluster string
-	// IDC tells them which data centre.
+	// IDC tells TTHeader peers which data centre calls come from.
 	IDC string
 	// Checksum is by default CRC-32C.
 	Checksum Checksum
@@ -67,16 +71,19 @@ type Options struct {
 	MaxUnsentBytes int
 	// MaxUnreadBytes of streams may wait for their readers on one connection. Default: 1 MiB.
 	MaxUnreadBytes int
-	// MaxPoolConnections limits the connections to one peer that carry a call each. Default: 256.
+	// MaxPoolConnections limits the pooled connections to one peer, each of which carries one call
+	// at a time. Default: 256.
 	MaxPoolConnections int
-	// MaxMetricSeries limits the services and endpoints that are counted apart. Default: 1,000.
+	// MaxMetricSeries limits the pairs of a service and an endpoint that get counters of their own.
+	// Default: 1,000.
 	MaxMetricSeries int
-	// RetryLimit limits the attempts after a call's first. A negative one allows none. Default: 4.
+	// RetryLimit limits the retries of one call. A negative value allows none. Default: 4.
 	RetryLimit int
-	// RetryBudgetPercent limits retries and backup requests for a hundred calls to a service. A negative
-	// one is 0. Default: 20.
+	// RetryBudgetPercent limits retries and backup requests per hundred calls to a service. A
+	// negative value means 0. Default: 20.
 	RetryBudgetPercent int
-	// CircuitMinCalls are made in a failure domain before its circuit may open. Default: 20.
+	// CircuitMinCalls is the number of calls in a failure domain before its circuit breaker may
+	// open. Default: 20.
 	CircuitMinCalls int
 
 	// CallTimeout is for a call whose context has no deadline. Default: 30 s.
@@ -95,10 +102,11 @@ type Options struct {
 	StallTimeout time.Duration
 	// PoolIdleTimeout is how long a pooled connection is kept without a call. Default: 60 s.
 	PoolIdleTimeout time.Duration
-	// AttemptTimeout is for an attempt of a call that may be repeated after a timeout. Default: half of
-	// the call's time.
+	// AttemptTimeout limits each attempt of a call that may be retried after a timeout. Default:
+	// half of the call's time.
 	AttemptTimeout time.Duration
-	// BackupDelay is how long a backup request is held back. A negative one is none. Default: 10 ms.
+	// BackupDelay is how long a backup request is held back. A negative value means no delay.
+	// Default: 10 ms.
 	BackupDelay time.Duration
 	// CircuitCooldown is how long an open circuit lets no call through. Default: 5 s.
 	CircuitCooldown time.Duration
@@ -151,7 +159,8 @@ func (o *Options) numbers() map[string]int64 {
 	return numbers
 }
 
-// millis rounds away from zero, so that only zero is zero.
+// millis rounds away from zero, so that a short duration does not become 0, which means the
+// default.
 func millis(d time.Duration) int64 {
 	whole := d.Milliseconds()
 	if rest := d % time.Millisecond; rest > 0 {
@@ -160,19 +169,4 @@ func millis(d time.Duration) int64 {
 		whole--
 	}
 	return whole
-}
-
-// A RegisterOption changes what a handler serves.
-type RegisterOption func(*route)
-
-// ForService makes a handler serve this service, not the channel's own.
-func ForService(name string) RegisterOption { return func(r *route) { r.service = name } }
-
-// ForScheme makes a handler of [Channel.Register] or [Channel.RegisterStream] serve this arg scheme, not "raw". It encodes
-// headers and bodies itself.
-func ForScheme(name string) RegisterOption { return func(r *route) { r.scheme = name } }
-
-type route struct {
-	service, scheme, endpoint string
-	fallback, streamed        bool
 }

@@ -14,7 +14,7 @@ const acceptBackoff = 200 * time.Millisecond
 // reachesCaller says whether a handler that returns e sends e's code to its caller. Most errors of
 // an outbound call would mislead that caller: "busy" says that the handler never ran.
 func (e *Error) reachesCaller() bool {
-	return !e.ofCall || e.Code == ErrTimeout || e.Code == ErrCancelled
+	return !e.fromCall || e.Code == ErrTimeout || e.Code == ErrCancelled
 }
 
 // addTo returns headers together with the transport headers that carry r. Those in headers win.

@@ -52,7 +52,7 @@ func TestAHandlerPassesOnTheErrorsThatTheEngineWould(t *testing.T) {
 	for fromCall, want := range map[bool][]Code{false: policies.PassedOnFromHandler, true: policies.PassedOnFromCall} {
 		var got []Code
 		for _, code := range policies.Codes {
-			if _, sent, _ := classify(t.Context(), &Error{Code: code, ofCall: fromCall}); sent != 0 {
+			if _, sent, _ := classifyError(t.Context(), &Error{Code: code, fromCall: fromCall}); sent != 0 {
 				got = append(got, sent)
 			}
 		}

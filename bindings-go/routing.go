@@ -1,32 +1,37 @@
 package tchannel
 
-// RetryOn says when a call is made again, on another peer. By default it is only if it surely did not
-// run.
+// A call's routing and retry options.
+
+// RetryOn says when a call is retried on another peer. By default, only a call that surely did not
+// run is retried.
 type RetryOn string
 
-// The cases in which a call may be repeated.
+// The cases in which a call may be retried.
 const (
-	// RetryNever is not even then.
+	// RetryNever does not retry, even if the call surely did not run.
 	RetryNever RetryOn = "n"
-	// RetryOnConnectionError is also if its connection was lost.
+	// RetryOnConnectionError also retries if the call's connection was lost.
 	RetryOnConnectionError RetryOn = "c"
-	// RetryOnTimeout is also if an attempt took longer than AttemptTimeout.
+	// RetryOnTimeout also retries if an attempt took longer than AttemptTimeout.
 	RetryOnTimeout RetryOn = "t"
-	// RetryOnConnectionErrorAndTimeout is in both of those cases.
+	// RetryOnConnectionErrorAndTimeout also retries after a lost connection or an attempt that took
+	// too long.
 	RetryOnConnectionErrorAndTimeout RetryOn = "ct"
 )
 
-// Routing says which peers a call goes to, and how often. Routers heed it too.
+// Routing says which peers a call goes to, and when it is retried. Routers follow it too.
 type Routing struct {
 	RetryOn RetryOn
-	// RetryLimit is in place of the channel's. A negative one allows no retry.
+	// RetryLimit overrides the channel's. A negative value allows no retry.
 	RetryLimit int
-	// ShardKey sends all calls that have the same to one peer.
+	// ShardKey sends all calls with the same key to the same peer.
 	ShardKey string
 	// RoutingDelegate is another service, to whose peers the call goes.
 	RoutingDelegate string
-	// FailureDomain has the call refused while most others to its service with the same one fail.
+	// FailureDomain names the call's circuit breaker. The call is refused while most calls to the
+	// same service and failure domain fail.
 	FailureDomain string
-	// Backup sends the call to a second peer too, if the first has not answered after BackupDelay.
+	// Backup makes the call a hedged request: it also goes to a second peer if the first has not
+	// answered after BackupDelay.
 	Backup bool
 }

@@ -1,5 +1,7 @@
 package tchannel
 
+// Spans, carried in a context.Context, and their propagation headers.
+
 // #include <tchannel.h>
 import "C"
 
@@ -7,11 +9,10 @@ import (
 	"context"
 	"fmt"
 	"runtime"
-	"unsafe"
 )
 
-// Span is a place in a trace: a span of this process or of a caller. It is safe for concurrent use,
-// and is recorded only while tracing is on and its trace is sampled.
+// Span is a span of this process or of a caller. It is safe for concurrent use, and is recorded
+// only while tracing is on and its trace is sampled.
 type Span struct{ c *C.tchannel_span_t }
 
 type spanKey struct{}
@@ -47,11 +48,11 @@ func SpanFromContext(ctx context.Context) *Span {
 	span, ok := ctx.Value(spanKey{}).(*Span)
 	if !ok {
 		var baggage []byte
-		if parent := parentOf(ctx); parent != nil {
-			baggage = parent.inherited.baggage
+		if parent := requestOf(ctx); parent != nil {
+			baggage = parent.trace.baggage
 		}
-		span, _ = newSpan(func(made **C.tchannel_span_t) C.tchannel_status_t {
-			return C.tchannel_span_from_baggage(pointer(baggage), C.size_t(len(baggage)), made)
+		span, _ = newSpan(func(out **C.tchannel_span_t) C.tchannel_status_t {
+			return C.tchannel_span_from_baggage(pointer(baggage), C.size_t(len(baggage)), out)
 		})
 	}
 	return span
@@ -70,8 +71,8 @@ func startSpan(ctx context.Context, kind C.tchannel_span_kind_t, name, peer stri
 	if options == nil {
 		options = &SpanOptions{}
 	}
-	span, err := newSpan(func(made **C.tchannel_span_t) C.tchannel_status_t {
-		return C.tchannel_span_start(parent.c, kind, cText(name), cText(peer), cText(options.Layer), C.int32_t(options.Component), made)
+	span, err := newSpan(func(out **C.tchannel_span_t) C.tchannel_status_t {
+		return C.tchannel_span_start(parent.c, kind, cText(name), cText(peer), cText(options.Layer), C.int32_t(options.Component), out)
 	})
 	if err != nil && options.Layer != "" {
 		return startSpan(ctx, kind, name, peer, &SpanOptions{Component: options.Component})
@@ -84,18 +85,20 @@ func StartSpan(ctx context.Context, name string) (context.Context, *Span) {
 	return startSpan(ctx, C.TCHANNEL_SPAN_LOCAL, name, "", nil)
 }
 
-// StartEntrySpan starts a span for a request that has arrived. [Extract] gives it its caller.
+// StartEntrySpan starts a span for a request that has arrived. Use [Extract] first to make the
+// caller's span its parent.
 func StartEntrySpan(ctx context.Context, name string, options *SpanOptions) (context.Context, *Span) {
 	return startSpan(ctx, C.TCHANNEL_SPAN_ENTRY, name, "", options)
 }
 
-// StartExitSpan starts a span for a request to peer. [Inject] gives that its headers.
+// StartExitSpan starts a span for a request to peer. [Inject] gives the headers to send with that
+// request.
 func StartExitSpan(ctx context.Context, name, peer string, options *SpanOptions) (context.Context, *Span) {
 	return startSpan(ctx, C.TCHANNEL_SPAN_EXIT, name, peer, options)
 }
 
-// Extract returns ctx under the caller's span that headers, such as an [net/http.Header], name.
-// Invalid headers name none.
+// Extract returns a context whose span is the caller's, according to headers such as an
+// [net/http.Header]. Invalid headers give a span outside any trace.
 func Extract(ctx context.Context, headers map[string][]string) context.Context {
 	pairs := map[string]string{}
 	for name, values := range headers {
@@ -103,9 +106,9 @@ func Extract(ctx context.Context, headers map[string][]string) context.Context {
 			pairs[name] = values[len(values)-1]
 		}
 	}
-	span, _ := newSpan(func(made **C.tchannel_span_t) C.tchannel_status_t {
+	span, _ := newSpan(func(out **C.tchannel_span_t) C.tchannel_status_t {
 		return withPairs(pairs, func(pairs *C.tchannel_header_t, count C.size_t) C.tchannel_status_t {
-			return C.tchannel_span_extract(pairs, count, made)
+			return C.tchannel_span_extract(pairs, count, out)
 		})
 	})
 	return context.WithValue(ctx, spanKey{}, span)
@@ -113,15 +116,15 @@ func Extract(ctx context.Context, headers map[string][]string) context.Context {
 
 // Inject returns the headers of a request that is made under ctx.
 func Inject(ctx context.Context) map[string]string {
-	return SpanFromContext(ctx).pairs(func(span *C.tchannel_span_t, made **C.tchannel_texts_t) C.tchannel_status_t {
-		return C.tchannel_span_inject(span, made)
+	return SpanFromContext(ctx).pairs(func(span *C.tchannel_span_t, out **C.tchannel_texts_t) C.tchannel_status_t {
+		return C.tchannel_span_inject(span, out)
 	})
 }
 
-// Correlation returns the entries that travel with ctx's trace.
+// Correlation returns the correlation entries, which travel with ctx's trace.
 func Correlation(ctx context.Context) map[string]string {
-	return SpanFromContext(ctx).pairs(func(span *C.tchannel_span_t, made **C.tchannel_texts_t) C.tchannel_status_t {
-		return C.tchannel_span_correlation(span, made)
+	return SpanFromContext(ctx).pairs(func(span *C.tchannel_span_t, out **C.tchannel_texts_t) C.tchannel_status_t {
+		return C.tchannel_span_correlation(span, out)
 	})
 }
 
@@ -129,8 +132,8 @@ func Correlation(ctx context.Context) map[string]string {
 func Correlate(ctx context.Context, key, value string) (context.Context, error) {
 	old := SpanFromContext(ctx)
 	defer runtime.KeepAlive(old)
-	span, err := newSpan(func(made **C.tchannel_span_t) C.tchannel_status_t {
-		return C.tchannel_span_correlate(old.c, cText(key), cText(value), made)
+	span, err := newSpan(func(out **C.tchannel_span_t) C.tchannel_status_t {
+		return C.tchannel_span_correlate(old.c, cText(key), cText(value), out)
 	})
 	if err != nil {
 		return ctx, err
@@ -152,7 +155,7 @@ func (s *Span) Log(fields map[string]string) {
 	})
 }
 
-// Fail marks the span as failed and logs err, unless that is nil.
+// Fail marks the span as failed and logs err. It does nothing if err is nil.
 func (s *Span) Fail(err error) {
 	defer runtime.KeepAlive(s)
 	if err != nil {
@@ -168,45 +171,6 @@ func (s *Span) End() {
 
 func (s *Span) pairs(list func(*C.tchannel_span_t, **C.tchannel_texts_t) C.tchannel_status_t) map[string]string {
 	defer runtime.KeepAlive(s)
-	flat, _ := listed(func(made **C.tchannel_texts_t) C.tchannel_status_t { return list(s.c, made) })
+	flat, _ := takeTexts(func(out **C.tchannel_texts_t) C.tchannel_status_t { return list(s.c, out) })
 	return asMap(flat)
-}
-
-// asMap reads a key, its value, the next key and so on.
-func asMap(flat []string) map[string]string {
-	pairs := map[string]string{}
-	for ; len(flat) > 1; flat = flat[2:] {
-		pairs[flat[0]] = flat[1]
-	}
-	return pairs
-}
-
-// listed returns the texts that action makes.
-func listed(action func(**C.tchannel_texts_t) C.tchannel_status_t) (all []string, err error) {
-	var texts *C.tchannel_texts_t
-	err = check(func() C.tchannel_status_t { return action(&texts) })
-	if err != nil {
-		return nil, err
-	}
-	defer C.tchannel_texts_free(texts)
-	for at := range C.tchannel_texts_count(texts) {
-		all = append(all, string(view(C.tchannel_texts_at(texts, at))))
-	}
-	return all, nil
-}
-
-// withPairs runs action on pairs as C has them.
-func withPairs(pairs map[string]string, action func(*C.tchannel_header_t, C.size_t) C.tchannel_status_t) C.tchannel_status_t {
-	var pinner runtime.Pinner
-	defer pinner.Unpin()
-	bytes := func(text string) C.tchannel_bytes_t {
-		data := []byte(C.GoString(cText(text)) + "\x00")
-		pinner.Pin(&data[0])
-		return C.tchannel_bytes_t{data: (*C.uint8_t)(&data[0]), len: C.size_t(len(data) - 1)}
-	}
-	var headers []C.tchannel_header_t
-	for key, value := range pairs {
-		headers = append(headers, C.tchannel_header_t{key: bytes(key), value: bytes(value)})
-	}
-	return action(unsafe.SliceData(headers), C.size_t(len(headers)))
 }

@@ -1,5 +1,7 @@
 package tchannel
 
+// Calls, handlers and streams in the Thrift schemes, whose bodies the program encodes.
+
 import (
 	"context"
 	"errors"
@@ -19,9 +21,10 @@ type ThriftCall struct {
 	Caller           string
 	Routing          Routing
 	TransportHeaders map[string]string
-	// Oneway says that the method is. A call to a Thrift peer then ends once it is written.
+	// Oneway says that the method is oneway. A call to a Thrift peer then ends once it is written.
 	Oneway bool
-	// Protobuf says that the bodies are Kitex's protobuf messages. [ForScheme] serves those.
+	// Protobuf says that the bodies are Kitex's protobuf messages. Serve those with
+	// ForScheme("protobuf").
 	Protobuf bool
 }
 
@@ -38,8 +41,8 @@ type ThriftResponse struct {
 	Headers map[string]string
 	// Body is the method's result struct, in the binary protocol.
 	Body []byte
-	// Exception says that Body holds a declared exception, and no return value. Generated code
-	// finds it there, so it is no error of the call.
+	// Exception says that Body holds a declared exception instead of a return value. The call
+	// returns no error then, since generated code reads the exception from Body.
 	Exception        bool
 	TransportHeaders map[string]string
 }
@@ -62,12 +65,12 @@ func (call *ThriftCall) raw(scheme string) (Call, error) {
 	return Call{
 		Service: call.Service, Endpoint: call.ThriftService + "::" + call.Method, Peer: call.Peer, Headers: headers,
 		Body: call.Body, Scheme: scheme, Caller: call.Caller, Routing: call.Routing, TransportHeaders: call.TransportHeaders, oneway: call.Oneway,
-	}, ofCall(err)
+	}, markCallOutcome(err)
 }
 
 func toThriftResponse(raw *Response, err error) (*ThriftResponse, error) {
 	var exception *ApplicationError
-	if err = orBusinessError(err); errors.As(err, &exception) {
+	if err = asBusinessError(err); errors.As(err, &exception) {
 		raw = (*Response)(exception)
 	} else if err != nil {
 		return nil, err
@@ -97,7 +100,7 @@ func (c *Channel) RegisterThrift(
 		if err == nil && response.Exception {
 			return nil, &ApplicationError{headers, response.Body, response.TransportHeaders}
 		}
-		return &Response{headers, response.Body, response.TransportHeaders}, ofCall(err)
+		return &Response{headers, response.Body, response.TransportHeaders}, markCallOutcome(err)
 	}
 	return c.Register(thriftService+"::"+method, serve, append([]RegisterOption{ForScheme("thrift")}, options...)...)
 }
@@ -130,11 +133,11 @@ func (s *ThriftStream) Response() (*ThriftResponse, error) {
 // Next returns the next item. After the last it returns [io.EOF], or the error that ended the stream.
 func (s *ThriftStream) Next() ([]byte, error) {
 	item, err := s.Stream.Next()
-	return item, orBusinessError(err)
+	return item, asBusinessError(err)
 }
 
 // ThriftServerStream is the handler's end of a [ThriftStream].
-type ThriftServerStream struct{ *flow }
+type ThriftServerStream struct{ *streamState }
 
 // Respond is [ServerStream.Respond]. With a declared exception it is the whole response.
 func (s *ThriftServerStream) Respond(head *ThriftResponse) error {
@@ -143,14 +146,14 @@ func (s *ThriftServerStream) Respond(head *ThriftResponse) error {
 	}
 	headers, err := encodeThriftHeaders(head.Headers)
 	if err == nil {
-		s.channel.with(func(e *engine) {
+		s.channel.withEngine(func(e *engine) {
 			err = e.respond(s.id, head.Exception, true, &Response{headers, head.Body, head.TransportHeaders})
 		})
 	}
 	if head.Exception {
 		s.end(io.ErrClosedPipe, io.ErrClosedPipe)
 	}
-	return ofCall(err)
+	return markCallOutcome(err)
 }
 
 // RegisterThriftStream is [Channel.RegisterStream] for the calls that [Channel.StreamThrift] makes.
@@ -163,7 +166,7 @@ func (c *Channel) RegisterThriftStream(
 		return c.Register(method, nil)
 	}
 	serve := func(ctx context.Context, raw *Request, stream *ServerStream) error {
-		return handler(ctx, &ThriftRequest{raw.RequestInfo, decodeThriftHeaders(raw.Headers), nil}, &ThriftServerStream{stream.flow})
+		return handler(ctx, &ThriftRequest{raw.RequestInfo, decodeThriftHeaders(raw.Headers), nil}, &ThriftServerStream{stream.streamState})
 	}
 	return c.RegisterStream(thriftService+"::"+method, serve, append([]RegisterOption{ForScheme("sthrift")}, options...)...)
 }

@@ -1,5 +1,7 @@
 package tchannel
 
+// The process's SkyWalking tracer: configuring and flushing it, and parsing its headers.
+
 // #include <tchannel.h>
 import "C"
 
@@ -30,15 +32,16 @@ type TracingOptions struct {
 	File string
 	// SampleRate is the share of the traces that start here to record. Default: 1. Negative is none.
 	SampleRate float64
-	// MaxSpans limits a segment. Default: 300.
+	// MaxSpans limits the spans of one segment. Default: 300.
 	MaxSpans int
-	// MaxQueuedSegments limits those that wait to be sent. Default: 10,000.
+	// MaxQueuedSegments limits the segments that wait to be sent. Default: 10,000.
 	MaxQueuedSegments int
 	// FlushTimeout is how long closing and [FlushTraces] wait. Default: 2 s.
 	FlushTimeout time.Duration
 }
 
-// ConfigureTracing traces the whole process as o says. Spans that are running are not reported.
+// ConfigureTracing configures tracing for the whole process. Spans that are already running will
+// not be reported.
 func ConfigureTracing(o TracingOptions) error {
 	options := map[string]string{
 		"collector": strings.Join(o.Collectors, ","), "service": o.Service, "instance": o.Instance,
@@ -60,7 +63,8 @@ func ConfigureTracing(o TracingOptions) error {
 	})
 }
 
-// FlushTraces waits until the finished spans are reported, for FlushTimeout at most, and says whether they were.
+// FlushTraces waits until the finished spans are reported, and returns false if FlushTimeout passes
+// first.
 func FlushTraces() bool { return bool(C.tchannel_tracing_flush()) }
 
 // DroppedSegments returns how many segments were lost since tracing was configured.
@@ -74,7 +78,7 @@ type SW8 struct {
 	Service, Instance, Endpoint, Address string
 }
 
-// SW6 is that of SkyWalking 6 and 7.
+// SW6 is the header of SkyWalking 6 and 7.
 type SW6 struct {
 	Sampled                             bool
 	TraceID, SegmentID                  string
@@ -89,7 +93,7 @@ func ParseSW8(value string) (SW8, error) {
 	if err != nil {
 		return SW8{}, err
 	}
-	return SW8{f[0] == "1", f[1], f[2], number(f[3]), f[4], f[5], f[6], f[7]}, nil
+	return SW8{f[0] == "1", f[1], f[2], atoi(f[3]), f[4], f[5], f[6], f[7]}, nil
 }
 
 // Format returns the header's value. A name that is too long is cut.
@@ -103,7 +107,7 @@ func ParseSW6(value string) (SW6, error) {
 	if err != nil {
 		return SW6{}, err
 	}
-	return SW6{f[0] == "1", f[1], f[2], number(f[3]), number(f[4]), number(f[5]), f[6], f[7], f[8]}, nil
+	return SW6{f[0] == "1", f[1], f[2], atoi(f[3]), atoi(f[4]), atoi(f[5]), f[6], f[7], f[8]}, nil
 }
 
 // Format is as [SW8.Format].
@@ -111,14 +115,14 @@ func (h SW6) Format() (string, error) {
 	return formatHeader("sw6", h.Sampled, h.TraceID, h.SegmentID, h.SpanID, h.InstanceID, h.EntryInstanceID, h.Address, h.EntryEndpoint, h.Endpoint)
 }
 
-func number(checked string) int {
+func atoi(checked string) int {
 	value, _ := strconv.Atoi(checked)
 	return value
 }
 
 func parseHeader(name, value string) ([]string, error) {
-	return listed(func(made **C.tchannel_texts_t) C.tchannel_status_t {
-		return C.tchannel_tracing_parse(cText(name), cText(value), made)
+	return takeTexts(func(out **C.tchannel_texts_t) C.tchannel_status_t {
+		return C.tchannel_tracing_parse(cText(name), cText(value), out)
 	})
 }
 
@@ -131,7 +135,7 @@ func formatHeader(name string, sampled bool, rest ...any) (string, error) {
 		pinner.Pin(&text[0])
 		fields = append(fields, (*C.char)(pointer(text)))
 	}
-	value, err := made(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
+	value, err := takeBuffer(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
 		return C.tchannel_tracing_format(cText(name), &fields[0], C.size_t(len(fields)), buffer)
 	})
 	return string(value), err

@@ -1,5 +1,7 @@
 package tchannel
 
+// Kitex's and Volo's business errors, to and from the application headers that carry them.
+
 // #include <tchannel.h>
 import "C"
 
@@ -18,9 +20,10 @@ func (e *BusinessError) Error() string {
 	return fmt.Sprintf("business error %d: %s", e.Code, printable(e.Message))
 }
 
-// response returns the application error that stands for e, or else why there is none.
+// response returns the application error that carries e. If e cannot be encoded, it returns nil and
+// the reason.
 func (e *BusinessError) response() (*Response, string) {
-	encoded, err := made(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
+	encoded, err := takeBuffer(func(buffer **C.tchannel_buffer_t) C.tchannel_status_t {
 		return withPairs(e.Extra, func(extra *C.tchannel_header_t, count C.size_t) C.tchannel_status_t {
 			return C.tchannel_business_error_encode(C.int32_t(e.Code), cText(e.Message), extra, count, buffer)
 		})
@@ -31,15 +34,15 @@ func (e *BusinessError) response() (*Response, string) {
 	return &Response{Headers: encoded, Body: emptyStruct}, ""
 }
 
-// orBusinessError returns err, or the business error that its headers describe.
-func orBusinessError(err error) error {
+// asBusinessError returns the business error in err's headers, or err itself if there is none.
+func asBusinessError(err error) error {
 	application, ok := err.(*ApplicationError)
 	if !ok {
 		return err
 	}
 	var code C.int32_t
-	texts, _ := listed(func(made **C.tchannel_texts_t) C.tchannel_status_t {
-		return C.tchannel_business_error_decode(pointer(application.Headers), C.size_t(len(application.Headers)), &code, made)
+	texts, _ := takeTexts(func(out **C.tchannel_texts_t) C.tchannel_status_t {
+		return C.tchannel_business_error_decode(pointer(application.Headers), C.size_t(len(application.Headers)), &code, out)
 	})
 	if code == 0 {
 		return err
