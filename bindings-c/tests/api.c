@@ -465,40 +465,39 @@ static void what_a_channel_lends_cannot_be_answered_or_freed(void) {
   CHECK(inbound_runs == 2 && outbound_runs == 2);
 }
 
+// The engine calls itself.
 static void what_an_engine_lends_cannot_be_answered_or_freed(void) {
   tchannel_config_t *config;
-  tchannel_engine_t *caller, *callee;
+  tchannel_engine_t *engine;
   tchannel_call_t *call;
-  tchannel_response_t *response;
   uint32_t handler;
   uint64_t id, accepted;
   OK(tchannel_config_new("svc", &config));
-  OK(tchannel_config_add_peer(config, "127.0.0.1:4040"));
-  OK(tchannel_engine_new(config, &caller));
-  OK(tchannel_engine_new(config, &callee));
-  OK(tchannel_engine_register_fallback(callee, NULL, &handler));
+  OK(tchannel_engine_new(config, &engine));
+  OK(tchannel_engine_register_fallback(engine, NULL, &handler));
   OK(tchannel_call_new("svc", "any", &call));
-  OK(tchannel_engine_call(caller, call, 0, &id));
-  uint64_t dialed = expect(caller, TCHANNEL_EVENT_CONNECT)->connection;
-  OK(tchannel_engine_connected(caller, dialed, "127.0.0.1:30000"));
-  OK(tchannel_engine_accepted(callee, "127.0.0.1:4040", "127.0.0.1:30000", &accepted));
-  carry(caller, dialed, callee, accepted);
-  carry(callee, accepted, caller, dialed);
-  carry(caller, dialed, callee, accepted);
+  OK(tchannel_call_set_peer(call, "127.0.0.1:4040"));
+  OK(tchannel_engine_call(engine, call, 0, &id));
+  uint64_t dialed = expect(engine, TCHANNEL_EVENT_CONNECT)->connection;
+  OK(tchannel_engine_connected(engine, dialed, "127.0.0.1:30000"));
+  OK(tchannel_engine_accepted(engine, "127.0.0.1:4040", "127.0.0.1:30000", &accepted));
+  carry(engine, dialed, engine, accepted);
+  carry(engine, accepted, engine, dialed);
+  carry(engine, dialed, engine, accepted);
 
-  const tchannel_event_t *event = expect(callee, TCHANNEL_EVENT_REQUEST);
+  const tchannel_event_t *event = expect(engine, TCHANNEL_EVENT_REQUEST);
   tchannel_request_t *request = (tchannel_request_t *)event->request;
   FAILS(tchannel_request_fail(request, TCHANNEL_BUSY, "no"), TCHANNEL_INVALID_ARGUMENT, "through the engine");
+  tchannel_response_t *response;
   OK(tchannel_response_new(NULL, 0, "answer", 6, &response));
-  OK(tchannel_engine_respond(callee, event->id, response));
-  carry(callee, accepted, caller, dialed);
-  free_borrowed_response(expect(caller, TCHANNEL_EVENT_RESPONSE)->response, "answer");
-
+  OK(tchannel_engine_respond(engine, event->id, response));
   tchannel_response_free(response);
+  carry(engine, accepted, engine, dialed);
+  free_borrowed_response(expect(engine, TCHANNEL_EVENT_RESPONSE)->response, "answer");
+
+  tchannel_engine_free(engine);
   tchannel_call_free(call);
   tchannel_config_free(config);
-  tchannel_engine_free(caller);
-  tchannel_engine_free(callee);
 }
 
 // A named pipe stands in for a file system that hangs: reading lasts while the writer stays open.
