@@ -1,4 +1,5 @@
 // Builds the addon with cargo and puts it beside this file. npm runs it on installing from source.
+// Any arguments go to cargo, such as `--features without-tracing`.
 
 import { spawnSync } from "node:child_process";
 import { copyFileSync, renameSync } from "node:fs";
@@ -14,6 +15,7 @@ const cargo = spawnSync(
     "-p",
     "tchannel-node",
     "--message-format=json-render-diagnostics",
+    ...process.argv.slice(2),
   ],
   { cwd: here, encoding: "utf8", stdio: ["ignore", "pipe", "inherit"], maxBuffer: 1 << 28 },
 );

@@ -77,6 +77,7 @@
  *   ) => Engine,
  *   Idl: new (path: string | undefined, includePaths: readonly string[]) => Idl,
  *   DEFAULT_MAX_THRIFT_DEPTH: number,
+ *   HAS_TRACING: boolean,
  *   configureTracing(options: string[][]): void,
  *   isReporting(): boolean,
  *   flushNow(): boolean,

@@ -30,11 +30,13 @@ const SW6 = [
  */
 const own = new AsyncLocalStorage();
 
-/** @param {unknown} handling */
-function ownSpan(handling) {
-  const store = own.getStore();
-  return store && store.handling === handling ? store.span : undefined;
-}
+/** @type {(handling: unknown) => string | undefined} */
+const ownSpan = addon.HAS_TRACING
+  ? (handling) => {
+      const store = own.getStore();
+      return store && store.handling === handling ? store.span : undefined;
+    }
+  : () => undefined;
 
 function currentBytes() {
   const handling = current.getStore();

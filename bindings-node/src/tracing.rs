@@ -12,6 +12,10 @@ use crate::{MILLISECOND, Result, thrown};
 
 type Pairs = Vec<(String, String)>;
 
+/// False only in the benchmark's build with the feature `without-tracing`.
+#[napi]
+pub const HAS_TRACING: bool = tchannel_core::HAS_TRACING;
+
 fn context(span: &[u16]) -> SpanContext {
     SpanContext(span.iter().map(|unit| *unit as u8).collect())
 }

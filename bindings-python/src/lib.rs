@@ -24,6 +24,7 @@ fn run_command(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("VERSION", tchannel_core::VERSION)?;
+    module.add("HAS_TRACING", tchannel_core::HAS_TRACING)?;
     module.add_class::<config::Config>()?;
     module.add_class::<engine::Engine>()?;
     module.add_class::<event::Inbound>()?;

@@ -21,7 +21,7 @@ from ._codecs import CODECS, Codec
 from ._connection import join
 from ._driver import Answer, Driver, Route
 from ._handling import CURRENT, SPAN, Handler
-from ._native import Config, Tracing, check_peers, check_route, listen_address
+from ._native import HAS_TRACING, Config, Tracing, check_peers, check_route, listen_address
 from ._network import Tls, bind
 from ._options import Options
 from ._stream import CallFlow, Stream, is_stream
@@ -398,13 +398,18 @@ class TChannel:
             call = middleware.Call(*route, headers, body, hostport, timeout, dict(pairs or ()))
             send = functools.partial(self._call_wrapped, codec, options, streamed, upload)
             return await middleware._chain(self._outbound, send)(call)
-        driver, parent = self._attach(), CURRENT.get() if inherit else None
+        driver = self._attach()
+        parent = span = None
+        if inherit:
+            parent = CURRENT.get()
+            if HAS_TRACING and (own := SPAN.get()) and own[1] is parent:
+                span = own[0]
         sample = self._trace if trace is None else bool(trace)
-        inbound, own = parent.inbound if parent else None, SPAN.get() if inherit else None
+        inbound = parent.inbound if parent else None
         id = driver.engine.call(
             scheme, service, endpoint, headers, body, timeout, hostport, caller_name, pairs,
             sample, inbound, streamed, codec is not None and codec.oneway,
-            own[0] if own and own[1] is parent else None, retry_limit,
+            span, retry_limit,
         )  # fmt: skip
         flow, unfollow = CallFlow(driver, id, codec, upload) if streamed else None, None
         if parent and parent.driver is not driver:

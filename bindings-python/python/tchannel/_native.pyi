@@ -4,6 +4,7 @@ from typing import Any, final
 from typing_extensions import TypeAlias
 
 __all__ = [
+    "HAS_TRACING",
     "VERSION",
     "Config",
     "Engine",
@@ -33,6 +34,8 @@ _Pairs: TypeAlias = list[tuple[str, str]] | None
 _Headers: TypeAlias = list[tuple[bytes, bytes]]
 _Path: TypeAlias = str | os.PathLike[str]
 
+#: False only in the benchmark's build with the cargo feature `without-tracing`.
+HAS_TRACING: bool
 VERSION: str
 
 @final
