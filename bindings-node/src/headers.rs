@@ -73,49 +73,49 @@ fn encoded(
     Ok(encode(headers).map_err(thrown)?.to_vec().into())
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn encode_thrift_headers(headers: Pairs) -> Result<Buffer> {
     encoded(headers, |headers| encode_headers(headers))
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn decode_thrift_headers(bytes: &[u8]) -> Result<Vec<Vec<Utf16String>>> {
     Ok(texts(decode_headers(bytes).map_err(thrown)?))
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn encode_business_error(error: Business) -> Result<Buffer> {
     let mut business = BusinessError::new(error.code, error.message);
     business.extra.extend(error.extra);
     Ok(business.encode().map_err(thrown)?.to_vec().into())
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn decode_business_error(headers: &[u8]) -> Option<Business> {
     let BusinessError { code, message, extra, .. } =
         BusinessError::of(&decode_headers(headers).ok()?)?;
     Some(Business { code, message, extra: extra.into_iter().collect() })
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn encode_http_request(method: String, url: Utf16String, headers: Pairs) -> Result<Buffer> {
     encoded(headers, |headers| {
         RequestHead { method: method.as_bytes(), url: &bytes(&url), headers }.encode()
     })
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn decode_http_request(bytes: &[u8]) -> Result<HttpRequest> {
     let RequestHead { method, url, headers } = RequestHead::decode(bytes).map_err(thrown)?;
     Ok(HttpRequest { method: text(method), url: text(url), headers: texts(headers) })
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn encode_http_response(status: u16, reason: Utf16String, headers: Pairs) -> Result<Buffer> {
     encoded(headers, |headers| ResponseHead { status, reason: &bytes(&reason), headers }.encode())
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn decode_http_response(bytes: &[u8]) -> Result<HttpResponse> {
     let ResponseHead { status, reason, headers } = ResponseHead::decode(bytes).map_err(thrown)?;
     Ok(HttpResponse { status, reason: text(reason), headers: texts(headers) })

@@ -3,6 +3,10 @@
 //! Bytes leave in two steps: a method stages them and returns their length, and `take` copies them
 //! to a `Buffer` that JavaScript has allocated. That is far cheaper than a `Buffer` made here, and
 //! leaves the collector nothing to finalize.
+//!
+//! Every exported function, method and constructor has `#[napi(catch_unwind)]`, which turns a panic
+//! into a thrown `Error`. Without it a panic aborts the process. `test/panic-guard.test.mjs` fails
+//! for an export that lacks the attribute.
 
 mod commands;
 pub mod headers;
@@ -53,29 +57,29 @@ pub struct ListenAddress {
     pub port: u16,
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn listen_address(address: String) -> Result<ListenAddress> {
     let Address { host, port } = Address::to_listen_on(&address).map_err(thrown)?;
     Ok(ListenAddress { host, port })
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn printable(text: String) -> String {
     tchannel_core::text::printable(&text).into_owned()
 }
 
 /// Frees the memory of `buffer` now, and not when it is collected.
-#[napi]
+#[napi(catch_unwind)]
 pub fn detach(buffer: ArrayBuffer<'_>) {
     _ = buffer.detach();
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn error_names() -> HashMap<String, u32> {
     ErrorCode::ALL.iter().map(|code| (code.name().into(), code.number().into())).collect()
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn passed_on_errors() -> Vec<u16> {
     ErrorCode::ALL.into_iter().filter(|code| code.is_passed_on()).map(ErrorCode::number).collect()
 }
@@ -92,7 +96,7 @@ pub struct Engine {
 
 #[napi]
 impl Engine {
-    #[napi(constructor)]
+    #[napi(constructor, catch_unwind)]
     pub fn new(
         name: String,
         node_version: String,
@@ -115,7 +119,7 @@ impl Engine {
         Ok(Self { channel, records: Records::default(), staged: Payload::default(), armed: None })
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn register(
         &mut self,
         service: Option<String>,
@@ -131,35 +135,35 @@ impl Engine {
         Ok(registered.map_err(thrown)?.0)
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn publish(&mut self, service: Option<String>, idl: &thrift::Idl) {
         self.channel.publish(service.as_deref(), &idl.schema);
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn max_thrift_depth(&self) -> u32 {
         self.channel.config().max_thrift_depth as u32
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn max_message_bytes(&self) -> f64 {
         self.channel.config().max_message_bytes as f64
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn listening(&mut self, address: String) -> Result<String> {
         let address = socket_address(&address).map_err(thrown)?;
         self.channel.handle_listening(address);
         Ok(Address::from(address).to_string())
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn accepted(&mut self, local: String, remote: String) -> Result<f64> {
         let [local, remote] = [local, remote].map(|end| socket_address(&end).map_err(thrown));
         Ok(self.channel.handle_accepted(Instant::now(), local?, remote?).0 as f64)
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn connected(&mut self, connection: i64, local: String) -> Result<()> {
         self.channel.handle_connected(
             Instant::now(),
@@ -213,18 +217,18 @@ impl Engine {
         started.iter().filter_map(|call| call.as_ref().err()).map(Error::to_string).collect()
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn ping(&mut self, peer: Option<String>, timeout: Option<f64>) -> Result<f64> {
         let started = self.channel.ping(Instant::now(), peer.map(Into::into), timeout_of(timeout)?);
         Ok(started.map_err(thrown)?.0 as f64)
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn handshake_timeout(&self) -> f64 {
         self.channel.config().handshake_timeout.div_duration_f64(MILLISECOND)
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn set_peers(&mut self, service: Option<String>, peers: Vec<String>) -> Result<()> {
         self.channel.set_peers(Instant::now(), service.as_deref(), &names(peers)).map_err(thrown)
     }
@@ -235,7 +239,7 @@ impl Engine {
         self.channel.handle_lookup(Instant::now(), LookupId(lookup as u64), answer);
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn advertise(
         &mut self,
         service: Option<String>,
@@ -251,30 +255,30 @@ impl Engine {
         Ok(started.map_err(thrown)?.0 as f64)
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn unadvertise(&mut self, service: Option<String>, timeout: Option<f64>) -> Result<f64> {
         let started =
             self.channel.unadvertise(Instant::now(), service.as_deref(), timeout_of(timeout)?);
         Ok(started.map_err(thrown)?.0 as f64)
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn discover(&mut self, service: String, timeout: Option<f64>) -> Result<f64> {
         Ok(self.channel.discover(Instant::now(), &service, timeout_of(timeout)?).map_err(thrown)?.0
             as f64)
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn stats(&self) -> String {
         self.channel.stats().to_json(MILLISECOND)
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn metrics(&self) -> String {
         self.channel.stats().to_prometheus()
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn cancel(&mut self, call: i64) {
         self.channel.cancel(Instant::now(), CallId(call as u64));
     }
@@ -285,32 +289,32 @@ impl Engine {
         self.channel.write(Instant::now(), StreamId(stream as u64), chunk)
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn finish(&mut self, stream: i64) {
         self.channel.finish(Instant::now(), StreamId(stream as u64));
     }
 
     /// Stages a parked chunk.
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn claim(&mut self, ticket: u32) -> f64 {
         self.staged = self.records.claim(ticket);
         self.staged.len() as f64
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn taken(&mut self, stream: i64, len: u32) {
         self.channel.taken(Instant::now(), StreamId(stream as u64), len as usize);
     }
 
     /// A code that the engine does not know is an unexpected error.
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn fail(&mut self, request: i64, code: String, message: String) {
         let code = ErrorCode::from_name(&code).unwrap_or(ErrorCode::Unexpected);
         self.channel.fail(Instant::now(), RequestId(request as u64), code.with(message));
     }
 
     /// Returns the line to log, to which the caller adds the stack.
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn handler_failed(
         &mut self,
         request: i64,
@@ -323,7 +327,7 @@ impl Engine {
         error.to_string()
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn close(&mut self, timeout: Option<f64>) -> Result<()> {
         self.channel.close(Instant::now(), timeout_of(timeout)?);
         Ok(())
@@ -336,13 +340,13 @@ impl Engine {
         self.staged.len() as f64
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn wants_write(&self) -> bool {
         self.channel.wants_write()
     }
 
     /// The next connection with something to write, or 0.
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn writable(&mut self) -> f64 {
         self.channel.poll_writable().map_or(0, |id| id.0) as f64
     }
@@ -355,7 +359,7 @@ impl Engine {
         self.staged.len() as f64
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn has_output(&mut self, connection: i64) -> bool {
         self.channel.poll_output(Instant::now(), ConnectionId(connection as u64)).is_some()
     }
@@ -366,7 +370,7 @@ impl Engine {
     }
 
     /// The milliseconds until `expire` is due, if that is earlier than the last time given.
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn earlier_timeout(&mut self) -> Option<f64> {
         let due = self
             .channel

@@ -45,7 +45,7 @@ impl Idl {
 #[napi]
 impl Idl {
     /// Without a path, the `Meta` service's.
-    #[napi(constructor)]
+    #[napi(constructor, catch_unwind)]
     pub fn new(path: Option<String>, include_paths: Vec<String>) -> Result<Self> {
         let folders: Vec<PathBuf> = include_paths.into_iter().map(Into::into).collect();
         let load = |path: String| {
@@ -56,7 +56,7 @@ impl Idl {
     }
 
     /// The definitions as JSON, in the shape that `lib/native.js` gives.
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn describe(&self) -> String {
         let index = |ty: &Type| if let Type::Struct(index) = ty { Some(*index) } else { None };
         let structs = self.schema.structs.iter().map(|s| {
@@ -103,7 +103,7 @@ impl Idl {
     }
 
     /// Stages the tape of a constant.
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn constant(&mut self, file: u32, name: String) -> Result<f64> {
         let mut steps = Steps::new(0);
         if let Some(Definition::Constant(ty, value)) =
@@ -149,7 +149,7 @@ impl Idl {
     }
 
     /// Throws unless a method with these arguments and this result can be streamed.
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn check_streams(&self, args: u32, result: u32) -> Result<()> {
         self.item_type(args).and(self.item_type(result)).map(drop)
     }
@@ -209,7 +209,7 @@ impl Idl {
             .map(|len| if matches!(outcome, Outcome::Threw(_)) { -len } else { len })
     }
 
-    #[napi]
+    #[napi(catch_unwind)]
     pub fn take(&mut self, mut into: BufferSlice<'_>) {
         let staged = mem::take(&mut self.staged);
         into[..staged.len()].copy_from_slice(&staged);

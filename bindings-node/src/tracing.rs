@@ -1,7 +1,7 @@
 //! The process's tracer. `lib/tracing.js` is its public face. A span is its bytes as a Latin-1 string,
 //! which leaves the collector nothing to finalize.
 
-use napi::bindgen_prelude::{AsyncTask, Utf16String};
+use napi::bindgen_prelude::{AsyncTask, Utf16String, panic_to_error};
 use napi::{Env, Task};
 use napi_derive::napi;
 use tchannel_core::Baggage;
@@ -24,17 +24,17 @@ fn text(span: SpanContext) -> Utf16String {
     Vec::from_iter(span.0.into_iter().map(u16::from)).into()
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn configure_tracing(options: Pairs) -> Result<()> {
     Options::with(options, MILLISECOND).and_then(tchannel_reporter::configure).map_err(thrown)
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn is_reporting() -> bool {
     tchannel_reporter::is_reporting()
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn flush_now() -> bool {
     tchannel_reporter::flush(None)
 }
@@ -46,7 +46,8 @@ impl Task for Flush {
     type JsValue = bool;
 
     fn compute(&mut self) -> napi::Result<bool> {
-        Ok(flush_now())
+        // This runs on a thread of Node's pool, outside the guard of the exported function.
+        std::panic::catch_unwind(flush_now).map_err(panic_to_error)
     }
 
     fn resolve(&mut self, _: Env, flushed: bool) -> napi::Result<bool> {
@@ -54,39 +55,39 @@ impl Task for Flush {
     }
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn flush() -> AsyncTask<Flush> {
     AsyncTask::new(Flush)
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn dropped_segments() -> f64 {
     tchannel_reporter::dropped_segments() as f64
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn parse_header(name: String, value: String) -> Result<Vec<String>> {
     header::parse(&name, &value).map_err(thrown)
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn format_header(name: String, fields: Vec<String>) -> Result<String> {
     header::format(&name, &Vec::from_iter(fields.iter().map(String::as_str))).map_err(thrown)
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn span_of(baggage: &[u8]) -> Utf16String {
     text(Baggage(baggage.to_vec().into()).span())
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn extract(headers: Pairs) -> Utf16String {
     text(SpanContext::extract(
         headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())),
     ))
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn start_span(
     parent: Utf16String,
     kind: i32,
@@ -103,32 +104,32 @@ pub fn start_span(
     )))
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn tag_span(span: Utf16String, key: String, value: String) {
     spans::tag(&context(&span), &key, &value);
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn log_span(span: Utf16String, fields: Pairs) {
     spans::log(&context(&span), fields.iter().map(|(key, value)| (&**key, &**value)));
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn fail_span(span: Utf16String, kind: String, message: String) {
     spans::fail(&context(&span), &kind, &message);
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn end_span(span: Utf16String) {
     spans::end(&context(&span));
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn trace_id(span: Utf16String) -> String {
     context(&span).trace_id().into()
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn inject(span: Utf16String) -> Vec<Vec<String>> {
     spans::inject(&context(&span))
         .into_iter()
@@ -136,12 +137,12 @@ pub fn inject(span: Utf16String) -> Vec<Vec<String>> {
         .collect()
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn correlation(span: Utf16String) -> Vec<Vec<String>> {
     context(&span).correlation().into_iter().map(|(key, value)| vec![key, value]).collect()
 }
 
-#[napi]
+#[napi(catch_unwind)]
 pub fn correlate(span: Utf16String, key: String, value: String) -> Result<Utf16String> {
     context(&span).correlate(&key, &value).map(text).map_err(thrown)
 }
