@@ -276,3 +276,28 @@ impl Client {
         Ok(Limited::new(body, MAX_RESPONSE_LEN).collect().await?.to_bytes())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_grpc_call_names_the_option_to_check() {
+        let status = |code: &str| {
+            grpc::Error::Status(grpc::Status { code: code.into(), message: "no".into() })
+        };
+        for (cause, expected) in [
+            (status("7"), r#"/a/b gave gRPC status 7 "no"; check the option authentication"#),
+            (status("16"), r#"/a/b gave gRPC status 16 "no"; check the option authentication"#),
+            (status("12"), r#"/a/b gave gRPC status 12 "no"; check the option protocol"#),
+            (status("14"), r#"/a/b gave gRPC status 14 "no""#),
+            (
+                grpc::Error::Http(hyper::StatusCode::NOT_FOUND),
+                "/a/b gave HTTP status 404 Not Found",
+            ),
+            (grpc::Error::MissingStatus, "/a/b: the answer ended without a gRPC status"),
+        ] {
+            assert_eq!(GrpcError { path: "/a/b".into(), cause }.to_string(), expected);
+        }
+    }
+}
