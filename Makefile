@@ -242,16 +242,18 @@ bench: programs
 	cargo bench --locked -p tchannel-core --bench codecs
 	$(MAKE) bench-tracing
 
-# It is compared with a copy of the project from which tracing is removed.
+# The baseline is a second Python module and Node addon, built with the cargo feature without-tracing.
+# build.mjs puts the addon beside itself, so it runs from a copy of the npm package.
 bench-tracing: WITHOUT = $(BUILD)/without-tracing
+bench-tracing: FEATURE = --features without-tracing --target-dir $(WITHOUT)-target
 bench-tracing: python node
 	cd bench/go && go build -o $(BIN)/bench/go/ ./collector
-	rm -rf $(WITHOUT) && mkdir $(WITHOUT)
-	git ls-files | tar -c -T - | tar -x -C $(WITHOUT)
-	patch -s -p1 -d $(WITHOUT) < bench/without-tracing.patch
-	cd $(WITHOUT) && export CARGO_TARGET_DIR=$(WITHOUT)-target && node bindings-node/build.mjs && \
-		$(MATURIN) build --release --locked --quiet --out wheels && $(PYTHON) -m zipfile -e wheels/*.whl site
-	$(VENV)/bin/python -m bench.tracing --without $(WITHOUT)
+	rm -rf $(WITHOUT) && mkdir -p $(WITHOUT)/bench
+	cp -R package.json bindings-node $(WITHOUT) && cp -R bench/node $(WITHOUT)/bench
+	node $(WITHOUT)/bindings-node/build.mjs --manifest-path $(CURDIR)/Cargo.toml $(FEATURE)
+	$(MATURIN) build --release --locked --quiet --out $(WITHOUT) $(FEATURE)
+	$(PYTHON) -m zipfile -e $(WITHOUT)/*.whl $(WITHOUT)/site
+	$(VENV)/bin/python -m bench.tracing --without $(WITHOUT) $(ARGS)
 
 lint: $(OWN_LINTERS) lint-peers
 

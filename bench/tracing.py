@@ -1,7 +1,8 @@
 """Measures what tracing costs Python and Node. `make bench-tracing` runs this.
 
-A shared machine's speed changes from second to second by more than that. So the programs that are
-compared are all alive at once and take short turns, while the others are stopped.
+A shared machine's speed varies from second to second by more than tracing costs. The programs that
+are compared are therefore all alive at once, and each runs for a short turn while the others are
+stopped.
 """
 
 from __future__ import annotations
@@ -10,13 +11,14 @@ import argparse
 import contextlib
 import signal
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from bench.measuring import BIN, HERE, Command, Load, Process, start, start_client, table
+from bench.measuring import BIN, ENVIRONMENT, HERE, Command, Load, Process, start, start_client, table
 
 TURN_SECONDS = 0.05
 
@@ -85,6 +87,16 @@ def take_turns(variants: Sequence[Variant], turns: int, warm_up_turns: int) -> l
         return outcomes
 
 
+def has_tracing(language: str, root: Path, variables: Mapping[str, str]) -> bool:
+    """Asks the native module that a program under `root` loads whether tracing is compiled in."""
+    command = {
+        "Python": [sys.executable, "-c", "import tchannel; print(tchannel._native.HAS_TRACING)"],
+        "Node": ["node", "-p", "require('./bindings-node/tchannel.node').HAS_TRACING"],
+    }[language]
+    printed = subprocess.check_output(command, cwd=root, env={**ENVIRONMENT, **variables})
+    return printed.strip().lower() != b"false"
+
+
 def variants_of(language: str, without: Path | None) -> list[Variant]:
     """Each is compared with the one before it."""
     runner, program = {
@@ -94,8 +106,12 @@ def variants_of(language: str, without: Path | None) -> list[Variant]:
     command: Command = [runner, HERE / program]
     variants = [Variant("tracing off", command), Variant("traced", command, traced=True)]
     if without:
-        path = {"PYTHONPATH": f"{without}:{without / 'site'}"}
-        variants.insert(0, Variant("without tracing", [runner, without / "bench" / program], path))
+        # Python finds the other build through its path, and Node through the enclosing package.
+        variables = {"PYTHONPATH": f"{HERE.parent}:{without / 'site'}"}
+        if has_tracing(language, without, variables):
+            sys.exit(f"{language} in {without} was not built with the feature without-tracing")
+        folder = without / "bench" if language == "Node" else HERE
+        variants.insert(0, Variant("without tracing", [runner, folder / program], variables))
     return variants
 
 
@@ -105,7 +121,7 @@ def spread(values: Sequence[float], form: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measures what tracing costs.")
-    parser.add_argument("--without", type=Path, help="a build with without-tracing.patch")
+    parser.add_argument("--without", type=Path, help="the builds with the feature without-tracing")
     parser.add_argument("--turns", type=int, default=60, help="that each program is measured for")
     parser.add_argument("--warm-up-turns", type=int, default=20)
     parser.add_argument("--repeats", type=int, default=9)
