@@ -1,4 +1,4 @@
-// Builds the addon with cargo and puts it beside this file. npm runs it on installing from source.
+// Builds the addon with cargo and copies it beside this file. npm runs this on a source install.
 // Any arguments go to cargo, such as `--features without-tracing`.
 
 import { spawnSync } from "node:child_process";

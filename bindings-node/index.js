@@ -1,8 +1,8 @@
 "use strict";
 
 const { Channel } = require("./lib/channel.js");
-const { BusinessError, TChannelError } = require("./lib/error.js");
-const { decodeThrift, encodeThrift, loadMeta, loadThrift } = require("./lib/idl.js");
+const { BusinessError, TChannelError } = require("./lib/errors.js");
+const { decodeThrift, encodeThrift, loadMeta, loadThrift } = require("./lib/thrift-idl.js");
 const { Reply } = require("./lib/reply.js");
 const { tracing } = require("./lib/tracing.js");
 

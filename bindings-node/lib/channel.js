@@ -1,30 +1,32 @@
 "use strict";
 
+// The public `Channel`: a facade over one driver and its arg schemes. `index.d.ts` documents it.
+
 const { lookup } = require("node:dns/promises");
 const { once } = require("node:events");
 const { basename } = require("node:path");
-const { BYTES, JSON_CODEC } = require("./codecs.js");
+const { addon } = require("./addon.js");
+const { ClientCall } = require("./client-call.js");
+const { JSON_CODEC, RAW_CODEC } = require("./codecs.js");
+const { currentRequest } = require("./context.js");
 const { Driver } = require("./driver.js");
-const { TChannelError, native, requireString } = require("./error.js");
-const { current } = require("./handling.js");
-const { HttpScheme } = require("./http.js");
-const { checkStack } = require("./middleware.js");
-const { addon } = require("./native.js");
+const { TChannelError, callAddon } = require("./errors.js");
+const { HttpScheme } = require("./http-scheme.js");
 const { Network } = require("./network.js");
-const { Outbound } = require("./outbound.js");
-const { RawScheme, Scheme, checkSignal, register } = require("./scheme.js");
-const { PROTOBUF, ThriftScheme } = require("./thrift.js");
+const { RawScheme, Scheme, registerHandler } = require("./scheme.js");
+const { PROTOBUF_CODEC } = require("./thrift-codecs.js");
+const { ThriftScheme } = require("./thrift-scheme.js");
+const { checkMiddleware, checkPeerList, checkSignal, checkString } = require("./validate.js");
 
-/** Connections that the kernel holds until we accept them. */
+/** How many connections the kernel queues until they are accepted. */
 const BACKLOG = 4096;
 
 /** @type {import("../index.js").Logger} */
-const CONSOLE = {
+const CONSOLE_LOGGER = {
   warn: (line) => console.warn("tchannel: %s", line),
   error: (line) => console.error("tchannel: %s", line),
 };
 
-/** `index.d.ts` describes it. */
 class Channel {
   #driver;
   /** @type {import("node:net").Server | undefined} */
@@ -34,37 +36,25 @@ class Channel {
 
   /** @param {import("../index.js").ChannelOptions} options */
   constructor(options) {
-    this.name = requireString(options?.name, "the option name");
-    const { name, peers = [], logger = CONSOLE, clientTls, serverTls, ...rest } = options;
-    const { inboundMiddleware, outboundMiddleware, claimPeers = [], ...shared } = rest;
-    checkList(peers, "peers");
-    /** @type {Record<string, number>} */
-    const numbers = {};
-    /** @type {Record<string, string>} */
-    const texts = {
-      processName: `${basename(process.argv[1] ?? "node")}[${process.pid}]`,
-      claimPeers: checkList(claimPeers, "claimPeers").join(),
-    };
-    for (const [key, value] of Object.entries(shared)) {
-      if (typeof value === "number") numbers[key] = value;
-      else if (value !== undefined)
-        texts[key] = requireString(value, `the option ${key}, if not a number,`);
-    }
-    const engine = native(
-      () =>
-        new addon.Engine(name, process.versions.node, peers, Boolean(clientTls), numbers, texts),
-    );
+    this.name = checkString(options?.name, "the option name");
+    const {
+      logger = CONSOLE_LOGGER,
+      serverTls,
+      inboundMiddleware,
+      outboundMiddleware,
+      ...rest
+    } = options;
     this.#driver = new Driver(
-      engine,
+      createEngine(rest),
       logger,
-      new Network({ clientTls, serverTls }),
-      checkStack(inboundMiddleware, "inboundMiddleware"),
-      checkStack(outboundMiddleware, "outboundMiddleware"),
+      new Network({ clientTls: rest.clientTls, serverTls }),
+      checkMiddleware(inboundMiddleware, "inboundMiddleware"),
+      checkMiddleware(outboundMiddleware, "outboundMiddleware"),
     );
-    this.raw = new RawScheme(this.#driver, "raw", BYTES);
+    this.raw = new RawScheme(this.#driver, "raw", RAW_CODEC);
     this.json = new Scheme(this.#driver, "json", JSON_CODEC);
     this.thrift = new ThriftScheme(this.#driver);
-    this.protobuf = new Scheme(this.#driver, "protobuf", PROTOBUF);
+    this.protobuf = new Scheme(this.#driver, "protobuf", PROTOBUF_CODEC);
     this.http = new HttpScheme(this.#driver);
   }
 
@@ -74,7 +64,7 @@ class Channel {
 
   /** @param {string} name */
   scheme(name) {
-    return new RawScheme(this.#driver, requireString(name, "a scheme's name"), BYTES);
+    return new RawScheme(this.#driver, checkString(name, "a scheme's name"), RAW_CODEC);
   }
 
   /**
@@ -82,12 +72,12 @@ class Channel {
    * @param {import("../index.js").RegisterOptions} [options]
    */
   registerFallback(handler, options) {
-    register(this.#driver, { service: options?.service, scheme: "raw" }, handler, BYTES);
+    registerHandler(this.#driver, { service: options?.service, scheme: "raw" }, handler, RAW_CODEC);
   }
 
   async listen(address = "") {
-    requireString(address, "the address, such as 127.0.0.1:4040,");
-    const { host, port } = native(() => addon.listenAddress(address));
+    checkString(address, "the address, such as 127.0.0.1:4040,");
+    const { host, port } = callAddon(() => addon.listenAddress(address));
     if (this.#server) throw new TChannelError("bad-request", "the channel listens already");
     const server = this.#driver.network.createServer(
       this.#driver.engine.handshakeTimeout(),
@@ -96,7 +86,7 @@ class Channel {
     );
     this.#server = server;
     try {
-      // IPv4 goes first: npm and PyPI tchannel dial nothing else.
+      // IPv4 is preferred, because the npm and PyPI `tchannel` packages cannot dial IPv6.
       const ip = await lookup(host, { verbatim: false });
       await once(server.listen({ host: ip.address, port, backlog: BACKLOG }), "listening");
       if (this.#driver.closed)
@@ -108,13 +98,13 @@ class Channel {
     }
     server.on("error", (error) => this.#driver.log("warn", `cannot accept: ${error.message}`));
     const bound = /** @type {import("node:net").AddressInfo} */ (server.address());
-    return (this.#hostPort = this.#driver.engine.listening(`${bound.address}:${bound.port}`));
+    return (this.#hostPort = this.#driver.engine.handleListening(`${bound.address}:${bound.port}`));
   }
 
   /** @param {import("../index.js").PingOptions} [options] */
   async ping({ peer, timeout, signal } = {}) {
     const start = performance.now();
-    await this.#ask(signal, (engine) => engine.ping(peer, timeout));
+    await this.#runEngineCall(signal, (engine) => engine.ping(peer, timeout));
     return performance.now() - start;
   }
 
@@ -123,19 +113,21 @@ class Channel {
    * @param {readonly string[]} peers
    */
   setPeers(service, peers) {
-    native(() => this.#driver.commands.submit().setPeers(service, checkList(peers, "peers")));
-    this.#driver.schedule();
+    callAddon(() =>
+      this.#driver.commands.submit().setPeers(service, checkPeerList(peers, "peers")),
+    );
+    this.#driver.scheduleFlush();
   }
 
   /** @param {import("../index.js").AdvertiseOptions} [options] */
   async advertise({ service, routers = [], timeout, signal } = {}) {
-    checkList(routers, "routers");
-    await this.#ask(signal, (engine) => engine.advertise(service, routers, timeout));
+    checkPeerList(routers, "routers");
+    await this.#runEngineCall(signal, (engine) => engine.advertise(service, routers, timeout));
   }
 
   /** @param {import("../index.js").AdvertiseOptions} [options] */
   async unadvertise({ service, timeout, signal } = {}) {
-    await this.#ask(signal, (engine) => engine.unadvertise(service, timeout));
+    await this.#runEngineCall(signal, (engine) => engine.unadvertise(service, timeout));
   }
 
   /**
@@ -143,8 +135,10 @@ class Channel {
    * @param {import("../index.js").WaitOptions} [options]
    */
   async discover(service, { timeout, signal } = {}) {
-    requireString(service, "service");
-    const { body } = await this.#ask(signal, (engine) => engine.discover(service, timeout));
+    checkString(service, "service");
+    const { body } = await this.#runEngineCall(signal, (engine) =>
+      engine.discover(service, timeout),
+    );
     return JSON.parse(body.toString());
   }
 
@@ -157,28 +151,29 @@ class Channel {
   }
 
   /**
-   * Waits for a call that the engine makes itself.
+   * Starts a call whose message the engine writes itself, such as a ping, and waits for it.
    * @param {AbortSignal | undefined} signal
-   * @param {(engine: import("./native.js").Engine) => number} start
+   * @param {(engine: import("./addon.js").Engine) => number} start
    * @returns {Promise<import("../index.js").Response<Buffer, Buffer>>}
    */
-  #ask(signal, start) {
+  #runEngineCall(signal, start) {
     checkSignal(signal);
-    const id = native(() => start(this.#driver.engine));
+    const id = callAddon(() => start(this.#driver.engine));
     return new Promise((resolve, reject) => {
-      const call = new Outbound(this.#driver, BYTES, resolve, reject);
+      const call = new ClientCall(this.#driver, RAW_CODEC, resolve, reject);
       call.start(id);
-      if (signal) call.follow(signal);
+      if (signal) call.cancelOnAbort(signal);
       if (signal?.aborted) call.cancel(signal.reason);
     });
   }
 
   /** @param {{ timeout?: number }} [options] */
   async close({ timeout } = {}) {
-    const closed = native(() => this.#driver.close(timeout));
+    const closed = callAddon(() => this.#driver.close(timeout));
     if (this.#hostPort) this.#server?.close();
-    const handling = current.getStore();
-    if (handling?.driver === this.#driver && handling.running) return;
+    const request = currentRequest.getStore();
+    // The drain waits for running handlers, so a handler that waited for the drain would deadlock.
+    if (request?.driver === this.#driver && request.running) return;
     await closed;
     if (addon.isReporting()) await addon.flush();
   }
@@ -189,12 +184,26 @@ class Channel {
 }
 
 /**
- * @param {readonly string[]} list
- * @param {string} name
+ * The engine validates the options that all languages share. It gets them sorted by type.
+ * @param {import("../index.js").ChannelOptions} options
  */
-function checkList(list, name) {
-  if (!Array.isArray(list)) throw new TypeError(`${name} must be an array of host:port`);
-  return list;
+function createEngine({ name, peers = [], clientTls, claimPeers = [], ...shared }) {
+  checkPeerList(peers, "peers");
+  /** @type {Record<string, number>} */
+  const numbers = {};
+  /** @type {Record<string, string>} */
+  const texts = {
+    processName: `${basename(process.argv[1] ?? "node")}[${process.pid}]`,
+    claimPeers: checkPeerList(claimPeers, "claimPeers").join(),
+  };
+  for (const [key, value] of Object.entries(shared)) {
+    if (typeof value === "number") numbers[key] = value;
+    else if (value !== undefined)
+      texts[key] = checkString(value, `the option ${key}, if not a number,`);
+  }
+  return callAddon(
+    () => new addon.Engine(name, process.versions.node, peers, Boolean(clientTls), numbers, texts),
+  );
 }
 
 module.exports = { Channel };

@@ -1,20 +1,22 @@
 "use strict";
 
-// Turns the headers and body of a scheme into JavaScript values, and back.
+// Codecs convert an arg scheme's headers and body between bytes and JavaScript values. This file
+// has the interface, `raw` and `json`; `thrift-codecs.js` has the others.
 
 const { isUint8Array } = require("node:util").types;
-const { requireString } = require("./error.js");
+const { checkString } = require("./validate.js");
 
 /** @typedef {Uint8Array | string | undefined} Data */
 /**
- * `encodeDeclared` gives the application error that a thrown value stands for, if any.
- * `decodeDeclared` throws what the headers of an application error stand for, if anything.
- * With `hasItems`, a streamed body is a sequence of values, and not of bytes.
+ * - `encodeException` returns the application error for a value that a handler threw, or undefined
+ *   if the scheme cannot send that value.
+ * - `throwBusinessError` throws the business error in a failed response's headers, if there is one.
+ * - With `hasItems`, a streamed body is a sequence of values instead of bytes.
  * @typedef {{
  *   encodeHeaders(headers: unknown): Data,
  *   encodeBody(body: unknown, failed?: boolean): Data,
- *   encodeDeclared?(error: unknown): { headers: Data, body: Data } | undefined,
- *   decodeDeclared?(headers: Buffer): void,
+ *   encodeException?(error: unknown): { headers: Data, body: Data } | undefined,
+ *   throwBusinessError?(headers: Buffer): void,
  *   oneway?: boolean,
  *   decodeHeaders(bytes: Buffer): any,
  *   decodeBody(bytes: Buffer, failed: boolean): any,
@@ -36,7 +38,7 @@ function toBytes(value, what) {
 }
 
 /** @type {Codec} */
-const BYTES = {
+const RAW_CODEC = {
   encodeHeaders: (headers) => toBytes(headers, "raw headers"),
   encodeBody: (body) => toBytes(body, "a raw body"),
   decodeHeaders: (bytes) => bytes,
@@ -50,7 +52,7 @@ const fromJson = (bytes) => JSON.parse(bytes.toString());
 const toJson = (value) => JSON.stringify(value);
 
 /**
- * The engine has checked the text, and made the headers an object of strings.
+ * The engine has validated inbound JSON, and normalized the headers to an object of strings.
  * @type {Codec}
  */
 const JSON_CODEC = {
@@ -61,15 +63,15 @@ const JSON_CODEC = {
 };
 
 /**
- * Each key followed by its value.
+ * Lists transport headers as key, value, key, value.
  * @param {import("../index.js").Headers | undefined} headers
  */
-function flatten(headers) {
+function flattenHeaders(headers) {
   if (!headers) return undefined;
   return Object.entries(headers).flatMap(([key, value]) => [
     key,
-    requireString(value, `the transport header ${key}`),
+    checkString(value, `the transport header ${key}`),
   ]);
 }
 
-module.exports = { BYTES, JSON_CODEC, flatten };
+module.exports = { RAW_CODEC, JSON_CODEC, flattenHeaders };

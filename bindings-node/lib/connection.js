@@ -1,8 +1,9 @@
 "use strict";
 
-const { release, take } = require("./native.js");
+// Moves bytes between one `node:net` socket and the engine, with backpressure on writes.
 
-/** One socket, between `node:net` and the engine. */
+const { freeBuffer, takeStaged } = require("./buffers.js");
+
 class Connection {
   #driver;
   #id;
@@ -20,39 +21,39 @@ class Connection {
     this.socket = socket;
     /** @param {string} [cause] */
     const closed = (cause) => {
-      driver.engine.closed(id, cause);
-      driver.schedule();
+      driver.engine.handleClosed(id, cause);
+      driver.scheduleFlush();
     };
     socket.on("data", (data) => {
-      driver.engine.read(id, data);
-      release(data);
-      driver.schedule();
-      driver.dispatch();
+      driver.engine.handleRead(id, data);
+      freeBuffer(data);
+      driver.scheduleFlush();
+      driver.dispatchEvents();
     });
     socket.on("end", () => closed());
     socket.on("close", () => closed());
-    // A name with several addresses fails with an error for each.
+    // Dialing a name with several addresses fails with one error for each address.
     socket.on("error", (error) =>
       closed((error instanceof AggregateError ? error.errors[0] : error).message),
     );
   }
 
   /**
-   * Writes one batch, and leaves any further one to a later turn of the loop. What waits in the
-   * engine can be overtaken or withdrawn; what waits in the socket cannot.
+   * Writes one batch of output, and leaves the rest to a later turn of the loop. A message can be
+   * overtaken or cancelled while it waits in the engine, but not once it is in the socket's buffer.
    */
   write() {
     const { engine } = this.#driver;
-    const length = this.#blocked || !this.socket.writable ? 0 : engine.output(this.#id);
+    const length = this.#blocked || !this.socket.writable ? 0 : engine.pollOutput(this.#id);
     if (length === 0) return;
-    const data = take(engine, length);
-    this.socket.write(data, (error) => this.#written(error ? undefined : data));
+    const data = takeStaged(engine, length);
+    this.socket.write(data, (error) => this.#onWritten(error ? undefined : data));
     this.#blocked = this.socket.writableLength > 0 || engine.hasOutput(this.#id);
   }
 
   /** @param {Buffer | undefined} data */
-  #written(data) {
-    if (data) release(data);
+  #onWritten(data) {
+    if (data) freeBuffer(data);
     if (this.#blocked && this.socket.writableLength === 0) {
       this.#blocked = false;
       this.#driver.resumeWriting(this);

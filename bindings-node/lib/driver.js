@@ -1,41 +1,44 @@
 "use strict";
 
+// The driver runs one sans-I/O engine on Node's event loop. It owns the sockets and the timer, and
+// routes each of the engine's events to the call, request or stream that it is for.
+
 const { AsyncResource } = require("node:async_hooks");
 const { clearTimeout, setImmediate, setInterval, setTimeout } = require("node:timers");
-const { Commands } = require("./commands.js");
+const { takeStaged } = require("./buffers.js");
+const { CommandBatch } = require("./command-batch.js");
 const { Connection } = require("./connection.js");
-const { fromNumber } = require("./error.js");
-const { Handling } = require("./handling.js");
-const { take } = require("./native.js");
+const { errorFromNumber } = require("./errors.js");
+const { EventKind, EventRecord, Field } = require("./event-batch.js");
 const { lookUp } = require("./network.js");
-const { EventRecord, Field, Kind } = require("./records.js");
+const { ServerCall } = require("./server-call.js");
 
-/** Handlers and sockets must not get the async context of whoever happened to wake the driver. */
-const NEUTRAL = new AsyncResource("TChannel");
-/** `setTimeout` takes anything longer for 1 ms. */
-const LONGEST_TIMEOUT = 2 ** 31 - 1;
+/** Events run in this async context, so that handlers do not inherit one from unrelated code. */
+const ROOT_CONTEXT = new AsyncResource("TChannel");
+/** `setTimeout` treats a longer delay as 1 ms. */
+const MAX_TIMER_DELAY = 2 ** 31 - 1;
 /** @type {Record<number, "debug" | "warn" | "error">} */
-const LEVELS = { 1: "debug", 3: "warn", 4: "error" };
+const LOG_LEVELS = { 1: "debug", 3: "warn", 4: "error" };
 
-/** Runs an engine on Node's event loop: its sockets, its timer and its events. */
 class Driver {
-  /** @type {import("./handling.js").Handler[]} */
+  /** @type {import("./server-call.js").Handler[]} */
   handlers = [];
-  /** @type {Map<number, Handling>} */
+  /** @type {Map<number, ServerCall>} */
   requests = new Map();
-  /** @type {Map<number, import("./outbound.js").Outbound>} */
+  /** @type {Map<number, import("./client-call.js").ClientCall>} */
   calls = new Map();
-  /** @type {Map<number, import("./stream.js").Flow>} */
-  flows = new Map();
+  /** @type {Map<number, import("./stream-state.js").StreamState>} */
+  streams = new Map();
   /** @type {Map<number, Connection>} */
   #connections = new Map();
-  /** @type {Connection[]} */
+  /** @type {Connection[]} Connections whose sockets can take more output. */
   #unblocked = [];
   /** @type {NodeJS.Timeout | undefined} */
   #timer;
-  /** @type {NodeJS.Timeout | undefined} Holds the process for streams, which have no deadline. */
-  #anchor;
-  #scheduled = false;
+  /** @type {NodeJS.Timeout | undefined} Keeps the process alive while streams are open. */
+  #keepAlive;
+  #flushScheduled = false;
+  /** Whether this turn of the loop has had its share of events. */
   #dispatched = false;
   #logger;
   #onClosed = () => {};
@@ -43,18 +46,18 @@ class Driver {
   closed;
 
   /**
-   * @param {import("./native.js").Engine} engine
+   * @param {import("./addon.js").Engine} engine
    * @param {import("../index.js").Logger} logger
    * @param {import("./network.js").Network} network
-   * @param {import("../index.js").InboundMiddleware[]} inbound
-   * @param {import("../index.js").OutboundMiddleware[]} outbound
+   * @param {import("../index.js").InboundMiddleware[]} inboundMiddleware
+   * @param {import("../index.js").OutboundMiddleware[]} outboundMiddleware
    */
-  constructor(engine, logger, network, inbound, outbound) {
+  constructor(engine, logger, network, inboundMiddleware, outboundMiddleware) {
     this.network = network;
-    this.inbound = inbound;
-    this.outbound = outbound;
+    this.inboundMiddleware = inboundMiddleware;
+    this.outboundMiddleware = outboundMiddleware;
     this.engine = engine;
-    this.commands = new Commands(engine);
+    this.commands = new CommandBatch(engine);
     this.#logger = logger;
   }
 
@@ -62,18 +65,18 @@ class Driver {
   accept(socket) {
     const { localAddress, localPort, remoteAddress, remotePort } = socket;
     if (!localAddress || !remoteAddress) return void socket.destroy();
-    const id = this.engine.accepted(
+    const id = this.engine.handleAccepted(
       `${localAddress}:${localPort}`,
       `${remoteAddress}:${remotePort}`,
     );
     this.#connections.set(id, new Connection(this, id, socket));
-    this.schedule();
+    this.scheduleFlush();
   }
 
   /** @param {number} [timeout] */
   close(timeout) {
     this.commands.submit().close(timeout);
-    this.schedule();
+    this.scheduleFlush();
     return (this.closed ??= new Promise((resolve) => (this.#onClosed = resolve)));
   }
 
@@ -82,14 +85,14 @@ class Driver {
    * @param {string} line
    */
   log(level, line) {
-    // On a tick of its own, so that a logger that throws loses no event.
+    // Deferred, so that a logger that throws cannot interrupt a batch of events.
     process.nextTick(() => this.#logger[level]?.(line));
   }
 
-  /** Has the engine's output written once this turn's callbacks and promises have run. */
-  schedule() {
-    if (!this.#scheduled) {
-      this.#scheduled = true;
+  /** Writes the engine's output after this turn's callbacks and promises have run. */
+  scheduleFlush() {
+    if (!this.#flushScheduled) {
+      this.#flushScheduled = true;
       setImmediate(this.#flush);
     }
   }
@@ -97,108 +100,109 @@ class Driver {
   /** @param {Connection} connection */
   resumeWriting(connection) {
     this.#unblocked.push(connection);
-    this.schedule();
+    this.scheduleFlush();
   }
 
-  /** Acts on one turn's events, unless this turn has had them. */
-  dispatch() {
-    if (!this.#dispatched) NEUTRAL.runInAsyncScope(this.#dispatch, this);
+  /** Handles the engine's events, at most once in each turn of the loop. */
+  dispatchEvents() {
+    if (!this.#dispatched) ROOT_CONTEXT.runInAsyncScope(this.#handleTurn, this);
   }
 
-  #dispatch() {
-    for (let length; (length = this.engine.events()) > 0;) {
+  #handleTurn() {
+    for (let length; (length = this.engine.pollEvents()) > 0;) {
       this.#dispatched = true;
-      this.schedule();
-      const batch = take(this.engine, length);
+      this.scheduleFlush();
+      const batch = takeStaged(this.engine, length);
       const view = new DataView(batch.buffer, batch.byteOffset, length);
       const now = performance.now();
       for (let start = 0; start < length;) {
         const record = new EventRecord(batch, view, start);
         start = record.end;
-        this.#handle(record, now);
+        this.#handleEvent(record, now);
       }
     }
   }
 
   #flush = () => {
-    this.#scheduled = this.#dispatched = false;
+    this.#flushScheduled = this.#dispatched = false;
     this.commands.submit();
     for (const connection of this.#unblocked.splice(0)) connection.write();
-    for (let id; (id = this.engine.writable()) !== 0;) this.#connections.get(id)?.write();
-    this.dispatch();
+    for (let id; (id = this.engine.pollWritable()) !== 0;) this.#connections.get(id)?.write();
+    this.dispatchEvents();
     // The end of a drain can leave something to write without an event.
-    if (this.engine.wantsWrite()) this.schedule();
-    const delay = this.engine.earlierTimeout();
+    if (this.engine.wantsWrite()) this.scheduleFlush();
+    const delay = this.engine.pollTimer();
     if (delay !== null) {
       clearTimeout(this.#timer);
-      this.#timer = setTimeout(this.#expire, Math.min(Math.ceil(delay), LONGEST_TIMEOUT));
+      this.#timer = setTimeout(this.#onTimer, Math.min(Math.ceil(delay), MAX_TIMER_DELAY));
     }
-    // Every other call has a deadline, so the timer is what holds the process while any is out.
+    // The timer keeps the process alive for pending calls. A stream has no deadline and may have no
+    // timer, so it needs `#keepAlive`.
     if (this.calls.size > 0 || this.closed) this.#timer?.ref();
     else this.#timer?.unref();
-    if (this.flows.size > 0) {
-      this.#anchor ??= setInterval(() => {}, LONGEST_TIMEOUT);
-    } else if (this.#anchor) {
-      clearTimeout(this.#anchor);
-      this.#anchor = undefined;
+    if (this.streams.size > 0) {
+      this.#keepAlive ??= setInterval(() => {}, MAX_TIMER_DELAY);
+    } else if (this.#keepAlive) {
+      clearTimeout(this.#keepAlive);
+      this.#keepAlive = undefined;
     }
   };
 
-  #expire = () => {
-    this.commands.submit().expire();
-    this.schedule();
+  #onTimer = () => {
+    this.commands.submit().handleTimeout();
+    this.scheduleFlush();
   };
 
   /**
    * @param {EventRecord} record
    * @param {number} now
    */
-  #handle(record, now) {
+  #handleEvent(record, now) {
     const { id, code } = record;
     switch (record.kind) {
-      case Kind.REQUEST: {
+      case EventKind.REQUEST: {
         const handler = this.handlers[record.handler];
-        const handling = new Handling(this, record, handler.codec, now);
-        this.requests.set(id, handling);
-        return handling.start(handler);
+        const request = new ServerCall(this, record, handler.codec, now);
+        this.requests.set(id, request);
+        return request.start(handler);
       }
-      case Kind.RESPONSE:
-        return this.calls.get(id)?.succeed(record);
-      case Kind.FAILURE:
-        return this.calls.get(id)?.fail(record);
-      case Kind.CANCELLED:
-        this.requests.get(id)?.cancel(fromNumber(code, record.text(0)));
+      case EventKind.RESPONSE:
+        return this.calls.get(id)?.onResponse(record);
+      case EventKind.FAILURE:
+        return this.calls.get(id)?.onFailure(record);
+      case EventKind.CANCELLED:
+        this.requests.get(id)?.cancel(errorFromNumber(code, record.text(0)));
         return this.requests.delete(id);
-      case Kind.HEAD:
-        return this.calls.get(id)?.head(record);
-      case Kind.CHUNK:
-        return this.flows.get(id)?.push(record.bytes(Field.BODY));
-      case Kind.PARKED_CHUNK:
-        if (!this.flows.has(id)) return this.engine.claim(record.handler);
-        return this.flows.get(id)?.push(record.handler);
-      case Kind.END:
-        return this.flows.get(id)?.stop({});
-      case Kind.WRITABLE:
-        return this.flows.get(id)?.resume();
-      case Kind.CONNECT:
+      case EventKind.HEAD:
+        return this.calls.get(id)?.onHead(record);
+      case EventKind.CHUNK:
+        return this.streams.get(id)?.push(record.bytes(Field.BODY));
+      case EventKind.PARKED_CHUNK:
+        if (!this.streams.has(id)) return this.engine.unparkChunk(record.handler);
+        return this.streams.get(id)?.push(record.handler);
+      case EventKind.END:
+        return this.streams.get(id)?.endInbound({});
+      case EventKind.WRITABLE:
+        return this.streams.get(id)?.resumeWriting();
+      case EventKind.CONNECT:
         return this.#dial(id, record.text(0), code, record.text(1));
-      case Kind.LOOKUP:
+      case EventKind.LOOKUP:
         return lookUp(code !== 0, record.text(0))
           .then(
-            (answer) => this.engine.found(id, answer),
-            (error) => this.engine.found(id, undefined, error.message),
+            (answer) => this.engine.handleLookup(id, answer),
+            (error) => this.engine.handleLookup(id, undefined, error.message),
           )
-          .then(() => this.schedule());
-      case Kind.READING:
+          .then(() => this.scheduleFlush());
+      case EventKind.READING:
         return this.#connections.get(id)?.socket[code ? "resume" : "pause"]();
-      case Kind.SHUTDOWN:
+      case EventKind.SHUTDOWN:
         return this.#connections.get(id)?.socket.end();
-      case Kind.CLOSE:
+      case EventKind.CLOSE:
         this.#connections.get(id)?.socket.destroy();
         return this.#connections.delete(id);
-      case Kind.LOG:
-        return this.log(LEVELS[code], record.text(0));
-      case Kind.CLOSED:
+      case EventKind.LOG:
+        return this.log(LOG_LEVELS[code], record.text(0));
+      case EventKind.CLOSED:
         clearTimeout(this.#timer);
         return this.#onClosed();
     }
@@ -213,10 +217,10 @@ class Driver {
   #dial(id, host, port, serverName) {
     const socket = this.network.dial(host, port, serverName, () => {
       if (!socket.localAddress) return void socket.destroy();
-      this.engine.connected(id, `${socket.localAddress}:${socket.localPort}`);
-      this.schedule();
+      this.engine.handleConnected(id, `${socket.localAddress}:${socket.localPort}`);
+      this.scheduleFlush();
     });
-    // A channel with handlers may be called back over this connection.
+    // An idle client lets the process exit. A channel with handlers may be called back here.
     if (this.handlers.length === 0) socket.unref();
     this.#connections.set(id, new Connection(this, id, socket));
   }

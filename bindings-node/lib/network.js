@@ -1,17 +1,17 @@
 "use strict";
 
-// Listening, dialing and looking up, with Node's own sockets and TLS.
+// Opens a channel's sockets with Node's own TCP and TLS.
 
 const { lookup } = require("node:dns/promises");
 const { readFile } = require("node:fs/promises");
 const net = require("node:net");
 
-/** Loaded on first use, as that takes longer than all the rest. */
+/** Loaded on first use, because `node:tls` takes longer to load than this whole package. */
 const tls = () => require("node:tls");
 
 class Network {
-  #client;
-  #server;
+  #clientTls;
+  #serverTls;
 
   /** @param {Pick<import("../index.js").ChannelOptions, "clientTls" | "serverTls">} options */
   constructor({ clientTls, serverTls }) {
@@ -20,8 +20,8 @@ class Network {
     if (!["undefined", "object"].includes(typeof serverTls))
       throw new TypeError("serverTls must be the options of tls.createServer");
     const given = typeof clientTls === "object" ? clientTls : undefined;
-    this.#client = given && { secureContext: tls().createSecureContext(given), ...given };
-    this.#server = serverTls;
+    this.#clientTls = given && { secureContext: tls().createSecureContext(given), ...given };
+    this.#serverTls = serverTls;
   }
 
   /**
@@ -30,11 +30,11 @@ class Network {
    * @param {(line: string) => void} warn
    */
   createServer(handshakeTimeout, accept, warn) {
-    if (!this.#server) return net.createServer({ noDelay: true }, accept);
-    const defaults = { noDelay: true, handshakeTimeout, requestCert: Boolean(this.#server.ca) };
-    const server = tls().createServer({ ...defaults, ...this.#server }, accept);
+    if (!this.#serverTls) return net.createServer({ noDelay: true }, accept);
+    const defaults = { noDelay: true, handshakeTimeout, requestCert: Boolean(this.#serverTls.ca) };
+    const server = tls().createServer({ ...defaults, ...this.#serverTls }, accept);
     return server.on("tlsClientError", (/** @type {NodeJS.ErrnoException} */ error, socket) => {
-      // A health check only connects.
+      // A TCP health check connects and hangs up, which deserves no warning.
       if (error.code !== "ECONNRESET") warn(`cannot accept: TLS failed: ${error.code ?? error}`);
       socket.destroy();
     });
@@ -44,7 +44,7 @@ class Network {
    * Node resolves a name on its thread pool, and tries each address.
    * @param {string} host
    * @param {number} port
-   * @param {string} name What the peer's certificate must be for; empty for no TLS.
+   * @param {string} name The name that the peer's certificate must have. Empty for plain TCP.
    * @param {() => void} connected
    */
   dial(host, port, name, connected) {
@@ -55,7 +55,7 @@ class Network {
       checkServerIdentity: (_, certificate) => tls().checkServerIdentity(name, certificate),
     };
     return tls()
-      .connect({ ...defaults, ...this.#client, host, port }, connected)
+      .connect({ ...defaults, ...this.#clientTls, host, port }, connected)
       .setNoDelay();
   }
 }

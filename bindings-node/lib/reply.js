@@ -1,5 +1,7 @@
 "use strict";
 
+// The public `Reply`, which a handler returns when a body is not enough.
+
 /**
  * @template B
  * @template H

@@ -1,14 +1,18 @@
 "use strict";
 
-const { flatten } = require("./codecs.js");
-const { encodeFields } = require("./commands.js");
-const { fromAddon, requireString } = require("./error.js");
-const { current } = require("./handling.js");
-const { aroundHandler, chain } = require("./middleware.js");
-const { Outbound } = require("./outbound.js");
-const { discard, isStream } = require("./stream.js");
-const { ownSpan } = require("./tracing.js");
+// `channel.raw`, `channel.json` and the other arg schemes: turns a call's options into a command
+// for the engine, and registers handlers.
 
+const { discardBody, isStreamedBody } = require("./body.js");
+const { ClientCall } = require("./client-call.js");
+const { flattenHeaders } = require("./codecs.js");
+const { encodeFields } = require("./command-batch.js");
+const { currentRequest, userSpan } = require("./context.js");
+const { errorFromAddon } = require("./errors.js");
+const { composeMiddleware, wrapHandler } = require("./middleware.js");
+const { checkSignal, checkString } = require("./validate.js");
+
+/** Scheme, service, endpoint, peer and caller. */
 const ROUTE_FIELDS = 5;
 const RETRY_FLAGS = {
   never: "n",
@@ -16,8 +20,9 @@ const RETRY_FLAGS = {
   timeout: "t",
   "connection-error-and-timeout": "ct",
 };
+// Keys of the methods that the subclass needs but programs must not see.
 const SEND = Symbol("send");
-const SERVE = Symbol("serve");
+const REGISTER = Symbol("register");
 
 /** A channel's calls and handlers in one arg scheme. */
 class Scheme {
@@ -52,11 +57,11 @@ class Scheme {
    * @returns {Promise<import("../index.js").Response<any, any>>}
    */
   [SEND](options, streamed) {
-    const { outbound } = this.#driver;
-    if (outbound.length === 0) return this.#send(options, streamed);
+    const { outboundMiddleware } = this.#driver;
+    if (outboundMiddleware.length === 0) return this.#send(options, streamed);
     /** @param {import("../index.js").OutboundCall} call */
     const send = (call) => this.#send(call, streamed);
-    return chain(outbound, send)({ ...options, scheme: this.#name });
+    return composeMiddleware(outboundMiddleware, send)({ ...options, scheme: this.#name });
   }
 
   /**
@@ -73,32 +78,36 @@ class Scheme {
       }
       const signal = checkSignal(options.signal);
       const headers = this.#codec.encodeHeaders(options.headers);
-      const upload = streamed && isStream(options.body, this.#codec) ? options.body : undefined;
+      const upload =
+        streamed && isStreamedBody(options.body, this.#codec) ? options.body : undefined;
       const body = upload ? undefined : this.#codec.encodeBody(options.body);
-      const transport = flatten(transportOf(options));
-      const parent = options.inherit === false ? undefined : current.getStore();
-      // An engine knows its own running requests, and cancels their calls with them.
-      const known = parent?.driver === driver && parent.running;
-      const inherited = known ? undefined : parent?.inherited();
+      const transport = flattenHeaders(transportOf(options));
+      const parent = options.inherit === false ? undefined : currentRequest.getStore();
+      // The engine finds its own running requests by id, and cancels a request's calls with it.
+      const isLocalParent = parent?.driver === driver && parent.running;
+      const encodedParent = isLocalParent ? undefined : parent?.encodeAsParent();
       let [fields, count] = [this.#encodeRoute(options), ROUTE_FIELDS];
-      const span = options.inherit === false ? undefined : ownSpan(parent);
-      if (inherited || transport || span !== undefined || retryLimit !== undefined) {
-        const more = [
-          inherited,
+      const span = options.inherit === false ? undefined : userSpan(parent);
+      if (encodedParent || transport || span !== undefined || retryLimit !== undefined) {
+        const optional = [
+          encodedParent,
           span === undefined ? span : Buffer.from(span, "latin1"),
           retryLimit?.toString(),
           ...(transport ?? []),
         ];
-        [fields, count] = [Buffer.concat([fields, encodeFields(more)]), count + more.length];
+        [fields, count] = [
+          Buffer.concat([fields, encodeFields(optional)]),
+          count + optional.length,
+        ];
       }
 
-      const call = new Outbound(driver, this.#codec, resolve, reject);
+      const call = new ClientCall(driver, this.#codec, resolve, reject);
       call.streamed = streamed;
-      if (signal) call.follow(signal);
-      if (!known && parent?.running) call.follow(parent.signal);
+      if (signal) call.cancelOnAbort(signal);
+      if (!isLocalParent && parent?.running) call.cancelOnAbort(parent.signal);
       driver.commands.call(
         call,
-        known ? parent.record.id : 0,
+        isLocalParent ? parent.record.id : 0,
         timeout,
         headers,
         body,
@@ -114,7 +123,7 @@ class Scheme {
   }
 
   /**
-   * Calls mostly go where the last one went, so its names are kept encoded.
+   * Encodes a call's names. The last result is cached, since most calls repeat the previous route.
    * @param {import("../index.js").CallOptions<unknown, unknown>} options
    */
   #encodeRoute({ service, endpoint, peer, caller }) {
@@ -130,10 +139,10 @@ class Scheme {
     }
     const fields = encodeFields([
       this.#name,
-      requireString(service, "service"),
-      requireString(endpoint, "endpoint"),
-      peer === undefined ? peer : requireString(peer, "peer"),
-      caller === undefined ? caller : requireString(caller, "caller"),
+      checkString(service, "service"),
+      checkString(endpoint, "endpoint"),
+      peer === undefined ? peer : checkString(peer, "peer"),
+      caller === undefined ? caller : checkString(caller, "caller"),
     ]);
     this.#lastRoute = { service, endpoint, peer, caller, fields };
     return fields;
@@ -145,7 +154,7 @@ class Scheme {
    * @param {import("../index.js").RegisterOptions} [options]
    */
   register(endpoint, handler, options) {
-    this[SERVE](endpoint, handler, options?.service, false);
+    this[REGISTER](endpoint, handler, options?.service, false);
   }
 
   /**
@@ -154,9 +163,9 @@ class Scheme {
    * @param {string | undefined} service
    * @param {boolean} streamed
    */
-  [SERVE](endpoint, handler, service, streamed) {
-    const route = { scheme: this.#name, endpoint: requireString(endpoint, "endpoint") };
-    register(this.#driver, { ...route, service, streamed }, handler, this.#codec);
+  [REGISTER](endpoint, handler, service, streamed) {
+    const route = { scheme: this.#name, endpoint: checkString(endpoint, "endpoint") };
+    registerHandler(this.#driver, { ...route, service, streamed }, handler, this.#codec);
   }
 }
 
@@ -186,7 +195,7 @@ class RawScheme extends Scheme {
   /** @param {import("../index.js").CallOptions<unknown, unknown>} options */
   stream(options) {
     return this[SEND](options, true).catch((error) => {
-      discard(options?.body);
+      discardBody(options?.body);
       throw error;
     });
   }
@@ -197,36 +206,29 @@ class RawScheme extends Scheme {
    * @param {import("../index.js").RegisterOptions} [options]
    */
   registerStream(endpoint, handler, options) {
-    this[SERVE](endpoint, handler, options?.service, true);
+    this[REGISTER](endpoint, handler, options?.service, true);
   }
 }
 
 /**
  * @param {import("./driver.js").Driver} driver
- * @param {{ service?: string, scheme: string, endpoint?: string, streamed?: boolean }} route No endpoint is the fallback.
+ * @param {{ service?: string, scheme: string, endpoint?: string, streamed?: boolean }} route
+ *   Without an endpoint, the handler is the service's fallback.
  * @param {(request: any) => unknown} run
  * @param {import("./codecs.js").Codec} codec
  */
-function register(driver, { service, scheme, endpoint, streamed = false }, run, codec) {
+function registerHandler(driver, { service, scheme, endpoint, streamed = false }, run, codec) {
   if (typeof run !== "function")
     throw new TypeError(`a handler must be a function, not ${typeof run}`);
   try {
     driver.handlers[driver.engine.register(service, scheme, endpoint, streamed)] = {
-      run: aroundHandler(driver.inbound, run),
+      run: wrapHandler(driver.inboundMiddleware, run),
       codec,
       streamed,
     };
   } catch (error) {
-    throw fromAddon(error);
+    throw errorFromAddon(error);
   }
 }
 
-/** @param {AbortSignal | undefined} signal */
-function checkSignal(signal) {
-  if (signal && typeof signal.addEventListener !== "function") {
-    throw new TypeError("signal must be an AbortSignal");
-  }
-  return signal;
-}
-
-module.exports = { RawScheme, Scheme, checkSignal, register };
+module.exports = { RawScheme, Scheme, registerHandler };

@@ -1,21 +1,20 @@
 "use strict";
 
-// SkyWalking tracing. `index.d.ts` describes it.
+// The public `tracing` API over the addon's SkyWalking tracer. `index.d.ts` documents it.
 
-const { AsyncLocalStorage } = require("node:async_hooks");
-const { native } = require("./error.js");
-const { current } = require("./handling.js");
-const { addon } = require("./native.js");
-const { Field } = require("./records.js");
+const { addon } = require("./addon.js");
+const { currentRequest, enteredSpan, userSpan } = require("./context.js");
+const { callAddon } = require("./errors.js");
+const { Field } = require("./event-batch.js");
 
 /** @typedef {import("../index.js").tracing.SpanOptions} SpanOptions */
 /** @typedef {import("../index.js").tracing.Headers} Headers */
 /** @typedef {(span: Span) => any} Work */
 
 const [ENTRY, EXIT, LOCAL] = [0, 1, 2];
-const SW8 = "sampled traceId segmentId spanId service instance endpoint address".split(" ");
-const SW6 = [
-  ...SW8.slice(0, 4),
+const SW8_FIELDS = "sampled traceId segmentId spanId service instance endpoint address".split(" ");
+const SW6_FIELDS = [
+  ...SW8_FIELDS.slice(0, 4),
   "instanceId",
   "entryInstanceId",
   "address",
@@ -23,28 +22,16 @@ const SW6 = [
   "endpoint",
 ];
 
-/**
- * The program's own span, and the request that was being handled when it began. A handler runs in
- * the context of whatever opened its connection, and a span from there must not count.
- * @type {AsyncLocalStorage<{ span: string, handling: unknown }>}
- */
-const own = new AsyncLocalStorage();
-
-/** @type {(handling: unknown) => string | undefined} */
-const ownSpan = addon.HAS_TRACING
-  ? (handling) => {
-      const store = own.getStore();
-      return store && store.handling === handling ? store.span : undefined;
-    }
-  : () => undefined;
-
-function currentBytes() {
-  const handling = current.getStore();
-  return ownSpan(handling) ?? (handling ? addon.spanOf(handling.record.bytes(Field.BAGGAGE)) : "");
+/** The context of the program's span, or else of the current request's entry span. */
+function currentContext() {
+  const request = currentRequest.getStore();
+  return (
+    userSpan(request) ?? (request ? addon.spanFromBaggage(request.record.bytes(Field.BAGGAGE)) : "")
+  );
 }
 
 /** @param {object} object */
-function pairsOf(object) {
+function toStringPairs(object) {
   const entries =
     Symbol.iterator in object ? [.../** @type {any} */ (object)] : Object.entries(object);
   return entries
@@ -53,15 +40,15 @@ function pairsOf(object) {
 }
 
 class Span {
-  #bytes;
+  #context;
 
-  /** @param {string} bytes */
-  constructor(bytes) {
-    this.#bytes = bytes;
+  /** @param {string} context The span's serialized context. */
+  constructor(context) {
+    this.#context = context;
   }
 
   get traceId() {
-    return addon.traceId(this.#bytes) || undefined;
+    return addon.traceId(this.#context) || undefined;
   }
 
   /**
@@ -69,45 +56,45 @@ class Span {
    * @param {unknown} value
    */
   tag(key, value) {
-    addon.tagSpan(this.#bytes, String(key), String(value));
+    addon.tagSpan(this.#context, String(key), String(value));
   }
 
   /** @param {object} fields */
   log(fields) {
-    addon.logSpan(this.#bytes, pairsOf(fields));
+    addon.logSpan(this.#context, toStringPairs(fields));
   }
 
   /** @param {unknown} error */
   fail(error) {
     const [kind, message] = error instanceof Error ? [error.name, error.message] : ["error", error];
-    addon.failSpan(this.#bytes, String(kind), String(message));
+    addon.failSpan(this.#context, String(kind), String(message));
   }
 
   end() {
-    addon.endSpan(this.#bytes);
+    addon.endSpan(this.#context);
   }
 
   inject() {
-    return Object.fromEntries(addon.inject(this.#bytes));
+    return Object.fromEntries(addon.inject(this.#context));
   }
 
   /** @param {Work} work */
   run(work) {
-    return own.run({ span: this.#bytes, handling: current.getStore() }, work, this);
+    return enteredSpan.run({ span: this.#context, request: currentRequest.getStore() }, work, this);
   }
 }
 
 /**
- * Starts a span. With `work`, that runs under it and ends it.
+ * Starts a span. If `work` is given, it runs under the span, and the span ends with it.
  * @param {string} parent
  * @param {[kind: number, name: string, peer: string, layer: string]} opening
  * @param {[SpanOptions?, Work?] | [Work]} rest
  */
-function start(parent, [kind, name, peer, usual], rest) {
+function startSpan(parent, [kind, name, peer, defaultLayer], rest) {
   const [options, work] = typeof rest[0] === "function" ? [undefined, rest[0]] : [rest[0], rest[1]];
-  const { layer = usual, component = 0 } = options ?? {};
+  const { layer = defaultLayer, component = 0 } = options ?? {};
   const span = new Span(
-    native(() => addon.startSpan(parent, kind, String(name), String(peer), layer, component)),
+    callAddon(() => addon.startSpan(parent, kind, String(name), String(peer), layer, component)),
   );
   if (!work) return span;
   /** @param {unknown} value */
@@ -130,8 +117,8 @@ function start(parent, [kind, name, peer, usual], rest) {
  * @param {string[]} keys
  * @param {string} value
  */
-function parse(name, keys, value) {
-  const fields = native(() => addon.parseHeader(name, String(value)));
+function parseHeader(name, keys, value) {
+  const fields = callAddon(() => addon.parseHeader(name, String(value)));
   const entries = keys.map((key, at) => [
     key,
     /^(span|.*nstance)Id$/.test(key) ? Number(fields[at]) : fields[at],
@@ -144,38 +131,38 @@ function parse(name, keys, value) {
  * @param {string[]} keys
  * @param {Record<string, unknown>} header
  */
-function format(name, keys, header) {
+function formatHeader(name, keys, header) {
   const fields = keys.slice(1).map((key) => String(header[key] ?? ""));
-  return native(() => addon.formatHeader(name, [header.sampled ? "1" : "0", ...fields]));
+  return callAddon(() => addon.formatHeader(name, [header.sampled ? "1" : "0", ...fields]));
 }
 
 const tracing = Object.freeze({
-  configure: (options = {}) => native(() => addon.configureTracing(pairsOf(options))),
+  configure: (options = {}) => callAddon(() => addon.configureTracing(toStringPairs(options))),
   flush: () => addon.flush(),
   droppedSegments: () => addon.droppedSegments(),
-  currentSpan: () => new Span(currentBytes()),
-  traceId: () => addon.traceId(currentBytes()) || undefined,
+  currentSpan: () => new Span(currentContext()),
+  traceId: () => addon.traceId(currentContext()) || undefined,
   /** @type {(name: string, work?: Work) => unknown} */
-  span: (name, work) => start(currentBytes(), [LOCAL, name, "", ""], [undefined, work]),
+  span: (name, work) => startSpan(currentContext(), [LOCAL, name, "", ""], [undefined, work]),
   /** @type {(name: string, headers: Headers, ...rest: [SpanOptions?, Work?] | [Work]) => unknown} */
   entrySpan: (name, headers, ...rest) =>
-    start(addon.extract(pairsOf(headers)), [ENTRY, name, "", "http"], rest),
+    startSpan(addon.extract(toStringPairs(headers)), [ENTRY, name, "", "http"], rest),
   /** @type {(name: string, peer: string, ...rest: [SpanOptions?, Work?] | [Work]) => unknown} */
-  exitSpan: (name, peer, ...rest) => start(currentBytes(), [EXIT, name, peer, ""], rest),
+  exitSpan: (name, peer, ...rest) => startSpan(currentContext(), [EXIT, name, peer, ""], rest),
   /** @param {Headers} headers */
-  extract: (headers) => new Span(addon.extract(pairsOf(headers))),
-  inject: () => new Span(currentBytes()).inject(),
-  correlation: () => Object.fromEntries(addon.correlation(currentBytes())),
+  extract: (headers) => new Span(addon.extract(toStringPairs(headers))),
+  inject: () => new Span(currentContext()).inject(),
+  correlation: () => Object.fromEntries(addon.correlation(currentContext())),
   /** @type {(key: string, value: string) => Span} */
   correlate: (key, value) =>
-    new Span(native(() => addon.correlate(currentBytes(), String(key), String(value)))),
-  parseSw8: parse.bind(undefined, "sw8", SW8),
-  formatSw8: format.bind(undefined, "sw8", SW8),
-  parseSw6: parse.bind(undefined, "sw6", SW6),
-  formatSw6: format.bind(undefined, "sw6", SW6),
+    new Span(callAddon(() => addon.correlate(currentContext(), String(key), String(value)))),
+  parseSw8: parseHeader.bind(undefined, "sw8", SW8_FIELDS),
+  formatSw8: formatHeader.bind(undefined, "sw8", SW8_FIELDS),
+  parseSw6: parseHeader.bind(undefined, "sw6", SW6_FIELDS),
+  formatSw6: formatHeader.bind(undefined, "sw6", SW6_FIELDS),
 });
 
-// The reporter's thread keeps no process alive, so what it has left is sent now.
-process.once("exit", () => addon.isReporting() && addon.flushNow());
+// The reporter's thread does not keep the process alive, so its queue is sent on exit.
+process.once("exit", () => addon.isReporting() && addon.flushSync());
 
-module.exports = { ownSpan, tracing };
+module.exports = { tracing };

@@ -1,5 +1,7 @@
-//! The process's tracer. `lib/tracing.js` is its public face. A span is its bytes as a Latin-1 string,
-//! which leaves the collector nothing to finalize.
+//! The process-wide SkyWalking tracer, which `lib/tracing.js` wraps in the public API.
+//!
+//! JavaScript holds a span as the bytes of its [`SpanContext`] in a Latin-1 string, which the
+//! garbage collector need not finalize.
 
 use napi::bindgen_prelude::{AsyncTask, Utf16String, panic_to_error};
 use napi::{Env, Task};
@@ -8,7 +10,8 @@ use tchannel_core::Baggage;
 use tchannel_core::trace::{Kind, Opening, SpanContext, header};
 use tchannel_reporter::{Options, spans};
 
-use crate::{MILLISECOND, Result, thrown};
+use crate::convert::MILLISECOND;
+use crate::errors::{Result, js_error};
 
 type Pairs = Vec<(String, String)>;
 
@@ -16,17 +19,17 @@ type Pairs = Vec<(String, String)>;
 #[napi]
 pub const HAS_TRACING: bool = tchannel_core::HAS_TRACING;
 
-fn context(span: &[u16]) -> SpanContext {
+fn to_context(span: &[u16]) -> SpanContext {
     SpanContext(span.iter().map(|unit| *unit as u8).collect())
 }
 
-fn text(span: SpanContext) -> Utf16String {
+fn to_js_span(span: SpanContext) -> Utf16String {
     Vec::from_iter(span.0.into_iter().map(u16::from)).into()
 }
 
 #[napi(catch_unwind)]
 pub fn configure_tracing(options: Pairs) -> Result<()> {
-    Options::with(options, MILLISECOND).and_then(tchannel_reporter::configure).map_err(thrown)
+    Options::with(options, MILLISECOND).and_then(tchannel_reporter::configure).map_err(js_error)
 }
 
 #[napi(catch_unwind)]
@@ -35,19 +38,19 @@ pub fn is_reporting() -> bool {
 }
 
 #[napi(catch_unwind)]
-pub fn flush_now() -> bool {
+pub fn flush_sync() -> bool {
     tchannel_reporter::flush(None)
 }
 
-pub struct Flush;
+pub struct FlushTask;
 
-impl Task for Flush {
+impl Task for FlushTask {
     type Output = bool;
     type JsValue = bool;
 
     fn compute(&mut self) -> napi::Result<bool> {
         // This runs on a thread of Node's pool, outside the guard of the exported function.
-        std::panic::catch_unwind(flush_now).map_err(panic_to_error)
+        std::panic::catch_unwind(flush_sync).map_err(panic_to_error)
     }
 
     fn resolve(&mut self, _: Env, flushed: bool) -> napi::Result<bool> {
@@ -56,8 +59,8 @@ impl Task for Flush {
 }
 
 #[napi(catch_unwind)]
-pub fn flush() -> AsyncTask<Flush> {
-    AsyncTask::new(Flush)
+pub fn flush() -> AsyncTask<FlushTask> {
+    AsyncTask::new(FlushTask)
 }
 
 #[napi(catch_unwind)]
@@ -67,22 +70,22 @@ pub fn dropped_segments() -> f64 {
 
 #[napi(catch_unwind)]
 pub fn parse_header(name: String, value: String) -> Result<Vec<String>> {
-    header::parse(&name, &value).map_err(thrown)
+    header::parse(&name, &value).map_err(js_error)
 }
 
 #[napi(catch_unwind)]
 pub fn format_header(name: String, fields: Vec<String>) -> Result<String> {
-    header::format(&name, &Vec::from_iter(fields.iter().map(String::as_str))).map_err(thrown)
+    header::format(&name, &Vec::from_iter(fields.iter().map(String::as_str))).map_err(js_error)
 }
 
 #[napi(catch_unwind)]
-pub fn span_of(baggage: &[u8]) -> Utf16String {
-    text(Baggage(baggage.to_vec().into()).span())
+pub fn span_from_baggage(baggage: &[u8]) -> Utf16String {
+    to_js_span(Baggage(baggage.to_vec().into()).span())
 }
 
 #[napi(catch_unwind)]
 pub fn extract(headers: Pairs) -> Utf16String {
-    text(SpanContext::extract(
+    to_js_span(SpanContext::extract(
         headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())),
     ))
 }
@@ -97,41 +100,41 @@ pub fn start_span(
     component: i32,
 ) -> Result<Utf16String> {
     let (kind, layer) =
-        (Kind::from_number(kind).unwrap_or_default(), layer.parse().map_err(thrown)?);
-    Ok(text(spans::start(
-        &context(&parent),
+        (Kind::from_number(kind).unwrap_or_default(), layer.parse().map_err(js_error)?);
+    Ok(to_js_span(spans::start(
+        &to_context(&parent),
         Opening { kind, name: &name, peer: &peer, layer, component },
     )))
 }
 
 #[napi(catch_unwind)]
 pub fn tag_span(span: Utf16String, key: String, value: String) {
-    spans::tag(&context(&span), &key, &value);
+    spans::tag(&to_context(&span), &key, &value);
 }
 
 #[napi(catch_unwind)]
 pub fn log_span(span: Utf16String, fields: Pairs) {
-    spans::log(&context(&span), fields.iter().map(|(key, value)| (&**key, &**value)));
+    spans::log(&to_context(&span), fields.iter().map(|(key, value)| (&**key, &**value)));
 }
 
 #[napi(catch_unwind)]
 pub fn fail_span(span: Utf16String, kind: String, message: String) {
-    spans::fail(&context(&span), &kind, &message);
+    spans::fail(&to_context(&span), &kind, &message);
 }
 
 #[napi(catch_unwind)]
 pub fn end_span(span: Utf16String) {
-    spans::end(&context(&span));
+    spans::end(&to_context(&span));
 }
 
 #[napi(catch_unwind)]
 pub fn trace_id(span: Utf16String) -> String {
-    context(&span).trace_id().into()
+    to_context(&span).trace_id().into()
 }
 
 #[napi(catch_unwind)]
 pub fn inject(span: Utf16String) -> Vec<Vec<String>> {
-    spans::inject(&context(&span))
+    spans::inject(&to_context(&span))
         .into_iter()
         .map(|(name, value)| vec![name.into(), value])
         .collect()
@@ -139,10 +142,10 @@ pub fn inject(span: Utf16String) -> Vec<Vec<String>> {
 
 #[napi(catch_unwind)]
 pub fn correlation(span: Utf16String) -> Vec<Vec<String>> {
-    context(&span).correlation().into_iter().map(|(key, value)| vec![key, value]).collect()
+    to_context(&span).correlation().into_iter().map(|(key, value)| vec![key, value]).collect()
 }
 
 #[napi(catch_unwind)]
 pub fn correlate(span: Utf16String, key: String, value: String) -> Result<Utf16String> {
-    context(&span).correlate(&key, &value).map(text).map_err(thrown)
+    to_context(&span).correlate(&key, &value).map(to_js_span).map_err(js_error)
 }

@@ -2,9 +2,9 @@
 
 import { Channel, Reply, TChannelError, type Request } from "tchannel-rs";
 import channelModule = require("../lib/channel.js");
-import errorModule = require("../lib/error.js");
-import handlingModule = require("../lib/handling.js");
-import idlModule = require("../lib/idl.js");
+import errorModule = require("../lib/errors.js");
+import requestModule = require("../lib/request.js");
+import idlModule = require("../lib/thrift-idl.js");
 import replyModule = require("../lib/reply.js");
 
 channelModule.Channel satisfies typeof Channel;
@@ -14,7 +14,7 @@ idlModule satisfies Pick<
   "loadThrift" | "loadMeta" | "encodeThrift" | "decodeThrift"
 >;
 replyModule.Reply satisfies typeof Reply;
-handlingModule.Request.prototype satisfies Request<Buffer, Buffer>;
+requestModule.Request.prototype satisfies Request<Buffer, Buffer>;
 
 export async function use(): Promise<string> {
   await using channel = new Channel({ name: "a", checksum: "crc32" });

@@ -1,12 +1,12 @@
 "use strict";
 
-// Gathers calls and responses in one buffer for `src/commands.rs`, which gives the layout. Each
-// crossing into the addon costs more than the engine's own work on a small call.
+// Batches calls and responses in one buffer, because a call into the addon costs more than the
+// engine's own work on a small message. `src/command_batch.rs` documents the layout.
 
-const { fromNumber } = require("./error.js");
+const { errorFromNumber } = require("./errors.js");
 
 /** @typedef {import("./codecs.js").Data} Data */
-/** @typedef {import("./outbound.js").Outbound} Outbound */
+/** @typedef {import("./client-call.js").ClientCall} ClientCall */
 
 const RESPOND = 1;
 const RESPOND_FAILED = 2;
@@ -19,31 +19,33 @@ const ABSENT = 0xffffffff;
 const NO_TIME = -Number.MAX_VALUE;
 const HEADER_LENGTH = 24;
 const CAPACITY = 64 * 1024;
-/** Longer arguments go to the addon as they are, which saves a copy. */
-const MAX_INLINE = 16 * 1024;
+/** Longer headers and bodies are passed beside the batch, which saves a copy. */
+const MAX_INLINE_LENGTH = 16 * 1024;
 
 /**
- * At least the bytes that `data` takes.
+ * An upper bound. One UTF-16 unit takes up to three bytes of UTF-8.
  * @param {Data} data
  */
-const bound = (data) => (typeof data === "string" ? 3 * data.length : (data?.length ?? 0));
+const maxByteLength = (data) => (typeof data === "string" ? 3 * data.length : (data?.length ?? 0));
 
 /** @param {Data} data */
 const asBytes = (data) => (typeof data === "string" ? Buffer.from(data) : data);
 
 /**
- * Fields in the form that a command has them.
+ * Encodes each field as `length:4 bytes`.
  * @param {Data[]} fields
  */
 function encodeFields(fields) {
-  const buffer = Buffer.allocUnsafe(fields.reduce((sum, field) => sum + 4 + bound(field), 0));
+  const buffer = Buffer.allocUnsafe(
+    fields.reduce((sum, field) => sum + 4 + maxByteLength(field), 0),
+  );
   let end = 0;
   for (const field of fields) end = putField(buffer, end, field);
   return buffer.subarray(0, end);
 }
 
 /**
- * Returns where the field ends.
+ * Writes one field at the offset `at`, and returns the offset after it.
  * @param {Buffer} buffer
  * @param {number} at
  * @param {Data} data
@@ -57,13 +59,13 @@ function putField(buffer, at, data) {
 }
 
 /**
- * What a call inherits from a request that its engine cannot look up.
+ * Encodes a parent request that the engine cannot find by id.
  * @param {Uint8Array} tracing
  * @param {Uint8Array} baggage
  * @param {boolean} cancelled
  * @param {number} [timeLeft]
  */
-function encodeInherited(tracing, baggage, cancelled, timeLeft = NO_TIME) {
+function encodeParent(tracing, baggage, cancelled, timeLeft = NO_TIME) {
   const buffer = Buffer.allocUnsafe(tracing.length + 9 + baggage.length);
   buffer.set(tracing);
   buffer.set(baggage, tracing.length + 9);
@@ -71,28 +73,28 @@ function encodeInherited(tracing, baggage, cancelled, timeLeft = NO_TIME) {
   return buffer;
 }
 
-class Commands {
+class CommandBatch {
   #engine;
   #buffer = Buffer.allocUnsafeSlow(CAPACITY);
   #view = new DataView(this.#buffer.buffer);
   #end = 0;
-  /** @type {Outbound[]} */
+  /** @type {ClientCall[]} */
   #calls = [];
 
-  /** @param {import("./native.js").Engine} engine */
+  /** @param {import("./addon.js").Engine} engine */
   constructor(engine) {
     this.#engine = engine;
   }
 
   /**
-   * @param {Outbound} call Learns its id when the batch is submitted.
-   * @param {number} parent
+   * @param {ClientCall} call Is started or failed when the batch is submitted.
+   * @param {number} parent The id of a running request of this engine, or 0.
    * @param {number | undefined} timeout
    * @param {Data} headers
    * @param {Data} body
-   * @param {Buffer} fields Scheme, service, endpoint, peer, caller, inherited, span, retry limit,
+   * @param {Buffer} fields Scheme, service, endpoint, peer, caller, parent, span, retry limit,
    *   transport headers.
-   * @param {number} count
+   * @param {number} count How many fields `fields` holds.
    */
   call(call, parent, timeout, headers, body, fields, count) {
     this.#add(
@@ -113,16 +115,17 @@ class Commands {
    * @param {Data} headers
    * @param {Data} body
    * @param {string[] | undefined} transport
-   * @param {boolean} [open] The response goes on as a stream.
+   * @param {boolean} [streamed] The body follows in chunks.
    */
-  respond(request, ok, headers, body, transport, open) {
-    const kind = open ? START_RESPONSE : ok ? RESPOND : RESPOND_FAILED;
+  respond(request, ok, headers, body, transport, streamed) {
+    const kind = streamed ? START_RESPONSE : ok ? RESPOND : RESPOND_FAILED;
     const fields = transport && encodeFields(transport);
     this.#add(kind, request, 0, headers, body, fields, transport?.length ?? 0, undefined);
   }
 
   /**
-   * Hands the batch to the engine, and returns that for whatever must follow it.
+   * Hands the batch to the engine. Returns the engine, for an operation that must not overtake the
+   * batched commands.
    * @param {[Uint8Array | undefined, Uint8Array | undefined]} [lastArgs]
    */
   submit(lastArgs) {
@@ -130,11 +133,11 @@ class Commands {
       const [calls, length] = [this.#calls, this.#end];
       [this.#calls, this.#end] = [[], 0];
       const refusals = this.#engine.submit(this.#buffer, length, lastArgs?.[0], lastArgs?.[1]);
-      // The ids have taken the batch's place; a refused call has its error's number, negated.
+      // The buffer now holds each call's id, or the negated error number of a refused call.
       for (let index = 0, refused = 0; index < calls.length; index++) {
         const id = this.#view.getFloat64(8 * index, true);
         if (id > 0) calls[index].start(id);
-        else calls[index].refuse(fromNumber(-id, refusals[refused++]));
+        else calls[index].fail(errorFromNumber(-id, refusals[refused++]));
       }
     }
     return this.#engine;
@@ -148,11 +151,11 @@ class Commands {
    * @param {Data} body
    * @param {Buffer | undefined} fields
    * @param {number} count
-   * @param {Outbound | undefined} call
+   * @param {ClientCall | undefined} call
    */
   #add(kind, id, time, headers, body, fields, count, call) {
-    const argsLength = bound(headers) + bound(body);
-    const inline = argsLength <= MAX_INLINE;
+    const argsLength = maxByteLength(headers) + maxByteLength(body);
+    const inline = argsLength <= MAX_INLINE_LENGTH;
     const size = HEADER_LENGTH + 8 + (inline ? argsLength : 0) + (fields?.length ?? 0);
     if (this.#end + size > this.#buffer.length) this.submit();
     if (size > this.#buffer.length) {
@@ -175,4 +178,4 @@ class Commands {
   }
 }
 
-module.exports = { Commands, encodeFields, encodeInherited };
+module.exports = { CommandBatch, encodeFields, encodeParent };

@@ -1,34 +1,36 @@
 "use strict";
 
-// A call or a ping that waits for its outcome.
+// The client side of one call or ping: settles its promise, and ties it to abort signals.
 
-const { fromNumber } = require("./error.js");
-const { Field } = require("./records.js");
-const { Flow, Stream } = require("./stream.js");
+const { errorFromNumber } = require("./errors.js");
+const { Field } = require("./event-batch.js");
+const { Stream } = require("./stream.js");
+const { StreamState } = require("./stream-state.js");
 
 /**
- * The calls that each signal cancels. Node warns of a leak at a signal's eleventh listener, so all
- * its calls share one.
- * @type {WeakMap<AbortSignal, Set<Outbound>>}
+ * The calls that each signal cancels. Node warns of a leak at a signal's eleventh listener, so
+ * all calls of a signal share one listener.
+ * @type {WeakMap<AbortSignal, Set<ClientCall>>}
  */
-const followers = new WeakMap();
+const callsBySignal = new WeakMap();
 
 /** @param {AbortSignal} signal */
-function followersOf(signal) {
-  const known = followers.get(signal);
+function callsOf(signal) {
+  const known = callsBySignal.get(signal);
   if (known) return known;
-  /** @type {Set<Outbound>} */
+  /** @type {Set<ClientCall>} */
   const calls = new Set();
-  followers.set(signal, calls);
+  callsBySignal.set(signal, calls);
   signal.addEventListener("abort", () => calls.forEach((call) => call.cancel(signal.reason)), {
     once: true,
   });
   return calls;
 }
 
+/** The end of a stream that had no error. */
 const COMPLETE = {};
 
-class Outbound {
+class ClientCall {
   #driver;
   /** Known once the call is submitted. */
   #id = 0;
@@ -39,10 +41,10 @@ class Outbound {
   #signals;
   /** @type {{ cause: unknown } | undefined} */
   #aborted;
-  /** @type {Flow | undefined} */
-  #flow;
+  /** @type {StreamState | undefined} */
+  #stream;
   /** @type {{ error: unknown } | undefined} What the request's body threw. */
-  #failure;
+  #uploadFailure;
   streamed = false;
 
   get oneway() {
@@ -60,7 +62,7 @@ class Outbound {
     this.#codec = codec;
     this.#resolve = resolve;
     this.#reject = reject;
-    driver.schedule();
+    driver.scheduleFlush();
   }
 
   /** @param {number} id */
@@ -75,28 +77,30 @@ class Outbound {
    */
   async upload(body) {
     if (this.#id === 0) return;
-    const flow = new Flow(this.#driver, this.#id, this.#codec, () => this.cancel(undefined));
-    this.#flow = flow;
+    const stream = new StreamState(this.#driver, this.#id, this.#codec, () =>
+      this.cancel(undefined),
+    );
+    this.#stream = stream;
     try {
-      if (body === undefined || (await flow.writeAll(body))) this.#driver.engine.finish(this.#id);
-      this.#driver.schedule();
+      if (body === undefined || (await stream.writeAll(body))) this.#driver.engine.finish(this.#id);
+      this.#driver.scheduleFlush();
     } catch (error) {
-      this.#failure = { error };
+      this.#uploadFailure = { error };
       this.cancel(error);
     }
   }
 
   /** @param {Error} error */
-  refuse(error) {
-    const end = this.#failure ?? { error };
+  fail(error) {
+    const end = this.#uploadFailure ?? { error };
     this.#end(end);
     this.#reject(end.error);
   }
 
   /** @param {AbortSignal} signal */
-  follow(signal) {
+  cancelOnAbort(signal) {
     (this.#signals ??= []).push(signal);
-    followersOf(signal).add(this);
+    callsOf(signal).add(this);
   }
 
   /** @param {unknown} cause */
@@ -104,30 +108,31 @@ class Outbound {
     this.#aborted ??= { cause };
     this.#driver.commands.submit();
     this.#driver.engine.cancel(this.#id);
-    this.#driver.schedule();
+    this.#driver.scheduleFlush();
   }
 
-  /** @param {import("./records.js").EventRecord} record */
-  succeed(record) {
-    // After a head this only ends the stream, which over TTHeader may be with an application error.
-    const thrown = !this.#flow || record.code !== 0 ? this.#deliver(record, undefined) : undefined;
+  /** @param {import("./event-batch.js").EventRecord} record */
+  onResponse(record) {
+    // After `onHead` a response only ends the stream. Over TTHeader it may be an application error.
+    const thrown = !this.#stream || record.code !== 0 ? this.#settle(record, undefined) : undefined;
     this.#end(thrown ?? COMPLETE);
   }
 
-  /** @param {import("./records.js").EventRecord} record */
-  head(record) {
-    this.#deliver(record, this.#flow && new Stream(this.#flow));
+  /** @param {import("./event-batch.js").EventRecord} record */
+  onHead(record) {
+    this.#settle(record, this.#stream && new Stream(this.#stream));
     // The promise must not keep a stream alive that the program has dropped.
     this.#resolve = this.#reject = () => {};
   }
 
   /**
-   * @param {import("./records.js").EventRecord} record
+   * Decodes a response and settles the promise. Returns `{ error }` if the codec threw.
+   * @param {import("./event-batch.js").EventRecord} record
    * @param {Stream | undefined} stream
    */
-  #deliver(record, stream) {
+  #settle(record, stream) {
     try {
-      if (record.code !== 0) this.#codec.decodeDeclared?.(record.bytes(Field.HEADERS));
+      if (record.code !== 0) this.#codec.throwBusinessError?.(record.bytes(Field.HEADERS));
       this.#resolve({
         ok: record.code === 0,
         body: stream ?? this.#codec.decodeBody(record.bytes(Field.BODY), record.code !== 0),
@@ -140,17 +145,17 @@ class Outbound {
     }
   }
 
-  /** @param {import("./records.js").EventRecord} record */
-  fail(record) {
-    this.refuse(fromNumber(record.code, record.text(0), this.#aborted));
+  /** @param {import("./event-batch.js").EventRecord} record */
+  onFailure(record) {
+    this.fail(errorFromNumber(record.code, record.text(0), this.#aborted));
   }
 
   /** @param {{ error?: unknown }} end */
   #end(end) {
-    this.#flow?.finish(end);
+    this.#stream?.finish(end);
     this.#driver.calls.delete(this.#id);
-    this.#signals?.forEach((signal) => followers.get(signal)?.delete(this));
+    this.#signals?.forEach((signal) => callsBySignal.get(signal)?.delete(this));
   }
 }
 
-module.exports = { Outbound };
+module.exports = { ClientCall };

@@ -1,4 +1,5 @@
-//! An IDL, and conversion by it between Thrift and tapes.
+//! `Idl`: a loaded Thrift schema. Its methods convert between Thrift's encodings and the tapes of
+//! [`crate::thrift_values`].
 
 use std::mem;
 use std::path::{Path, PathBuf};
@@ -11,18 +12,19 @@ use tchannel_core::scheme::thrift as scheme;
 use tchannel_core::thrift::{self, Codec, Definition, Outcome, Protocol, Schema, Type};
 use tchannel_core::{ErrorCode, Name};
 
-use crate::tape::{Names, Node, Nodes, Steps};
-use crate::{Result, thrown};
+use crate::errors::{Result, js_error};
+use crate::thrift_values::{FieldNames, TapeReader, TapeValue, TapeWriter};
 
-fn invalid(error: thrift::Error) -> napi::Error<&'static str> {
-    thrown(ErrorCode::BadRequest.with(error))
+fn bad_request(error: thrift::Error) -> napi::Error<&'static str> {
+    js_error(ErrorCode::BadRequest.with(error))
 }
 
 /// The definitions of an IDL file and its includes, which refer to each other by index.
 #[napi]
 pub struct Idl {
     pub(crate) schema: Arc<Schema>,
-    names: Names,
+    names: FieldNames,
+    /// The bytes that `copy_staged` will hand over.
     staged: Vec<u8>,
 }
 
@@ -33,29 +35,29 @@ impl Idl {
     }
 
     fn item_type(&self, index: u32) -> Result<&Type> {
-        self.schema.structs[index as usize].item_type().map_err(invalid)
+        self.schema.structs[index as usize].item_type().map_err(bad_request)
     }
 
     fn stage(&mut self, bytes: thrift::Result<Vec<u8>>) -> Result<f64> {
-        self.staged = bytes.map_err(invalid)?;
+        self.staged = bytes.map_err(bad_request)?;
         Ok(self.staged.len() as f64)
     }
 }
 
 #[napi]
 impl Idl {
-    /// Without a path, the `Meta` service's.
+    /// Loads the file at `path`, or without one the built-in `Meta` service.
     #[napi(constructor, catch_unwind)]
     pub fn new(path: Option<String>, include_paths: Vec<String>) -> Result<Self> {
         let folders: Vec<PathBuf> = include_paths.into_iter().map(Into::into).collect();
         let load = |path: String| {
             Schema::load(Path::new(&path), &folders, &|path| std::fs::read(path)).map(Arc::new)
         };
-        let schema = path.map_or_else(|| Ok(Schema::meta()), load).map_err(invalid)?;
-        Ok(Self { names: Names::new(&schema), schema, staged: Vec::new() })
+        let schema = path.map_or_else(|| Ok(Schema::meta()), load).map_err(bad_request)?;
+        Ok(Self { names: FieldNames::new(&schema), schema, staged: Vec::new() })
     }
 
-    /// The definitions as JSON, in the shape that `lib/native.js` gives.
+    /// The definitions as JSON, in the shape that `lib/addon.js` declares as `IdlDescription`.
     #[napi(catch_unwind)]
     pub fn describe(&self) -> String {
         let index = |ty: &Type| if let Type::Struct(index) = ty { Some(*index) } else { None };
@@ -105,18 +107,18 @@ impl Idl {
     /// Stages the tape of a constant.
     #[napi(catch_unwind)]
     pub fn constant(&mut self, file: u32, name: String) -> Result<f64> {
-        let mut steps = Steps::new(0);
+        let mut writer = TapeWriter::new(0);
         if let Some(Definition::Constant(ty, value)) =
             self.schema.files[file as usize].definitions.get(name.as_str())
         {
             Codec::new(&self.schema, Protocol::Binary)
-                .decode(&mut steps, ty, &value.bytes)
-                .map_err(invalid)?;
+                .decode(&mut writer, ty, &value.bytes)
+                .map_err(bad_request)?;
         }
-        self.stage(Ok(steps.finish()))
+        self.stage(Ok(writer.finish()))
     }
 
-    /// Stages the bytes of the struct `index` that starts `tape`.
+    /// Encodes the value at the start of `tape` as the struct `index`, and stages the bytes.
     #[napi(catch_unwind)]
     pub fn encode(
         &mut self,
@@ -125,15 +127,15 @@ impl Idl {
         compact: bool,
         max_depth: u32,
     ) -> Result<f64> {
-        let (ty, node) = (Type::Struct(index as usize), Node::read(&mut &*tape));
+        let (ty, value) = (Type::Struct(index as usize), TapeValue::read(&mut &*tape));
         self.stage(self.codec(compact, max_depth).encode(
-            &mut Nodes(&self.schema, &self.names),
+            &mut TapeReader(&self.schema, &self.names),
             &ty,
-            &node,
+            &value,
         ))
     }
 
-    /// Stages the tape of the struct `index`.
+    /// Decodes `bytes` as the struct `index`, and stages the tape.
     #[napi(catch_unwind)]
     pub fn decode(
         &mut self,
@@ -142,10 +144,13 @@ impl Idl {
         compact: bool,
         max_depth: u32,
     ) -> Result<f64> {
-        let mut steps = Steps::new(bytes.len());
-        let decoded =
-            self.codec(compact, max_depth).decode(&mut steps, &Type::Struct(index as usize), bytes);
-        self.stage(decoded.map(|_| steps.finish()))
+        let mut writer = TapeWriter::new(bytes.len());
+        let decoded = self.codec(compact, max_depth).decode(
+            &mut writer,
+            &Type::Struct(index as usize),
+            bytes,
+        );
+        self.stage(decoded.map(|_| writer.finish()))
     }
 
     /// Throws unless a method with these arguments and this result can be streamed.
@@ -154,22 +159,25 @@ impl Idl {
         self.item_type(args).and(self.item_type(result)).map(drop)
     }
 
-    /// As `encode`, for an item of a method's arguments or its result.
+    /// As `encode`, for one item of a stream. `index` is the method's arguments or result struct.
     #[napi(catch_unwind)]
     pub fn encode_item(&mut self, index: u32, tape: &[u8], max_depth: u32) -> Result<f64> {
-        let (nodes, node) = (&mut Nodes(&self.schema, &self.names), Node::read(&mut &*tape));
-        self.stage(self.codec(false, max_depth).encode(nodes, self.item_type(index)?, &node))
+        let (reader, value) =
+            (&mut TapeReader(&self.schema, &self.names), TapeValue::read(&mut &*tape));
+        self.stage(self.codec(false, max_depth).encode(reader, self.item_type(index)?, &value))
     }
 
+    /// The reverse of `encode_item`.
     #[napi(catch_unwind)]
     pub fn decode_item(&mut self, index: u32, bytes: &[u8], max_depth: u32) -> Result<f64> {
-        let mut steps = Steps::new(bytes.len());
+        let mut writer = TapeWriter::new(bytes.len());
         let decoded =
-            self.codec(false, max_depth).decode(&mut steps, self.item_type(index)?, bytes);
-        self.stage(decoded.map(|_| steps.finish()))
+            self.codec(false, max_depth).decode(&mut writer, self.item_type(index)?, bytes);
+        self.stage(decoded.map(|_| writer.finish()))
     }
 
-    /// Stages a result: the return value, or the exception at the position `thrown`.
+    /// Stages a method's encoded result. `tape` holds the return value, or the exception whose
+    /// position in the result struct is `thrown`.
     #[napi(catch_unwind)]
     pub fn encode_result(
         &mut self,
@@ -178,17 +186,18 @@ impl Idl {
         tape: &[u8],
         max_depth: u32,
     ) -> Result<f64> {
-        let (thrown, node) = (thrown.map(|at| at as usize), Node::read(&mut &*tape).given());
+        let (thrown, value) =
+            (thrown.map(|at| at as usize), TapeValue::read(&mut &*tape).if_present());
         self.stage(self.codec(false, max_depth).encode_result(
-            &mut Nodes(&self.schema, &self.names),
+            &mut TapeReader(&self.schema, &self.names),
             result as usize,
             thrown,
-            node.as_ref(),
+            value.as_ref(),
         ))
     }
 
-    /// Stages the tape of what a method returned, which makes nothing for `void`. If it threw, the length
-    /// is negated.
+    /// Stages the tape of a method's return value, which has no steps for `void`. If the method
+    /// threw, the tape holds the exception and the returned length is negated.
     #[napi(catch_unwind)]
     pub fn decode_result(
         &mut self,
@@ -197,20 +206,20 @@ impl Idl {
         bytes: &[u8],
         max_depth: u32,
     ) -> Result<f64> {
-        let mut steps = Steps::new(bytes.len());
+        let mut writer = TapeWriter::new(bytes.len());
         let outcome = self
             .codec(false, max_depth)
-            .decode_result(&mut steps, result as usize, failed, bytes)
-            .map_err(invalid)?;
+            .decode_result(&mut writer, result as usize, failed, bytes)
+            .map_err(bad_request)?;
         if let Outcome::Returned(Some(value)) | Outcome::Threw(value) = outcome {
-            steps.end_with(value);
+            writer.end_with(value);
         }
-        self.stage(Ok(steps.finish()))
+        self.stage(Ok(writer.finish()))
             .map(|len| if matches!(outcome, Outcome::Threw(_)) { -len } else { len })
     }
 
     #[napi(catch_unwind)]
-    pub fn take(&mut self, mut into: BufferSlice<'_>) {
+    pub fn copy_staged(&mut self, mut into: BufferSlice<'_>) {
         let staged = mem::take(&mut self.staged);
         into[..staged.len()].copy_from_slice(&staged);
     }

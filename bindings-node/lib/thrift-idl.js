@@ -1,29 +1,30 @@
 "use strict";
 
-// An IDL file as JavaScript objects, and conversion by it.
+// Loads a Thrift IDL file as JavaScript objects, and encodes and decodes the values of its types.
 
 const { fileURLToPath } = require("node:url");
-const { requireString } = require("./error.js");
-const { addon, take } = require("./native.js");
-const { readTape, writeTape } = require("./tape.js");
+const { addon } = require("./addon.js");
+const { takeStaged } = require("./buffers.js");
+const { readTape, writeTape } = require("./thrift-values.js");
+const { checkString } = require("./validate.js");
 
 /**
- * The very string that `for…in` gives for this key, which compares with it in one step.
+ * Returns V8's interned copy of `key`. `for…in` yields interned keys, which compare by identity.
  * @param {string} key
  */
-const internalized = (key) => Object.keys({ [key]: 0 })[0];
+const intern = (key) => Object.keys({ [key]: 0 })[0];
 
-/** Converts the values of one loaded IDL. What it refuses is a `TypeError`. */
+/** Converts the values of one loaded IDL. An invalid value throws an `InvalidValueError`. */
 class Converter {
   /**
-   * @param {import("./native.js").Idl} idl
-   * @param {import("./tape.js").StructShape[]} structs
+   * @param {import("./addon.js").Idl} idl
+   * @param {import("./thrift-values.js").StructShape[]} structs
    * @param {string[][]} enums
    * @param {string[]} names
    */
   constructor(idl, structs, enums, names) {
     this.names = new Map(
-      names.map((key, position) => [key, { key: internalized(key), position, next: undefined }]),
+      names.map((key, position) => [key, { key: intern(key), position, next: undefined }]),
     );
     this.idl = idl;
     this.structs = structs;
@@ -33,41 +34,42 @@ class Converter {
   /**
    * @param {unknown} value
    * @param {number} maxDepth
-   * @param {(tape: Buffer) => number} encode
+   * @param {(tape: Buffer) => number} stage Stages the encoding of a tape, and returns its length.
    */
-  write(value, maxDepth, encode) {
+  encode(value, maxDepth, stage) {
     const tape = writeTape(value, this.names, maxDepth);
     try {
-      return take(this.idl, encode(tape));
+      return takeStaged(this.idl, stage(tape));
     } catch (error) {
-      throw invalid(error);
+      throw invalidValue(error);
     }
   }
 
-  /** @param {() => number} decode Gives a negative length for a value to throw. */
-  read(decode) {
-    const length = checked(decode);
+  /** @param {() => number} stage Stages a tape. A negated length means that its value is thrown. */
+  decode(stage) {
+    const length = checkValue(stage);
     const value = readTape(this.idl, Math.abs(length), this.structs, this.enums);
     if (length < 0) throw value;
     return value;
   }
 }
 
-/** A value does not fit its type, or bytes hold no such value. */
-class InvalidValue extends TypeError {}
+/** A value does not fit its type, or bytes do not decode as that type. */
+class InvalidValueError extends TypeError {}
 
 /** @param {any} error What the addon threw. */
-const invalid = (error) => new InvalidValue(error.message);
+const invalidValue = (error) => new InvalidValueError(error.message);
 
 /**
+ * Runs `action`, which calls the addon, and rethrows its error as an `InvalidValueError`.
  * @template T
  * @param {() => T} action
  */
-function checked(action) {
+function checkValue(action) {
   try {
     return action();
   } catch (error) {
-    throw invalid(error);
+    throw invalidValue(error);
   }
 }
 
@@ -79,7 +81,10 @@ const TYPES = new WeakMap();
 /** @type {WeakMap<object, MethodInfo>} */
 const METHODS = new WeakMap();
 
-/** A file that is loaded twice has two classes for an exception, with the same name and fields. */
+/**
+ * The key of an exception's name and field names. A file that is loaded twice has two classes for
+ * each exception, and their equal signatures make them interchangeable.
+ */
 const SIGNATURE = Symbol("signature");
 
 /**
@@ -106,11 +111,11 @@ function exceptionClass(name, fields) {
   return Exception;
 }
 
-/** @param {import("./native.js").Idl} idl */
+/** @param {import("./addon.js").Idl} idl */
 function makeModule(idl) {
-  /** @type {import("./native.js").Description} */
+  /** @type {import("./addon.js").IdlDescription} */
   const { names, structs, enums, services, files } = JSON.parse(idl.describe());
-  /** @type {import("./tape.js").StructShape[]} */
+  /** @type {import("./thrift-values.js").StructShape[]} */
   const shapes = [];
   const converter = new Converter(idl, shapes, enums, names);
   const types = structs.map(({ name, kind, fields }, index) => {
@@ -146,7 +151,7 @@ function makeModule(idl) {
   files.forEach((definitions, file) => {
     const entries = definitions.map(([name, kind, index]) => [
       name,
-      kind === "constant" ? converter.read(() => idl.constant(file, name)) : byKind[kind][index],
+      kind === "constant" ? converter.decode(() => idl.constant(file, name)) : byKind[kind][index],
     ]);
     byKind.file.push(Object.freeze(Object.fromEntries(entries)));
   });
@@ -160,8 +165,7 @@ function makeModule(idl) {
  */
 function loadThrift(path, { includePaths = [] } = {}) {
   if (!Array.isArray(includePaths)) throw new TypeError("includePaths must be an array of folders");
-  const file =
-    path instanceof URL ? fileURLToPath(path) : requireString(path, "the IDL file's path");
+  const file = path instanceof URL ? fileURLToPath(path) : checkString(path, "the IDL file's path");
   return makeModule(new addon.Idl(file, includePaths));
 }
 
@@ -174,7 +178,7 @@ function loadMeta() {
  * @param {object} type
  * @param {import("../index.js").ThriftOptions} options
  */
-function prepare(type, { protocol = "binary" }) {
+function resolveType(type, { protocol = "binary" }) {
   const info = TYPES.get(type);
   if (!info) throw new TypeError("expected a struct, a union or an exception from loadThrift");
   if (protocol !== "binary" && protocol !== "compact") {
@@ -183,7 +187,7 @@ function prepare(type, { protocol = "binary" }) {
   return { converter: info.converter, index: info.index, compact: protocol === "compact" };
 }
 
-const DEPTH = addon.DEFAULT_MAX_THRIFT_DEPTH;
+const MAX_DEPTH = addon.DEFAULT_MAX_THRIFT_DEPTH;
 
 /**
  * @param {object} type
@@ -191,8 +195,10 @@ const DEPTH = addon.DEFAULT_MAX_THRIFT_DEPTH;
  * @param {import("../index.js").ThriftOptions} [options]
  */
 function encodeThrift(type, value, options = {}) {
-  const { converter, index, compact } = prepare(type, options);
-  return converter.write(value, DEPTH, (tape) => converter.idl.encode(index, tape, compact, DEPTH));
+  const { converter, index, compact } = resolveType(type, options);
+  return converter.encode(value, MAX_DEPTH, (tape) =>
+    converter.idl.encode(index, tape, compact, MAX_DEPTH),
+  );
 }
 
 /**
@@ -201,10 +207,10 @@ function encodeThrift(type, value, options = {}) {
  * @param {import("../index.js").ThriftOptions} [options]
  */
 function decodeThrift(type, bytes, options = {}) {
-  const { converter, index, compact } = prepare(type, options);
+  const { converter, index, compact } = resolveType(type, options);
   if (!ArrayBuffer.isView(bytes))
     throw new TypeError(`bytes must be a Uint8Array, not ${typeof bytes}`);
-  return converter.read(() => converter.idl.decode(index, bytes, compact, DEPTH));
+  return converter.decode(() => converter.idl.decode(index, bytes, compact, MAX_DEPTH));
 }
 
 /** @param {object} method */
@@ -215,8 +221,8 @@ function methodInfo(method) {
 }
 
 module.exports = {
-  InvalidValue,
-  checked,
+  InvalidValueError,
+  checkValue,
   decodeThrift,
   encodeThrift,
   isException,

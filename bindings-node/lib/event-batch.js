@@ -1,8 +1,8 @@
 "use strict";
 
-// Reads the event records that `src/records.rs` writes.
+// Decodes the batches of engine events that `src/event_batch.rs` encodes and documents.
 
-const Kind = /** @type {const} */ ({
+const EventKind = /** @type {const} */ ({
   REQUEST: 1,
   RESPONSE: 2,
   FAILURE: 3,
@@ -21,7 +21,10 @@ const Kind = /** @type {const} */ ({
   PARKED_CHUNK: 16,
 });
 
-/** The positions of a message's fields. Transport headers follow the last that it has. */
+/**
+ * The positions of a message's fields. Transport headers follow BODY in a response, and BAGGAGE in
+ * a request.
+ */
 const Field = /** @type {const} */ ({
   HEADERS: 0,
   BODY: 1,
@@ -37,14 +40,14 @@ const Field = /** @type {const} */ ({
 const HEADER_LENGTH = 28;
 const EMPTY = Buffer.alloc(0);
 
-/** One event. Its fields are decoded when they are asked for. */
+/** One event. Its variable-length fields are decoded lazily. */
 class EventRecord {
   #batch;
   #start;
 
   /**
    * @param {Buffer} batch
-   * @param {DataView} view The same bytes.
+   * @param {DataView} view A view of `batch`.
    * @param {number} start
    */
   constructor(batch, view, start) {
@@ -71,7 +74,7 @@ class EventRecord {
   }
 
   /**
-   * The keys and values in the fields after `index`.
+   * Reads the fields after `index` as alternating keys and values.
    * @param {number} index
    * @returns {Record<string, string>}
    */
@@ -93,4 +96,4 @@ class EventRecord {
   }
 }
 
-module.exports = { EventRecord, Field, Kind };
+module.exports = { EventRecord, Field, EventKind };

@@ -1,66 +1,66 @@
 "use strict";
 
-const { BYTES } = require("./codecs.js");
-const { fromAddon, fromNumber, requireString } = require("./error.js");
-const { addon } = require("./native.js");
+// `channel.http`: HTTP requests and responses tunnelled in the `http` arg scheme.
+
+const { addon } = require("./addon.js");
+const { discardBody } = require("./body.js");
+const { RAW_CODEC } = require("./codecs.js");
+const { badResponse, errorFromAddon } = require("./errors.js");
 const { Reply } = require("./reply.js");
 const { RawScheme } = require("./scheme.js");
-const { discard } = require("./stream.js");
+const { checkString } = require("./validate.js");
 
 /** @typedef {import("../index.js").HttpHeaders} HttpHeaders */
-
-const UNEXPECTED = addon.errorNames().unexpected;
 
 /** @param {HttpHeaders | undefined} headers */
 function toPairs(headers = []) {
   const entries = Symbol.iterator in headers ? [...headers] : Object.entries(headers);
   return entries.flatMap(([name, values]) =>
-    [values].flat().map((value) => [name, requireString(value, `the header ${name}`)]),
+    [values].flat().map((value) => [name, checkString(value, `the header ${name}`)]),
   );
 }
 
 /** @param {() => Buffer} encode */
-function encoded(encode) {
+function encodeHead(encode) {
   try {
     return encode();
   } catch (error) {
-    throw error instanceof TypeError ? error : fromAddon(error);
+    throw error instanceof TypeError ? error : errorFromAddon(error);
   }
 }
 
 /** @param {import("../index.js").HttpCallOptions<any>} options */
-function toCall({ method = "GET", url, headers, endpoint = "", ...options }) {
-  const [verb, target] = [requireString(method, "method"), requireString(url, "url")];
-  const head = encoded(() => addon.encodeHttpRequest(verb, target, toPairs(headers)));
+function toRawCall({ method = "GET", url, headers, endpoint = "", ...options }) {
+  const [verb, target] = [checkString(method, "method"), checkString(url, "url")];
+  const head = encodeHead(() => addon.encodeHttpRequest(verb, target, toPairs(headers)));
   return { ...options, endpoint, headers: head };
 }
 
 /** @param {import("../index.js").Response<any, Buffer>} response */
-function fromResponse({ ok, headers, body }) {
+function toHttpResponse({ ok, headers, body }) {
   if (ok) return { ...addon.decodeHttpResponse(headers), body };
-  throw fromNumber(UNEXPECTED, "bad response: an application error in place of an HTTP response");
+  throw badResponse("an application error in place of an HTTP response");
 }
 
-/** A channel's calls and its handler in the `http` scheme. */
 class HttpScheme {
   #raw;
 
   /** @param {import("./driver.js").Driver} driver */
   constructor(driver) {
-    this.#raw = new RawScheme(driver, "http", BYTES);
+    this.#raw = new RawScheme(driver, "http", RAW_CODEC);
   }
 
   /** @param {import("../index.js").HttpCallOptions<any>} options */
   async call(options) {
-    return fromResponse(await this.#raw.call(toCall(options)));
+    return toHttpResponse(await this.#raw.call(toRawCall(options)));
   }
 
   /** @param {import("../index.js").HttpCallOptions<any>} options */
   async stream(options) {
     try {
-      return fromResponse(await this.#raw.stream(toCall(options)));
+      return toHttpResponse(await this.#raw.stream(toRawCall(options)));
     } catch (error) {
-      discard(options?.body);
+      discardBody(options?.body);
       throw error;
     }
   }
@@ -78,7 +78,7 @@ class HttpScheme {
         throw new TypeError("an HTTP handler must return { status, headers, body }");
       }
       const { status = 200, reason = STATUS_CODES[status] ?? "", headers, body } = reply;
-      const head = encoded(() => addon.encodeHttpResponse(status, reason, toPairs(headers)));
+      const head = encodeHead(() => addon.encodeHttpResponse(status, reason, toPairs(headers)));
       return new Reply(body, { headers: head });
     };
     this.#raw.registerStream("", typeof handler === "function" ? serve : handler, options);

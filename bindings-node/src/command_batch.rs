@@ -1,7 +1,9 @@
-//! Calls and responses, which JavaScript writes to one buffer and hands over together.
+//! Decodes and runs a batch of commands: the calls and responses that `lib/command-batch.js` has
+//! gathered in one buffer, so that they cross the language boundary together.
 //!
-//! `lib/commands.js` writes them. A command is, little-endian, `kind:4 fields:4 id:f64 time:f64`,
-//! and then that many fields of `length:4 bytes`: headers, body, and what its kind adds.
+//! A command is `kind:4 field_count:4 request_id:f64 timeout:f64`, little-endian, followed by its
+//! fields as `length:4 bytes`. The fields are the headers, the body, for a call those that
+//! `read_call` lists, and then each transport header's key and value.
 
 use std::time::Instant;
 
@@ -12,7 +14,7 @@ use tchannel_core::{
     Tracing, TransportHeaders, count_from,
 };
 
-use crate::millis;
+use crate::convert::to_duration;
 
 const RESPOND: u32 = 1;
 const RESPOND_FAILED: u32 = 2;
@@ -25,12 +27,13 @@ const ABSENT: u32 = u32::MAX;
 /// Stands for a time that is not given.
 const NO_TIME: f64 = f64::MIN;
 
-struct Fields<'a> {
+/// Reads one command's fields in order. Fields past its last one read as absent.
+struct FieldReader<'a> {
     batch: &'a mut Bytes,
     left: u32,
 }
 
-impl Fields<'_> {
+impl FieldReader<'_> {
     fn read<T>(&mut self, convert: impl FnOnce(&mut Bytes, usize) -> T) -> Option<T> {
         self.left = self.left.checked_sub(1)?;
         let len = self.batch.get_u32_le();
@@ -54,8 +57,8 @@ impl Fields<'_> {
     }
 }
 
-/// Runs a batch, and returns how each of its calls started. Long arguments are not copied into the
-/// batch: they are `last_args`, and belong to its last command.
+/// Runs a batch, and returns the id or the error of each call in it. `last_args` holds the headers
+/// and body of the last command, if they were too long to be copied into the batch.
 pub fn run(
     channel: &mut Channel,
     mut batch: Bytes,
@@ -65,7 +68,7 @@ pub fn run(
     while !batch.is_empty() {
         let (kind, left) = (batch.get_u32_le(), batch.get_u32_le());
         let (id, time) = (RequestId(batch.get_f64_le() as u64), batch.get_f64_le());
-        let mut fields = Fields { batch: &mut batch, left };
+        let mut fields = FieldReader { batch: &mut batch, left };
         let (headers, body) =
             (fields.bytes().unwrap_or_default(), fields.bytes().unwrap_or_default());
         let inline = Args { headers: headers.into(), body: body.into() };
@@ -90,14 +93,15 @@ pub fn run(
     started
 }
 
-/// `parent` is a running request of this channel, or 0. `timeout` may be `NO_TIME`.
+/// Reads the fields scheme, service, endpoint, peer, caller, parent, span and retry limit.
+/// `parent` is the id of a running request of this channel, or 0. `timeout` may be `NO_TIME`.
 #[inline]
 fn read_call(
     channel: &Channel,
     now: Instant,
     parent: RequestId,
     timeout: f64,
-    fields: &mut Fields<'_>,
+    fields: &mut FieldReader<'_>,
 ) -> Result<Call, Error> {
     let [scheme, service, endpoint] = [(); 3].map(|()| fields.name().unwrap_or_default());
     let (peer, caller, inherited) = (fields.name(), fields.name(), fields.bytes());
@@ -106,10 +110,10 @@ fn read_call(
     let retry_limit =
         retry_limit.map(|limit| count_from("retryLimit", limit.parse().unwrap_or(f64::NAN), 0));
     let parent = match inherited {
-        Some(inherited) => Some(read_inherited(now, inherited)?),
+        Some(inherited) => Some(read_parent(now, inherited)?),
         None => (parent.0 != 0).then(|| channel.parent(parent)),
     };
-    let timeout = (timeout != NO_TIME).then(|| millis("timeout", timeout)).transpose()?;
+    let timeout = (timeout != NO_TIME).then(|| to_duration("timeout", timeout)).transpose()?;
     Ok(Call {
         scheme: Scheme(scheme),
         service,
@@ -125,13 +129,14 @@ fn read_call(
     })
 }
 
-/// `tracing:25 cancelled:1 time_left:f64 baggage`, of a request that the channel cannot look up.
-fn read_inherited(now: Instant, mut bytes: Bytes) -> Result<Parent, Error> {
+/// Reads `tracing:25 cancelled:1 time_left:f64 baggage`. JavaScript sends this for a parent request
+/// that has ended or belongs to another channel, which this channel cannot find by id.
+fn read_parent(now: Instant, mut bytes: Bytes) -> Result<Parent, Error> {
     let mut tracing = [0; 25];
     bytes.copy_to_slice(&mut tracing);
     let (cancelled, left) = (bytes.get_u8() != 0, bytes.get_f64_le());
     let deadline = (left != NO_TIME)
-        .then(|| millis("the time left", left))
+        .then(|| to_duration("the time left", left))
         .transpose()?
         .map(|left| now + left);
     Ok(Parent {

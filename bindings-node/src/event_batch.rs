@@ -1,7 +1,8 @@
-//! Events as records in one buffer, so that a batch of them crosses into JavaScript at once.
+//! Encodes the engine's events as records in one buffer, so that a batch of them crosses the
+//! language boundary at once. `lib/event-batch.js` decodes them.
 //!
-//! `lib/records.js` reads them. A record is, little-endian,
-//! `size:4 kind:2 code:2 handler:4 id:f64 time:f64`, and then fields of `length:4 bytes`.
+//! A record is `size:4 kind:2 code:2 handler:4 id:f64 time:f64`, little-endian, followed by its
+//! fields as `length:4 bytes`.
 
 use std::collections::HashMap;
 use std::time::Instant;
@@ -10,12 +11,13 @@ use bytes::{BufMut, BytesMut};
 use tchannel_core::{Args, Channel, Event, Lookup, Payload, TransportHeaders};
 
 const HEADER_LEN: usize = 28;
-/// JavaScript slices bodies out of a batch, and each keeps it alive. So a batch ends at this size,
-/// and a longer message has one to itself.
-const BATCH_LEN: usize = 64 * 1024;
-/// A chunk this long stays here until its reader comes. As a buffer it would wait long enough to
-/// become old, and V8 lets tens of megabytes of dead old buffers pile up.
-const PARKED_FROM: usize = 16 * 1024;
+/// A body in JavaScript is a slice of its batch, and keeps the whole batch alive. This limit bounds
+/// the waste. A longer message gets a batch of its own.
+const MAX_BATCH_LEN: usize = 64 * 1024;
+/// A stream chunk of this length is *parked*: it stays in the addon until the program reads it. As
+/// a waiting `Buffer` the chunk would reach V8's old generation, where tens of megabytes of dead
+/// buffers can pile up.
+const MIN_PARKED_LEN: usize = 16 * 1024;
 
 #[derive(Clone, Copy, Default)]
 enum Kind {
@@ -39,11 +41,11 @@ enum Kind {
 }
 
 #[derive(Default)]
-struct Header {
+struct RecordHeader {
     kind: Kind,
-    /// An error code, a port, a log level, or a truth value.
+    /// An error code, a port, a log level, or a boolean, depending on `kind`.
     code: u16,
-    /// For a parked chunk, its ticket.
+    /// A request's handler, or a parked chunk's ticket.
     handler: u32,
     id: u64,
     /// The milliseconds left to a request.
@@ -51,52 +53,54 @@ struct Header {
 }
 
 #[derive(Default)]
-pub struct Records {
+pub struct EventEncoder {
     /// An event that did not fit the last batch.
-    held: Option<Event>,
-    /// How many more events the turn that is under way may have.
-    left: Option<usize>,
+    deferred: Option<Event>,
+    /// How many more events the current turn of the loop may have. `None` between turns.
+    left_in_turn: Option<usize>,
+    /// Short pieces, copied together before they join `batch`.
     scratch: BytesMut,
     batch: Payload,
+    /// Parked chunks by ticket.
     parked: HashMap<u32, Payload>,
-    ticket: u32,
+    last_ticket: u32,
 }
 
-impl Records {
-    /// The next batch of this turn's events. An empty one ends the turn.
+impl EventEncoder {
+    /// The next batch of this turn's events. An empty batch ends the turn.
     pub fn next_batch(&mut self, channel: &mut Channel) -> Payload {
         let (now, mut left) =
-            (Instant::now(), self.left.take().unwrap_or_else(|| channel.turn_len()));
+            (Instant::now(), self.left_in_turn.take().unwrap_or_else(|| channel.turn_len()));
         while left > 0
-            && let Some(event) = self.held.take().or_else(|| channel.poll_event())
+            && let Some(event) = self.deferred.take().or_else(|| channel.poll_event())
         {
             let len = self.batch.len() + self.scratch.len();
-            if len > 0 && len + payload_len(&event) > BATCH_LEN {
-                self.held = Some(event);
+            if len > 0 && len + payload_len(&event) > MAX_BATCH_LEN {
+                self.deferred = Some(event);
                 break;
             }
             self.put_event(now, event);
             left -= 1;
-            self.left = Some(left);
+            self.left_in_turn = Some(left);
         }
         self.batch.push(self.scratch.split().freeze());
         std::mem::take(&mut self.batch)
     }
 
-    pub fn claim(&mut self, ticket: u32) -> Payload {
+    pub fn unpark(&mut self, ticket: u32) -> Payload {
         self.parked.remove(&ticket).unwrap_or_default()
     }
 
     fn park(&mut self, chunk: Payload) -> u32 {
-        while self.parked.contains_key(&self.ticket) {
-            self.ticket = self.ticket.wrapping_add(1);
+        while self.parked.contains_key(&self.last_ticket) {
+            self.last_ticket = self.last_ticket.wrapping_add(1);
         }
-        self.parked.insert(self.ticket, chunk);
-        self.ticket
+        self.parked.insert(self.last_ticket, chunk);
+        self.last_ticket
     }
 
     fn put_event(&mut self, now: Instant, event: Event) {
-        let header = |kind, id, code| Header { kind, id, code, ..Header::default() };
+        let header = |kind, id, code| RecordHeader { kind, id, code, ..RecordHeader::default() };
         let (header, text) = match event {
             Event::Request(request) => {
                 let (head, handler) = (&request.head, request.handler.0);
@@ -106,12 +110,12 @@ impl Records {
                     [&head.service, &request.endpoint, &head.scheme.0, &head.caller, &request.peer];
                 let fields =
                     names.into_iter().map(|name| name.as_bytes()).chain([&tracing[..], baggage]);
-                let header = Header {
+                let header = RecordHeader {
                     handler,
                     time,
                     ..header(Kind::Request, request.id.0, request.is_open_ended().into())
                 };
-                return self.put(
+                return self.put_record(
                     header,
                     Some(&request.args),
                     fields.chain(flatten(&head.transport)),
@@ -119,19 +123,26 @@ impl Records {
             }
             Event::Response(id, Ok(response)) => {
                 let header = header(Kind::Response, id.0, response.failed.into());
-                return self.put(header, Some(&response.args), flatten(&response.transport));
+                return self.put_record(header, Some(&response.args), flatten(&response.transport));
             }
             Event::Head(id, head) => {
                 let header = header(Kind::Head, id.0, 0);
-                return self.put(header, Some(&head.args), flatten(&head.transport));
+                return self.put_record(header, Some(&head.args), flatten(&head.transport));
             }
-            Event::Chunk(id, body) if body.len() >= PARKED_FROM => {
+            Event::Chunk(id, body) if body.len() >= MIN_PARKED_LEN => {
                 let ticket = self.park(body);
-                (Header { handler: ticket, ..header(Kind::ParkedChunk, id.0, 0) }, String::new())
+                (
+                    RecordHeader { handler: ticket, ..header(Kind::ParkedChunk, id.0, 0) },
+                    String::new(),
+                )
             }
             Event::Chunk(id, body) => {
                 let args = Args { body, ..Args::default() };
-                return self.put(header(Kind::Chunk, id.0, 0), Some(&args), std::iter::empty());
+                return self.put_record(
+                    header(Kind::Chunk, id.0, 0),
+                    Some(&args),
+                    std::iter::empty(),
+                );
             }
             Event::End(id) => (header(Kind::End, id.0, 0), String::new()),
             Event::Writable(id) => (header(Kind::Writable, id.0, 0), String::new()),
@@ -144,7 +155,7 @@ impl Records {
             Event::Connect(id, address, name) => {
                 let fields =
                     [address.host.as_bytes(), name.as_deref().unwrap_or_default().as_bytes()];
-                return self.put(
+                return self.put_record(
                     header(Kind::Connect, id.0, address.port),
                     None,
                     fields.into_iter(),
@@ -159,12 +170,12 @@ impl Records {
             Event::Log(level, line) => (header(Kind::Log, 0, level as u16), line),
             Event::Closed => (header(Kind::Closed, 0, 0), String::new()),
         };
-        self.put(header, None, [text.as_bytes()].into_iter());
+        self.put_record(header, None, [text.as_bytes()].into_iter());
     }
 
-    fn put<'a>(
+    fn put_record<'a>(
         &mut self,
-        header: Header,
+        header: RecordHeader,
         args: Option<&Args>,
         fields: impl Iterator<Item = &'a [u8]> + Clone,
     ) {
@@ -201,7 +212,7 @@ fn payload_len(event: &Event) -> usize {
     match event {
         Event::Request(request) => request.args.len(),
         Event::Response(_, Ok(response)) | Event::Head(_, response) => response.args.len(),
-        Event::Chunk(_, chunk) if chunk.len() < PARKED_FROM => chunk.len(),
+        Event::Chunk(_, chunk) if chunk.len() < MIN_PARKED_LEN => chunk.len(),
         _ => 0,
     }
 }

@@ -1,6 +1,7 @@
 "use strict";
 
-// Values to and from the tapes that `src/tape.rs` describes. Nothing here knows a Thrift type.
+// Serializes JavaScript values as tapes, the flat form in which they cross to the addon's Thrift
+// codec and back. `src/thrift_values/` documents the format. Nothing here knows a Thrift type.
 
 const { isMap, isSet, isUint8Array } = require("node:util").types;
 
@@ -15,30 +16,34 @@ const LIST = 7;
 const SET = 8;
 const MAP = 9;
 const OBJECT = 10;
-const OTHER = 11;
-const MEMBER = OTHER;
-const AGAIN = 12;
-const NAME = 13;
-const SHARED = 13;
+// Tags only on tapes to the addon.
+const UNSUPPORTED = 11;
+const FIELD_NAME = 13;
+// Tags only on tapes from the addon.
+const ENUM_MEMBER = 11;
+const REPEAT = 12;
+const SHARED_TEXT = 13;
+
 const NO_FIELD = 0xffffffff;
 const [MIN_I64, MAX_I64] = [-(2n ** 63n), 2n ** 63n - 1n];
-const KEPT_CAPACITY = 64 * 1024;
+const POOLED_CAPACITY = 64 * 1024;
 /** Up to this length, a loop beats a call into Node's own string conversion. */
-const SHORT = 40;
-/** Of two UTF-16 units. */
+const MAX_SHORT_TEXT = 40;
+/** Masks the bits that make either of two packed UTF-16 units non-ASCII. */
 const NOT_ASCII = ~0x007f007f;
 
 /**
- * A field's name, its position among all such names, and the one that last came after it.
+ * A field's name, its position in the IDL's list of names, and the name that last followed it.
  * @typedef {{ key: string, position: number, next: FieldName | undefined }} FieldName
  */
 /** @typedef {{ make: () => any, fields: string[] }} StructShape */
 
 /**
- * What `value` is, if its content is not in its enumerable properties: a Promise, a Date and so on.
+ * Describes an object whose content is not in its enumerable properties, such as a Promise or a
+ * Date. Returns false for any other object.
  * @param {object} value
  */
-function opaqueKind(value) {
+function describeUnsupported(value) {
   const kind = Object.prototype.toString.call(value).slice("[object ".length, -1);
   if (kind === "Error") {
     return (
@@ -48,11 +53,11 @@ function opaqueKind(value) {
   return kind !== "Object" && `an instance of ${kind}`;
 }
 
-/** A buffer that is used for one tape after another. */
+/** A growable buffer that is reused for one tape after another. */
 class Tape {
-  buffer = Buffer.allocUnsafeSlow(KEPT_CAPACITY);
+  buffer = Buffer.allocUnsafeSlow(POOLED_CAPACITY);
   view = new DataView(this.buffer.buffer);
-  capacity = KEPT_CAPACITY;
+  capacity = POOLED_CAPACITY;
   end = 0;
   /** @type {Map<string, FieldName>} */
   names = new Map();
@@ -73,7 +78,7 @@ class Tape {
 
   /**
    * @param {unknown} value
-   * @param {number} depth Levels left. A cycle runs out of them.
+   * @param {number} depth How much deeper the value may nest. This also stops a cycle.
    */
   put(value, depth) {
     this.reserve(9);
@@ -96,18 +101,18 @@ class Tape {
       if (depth < 0)
         throw new TypeError("the value has a cycle, or nests deeper than maxThriftDepth");
       this.end += 4;
-      this.close(at, this.putChildren(value, depth - 1));
+      this.finishContainer(at, this.putChildren(value, depth - 1));
     } else {
       this.putText(
         at,
-        OTHER,
+        UNSUPPORTED,
         typeof value === "bigint" ? "a BigInt beyond 64 bits" : `a ${typeof value}`,
       );
     }
   }
 
   /**
-   * Returns the value's tag.
+   * Writes the content of an object, and returns its tag.
    * @param {any} value
    * @param {number} depth
    */
@@ -131,18 +136,18 @@ class Tape {
         for (const item of value) this.put(item, depth);
         return SET;
       }
-      const kind = opaqueKind(value);
+      const kind = describeUnsupported(value);
       if (kind) {
         this.reserve(3 * kind.length);
         this.end += this.buffer.write(kind, this.end);
-        return OTHER;
+        return UNSUPPORTED;
       }
     }
     /** @type {FieldName | undefined} */
     let name;
     for (const key in value) {
       if (!Object.prototype.hasOwnProperty.call(value, key)) continue;
-      // Keys mostly come in the order that they had before, which saves looking them up.
+      // Keys mostly come in the same order as last time, and predicting them saves a lookup.
       if (name === undefined) name = this.names.get(key);
       else if (name.next !== undefined && name.next.key === key) name = name.next;
       else name = name.next = this.names.get(key);
@@ -150,7 +155,7 @@ class Tape {
         this.put(key, depth);
       } else {
         this.reserve(5);
-        this.buffer[this.end] = NAME;
+        this.buffer[this.end] = FIELD_NAME;
         this.view.setUint32(this.end + 1, name.position, true);
         this.end += 5;
       }
@@ -168,7 +173,7 @@ class Tape {
     this.reserve(4 + 3 * text.length);
     const { buffer, view } = this;
     let length = 0;
-    if (text.length <= SHORT) {
+    if (text.length <= MAX_SHORT_TEXT) {
       for (; length + 4 <= text.length; length += 4) {
         const even = text.charCodeAt(length) | (text.charCodeAt(length + 2) << 16);
         const odd = text.charCodeAt(length + 1) | (text.charCodeAt(length + 3) << 16);
@@ -188,12 +193,13 @@ class Tape {
    * @param {number} at
    * @param {number} tag
    */
-  close(at, tag) {
+  finishContainer(at, tag) {
     this.buffer[at] = tag;
     this.view.setUint32(at + 1, this.end - at - 5, true);
   }
 
   /**
+   * Runs the steps of a tape from the addon, and returns the last value.
    * @param {StructShape[]} structs
    * @param {string[][]} enums
    */
@@ -201,9 +207,9 @@ class Tape {
     const { buffer, view } = this;
     const end = this.end - 8 - view.getUint32(this.end - 8, true);
     const shared = buffer.toString("latin1", end, this.end - 8);
-    const made = new Array(view.getUint32(this.end - 4, true));
+    const values = new Array(view.getUint32(this.end - 4, true));
     let value;
-    for (let at = 0, count = 0, sharedAt = 0; at < end; made[count++] = value) {
+    for (let at = 0, count = 0, sharedAt = 0; at < end; values[count++] = value) {
       const tag = buffer[at++];
       if (tag === TRUE || tag === FALSE) {
         value = tag === TRUE;
@@ -215,30 +221,30 @@ class Tape {
       }
       const head = view.getUint32(at, true);
       at += 4;
-      if (tag === SHARED) {
+      if (tag === SHARED_TEXT) {
         value = shared.slice(sharedAt, (sharedAt += head));
       } else if (tag === OBJECT) {
         const { make, fields } = structs[head];
         value = make();
         for (let field = 0; field < fields.length; field++, at += 4) {
           const slot = view.getUint32(at, true);
-          if (slot !== NO_FIELD) value[fields[field]] = made[slot];
+          if (slot !== NO_FIELD) value[fields[field]] = values[slot];
         }
       } else if (tag === LIST || tag === SET) {
         const items = new Array(head);
         for (let item = 0; item < head; item++, at += 4)
-          items[item] = made[view.getUint32(at, true)];
+          items[item] = values[view.getUint32(at, true)];
         value = tag === SET ? new Set(items) : items;
       } else if (tag === MAP) {
         value = new Map();
         for (let left = head; left > 0; left--, at += 8) {
-          value.set(made[view.getUint32(at, true)], made[view.getUint32(at + 4, true)]);
+          value.set(values[view.getUint32(at, true)], values[view.getUint32(at + 4, true)]);
         }
-      } else if (tag === MEMBER) {
+      } else if (tag === ENUM_MEMBER) {
         value = enums[head][view.getUint32(at, true)];
         at += 4;
-      } else if (tag === AGAIN) {
-        value = made[head];
+      } else if (tag === REPEAT) {
+        value = values[head];
       } else {
         const bytes = buffer.subarray(at, (at += head));
         value = tag === TEXT ? bytes.toString() : Buffer.from(bytes);
@@ -248,54 +254,54 @@ class Tape {
   }
 }
 
-/** @type {Tape | undefined} Taken while in use: a getter in a value may convert another. */
-let spare;
+/** @type {Tape | undefined} Unset while in use, since a getter may start a second conversion. */
+let pooledTape;
 
-function borrow() {
-  const tape = spare ?? new Tape();
-  spare = undefined;
+function acquireTape() {
+  const tape = pooledTape ?? new Tape();
+  pooledTape = undefined;
   tape.end = 0;
   return tape;
 }
 
 /** @param {Tape} tape */
-function giveBack(tape) {
-  if (tape.capacity === KEPT_CAPACITY) spare = tape;
+function releaseTape(tape) {
+  if (tape.capacity === POOLED_CAPACITY) pooledTape = tape;
 }
 
 /**
- * A buffer that starts with the tape of `value`, until the next conversion.
+ * Returns a buffer that starts with the tape of `value`. The next conversion overwrites it.
  * @param {unknown} value
  * @param {Map<string, FieldName>} names
  * @param {number} maxDepth
  */
 function writeTape(value, names, maxDepth) {
-  const tape = borrow();
+  const tape = acquireTape();
   try {
     tape.names = names;
     tape.put(value, maxDepth);
     return tape.buffer;
   } finally {
-    giveBack(tape);
+    releaseTape(tape);
   }
 }
 
 /**
- * The value of the tape that `idl` has staged.
- * @param {import("./native.js").Idl} idl
+ * Builds the value of the tape that `idl` has staged.
+ * @param {import("./addon.js").Idl} idl
  * @param {number} length
  * @param {StructShape[]} structs
  * @param {string[][]} enums
  */
 function readTape(idl, length, structs, enums) {
-  const tape = borrow();
+  const tape = acquireTape();
   try {
     tape.reserve(length);
-    idl.take(tape.buffer);
+    idl.copyStaged(tape.buffer);
     tape.end = length;
     return tape.build(structs, enums);
   } finally {
-    giveBack(tape);
+    releaseTape(tape);
   }
 }
 

@@ -1,10 +1,12 @@
 "use strict";
 
-const { addon } = require("./native.js");
+// The public error classes, and the conversion of the engine's errors to them.
+
+const { addon } = require("./addon.js");
 
 /** @typedef {import("../index.js").ErrorCode} ErrorCode */
 
-const NUMBERS = addon.errorNames();
+const NUMBERS = addon.errorNumbers();
 const CODES = new Map(Object.entries(NUMBERS).map(([name, number]) => [number, name]));
 
 class TChannelError extends Error {
@@ -43,10 +45,11 @@ class BusinessError extends Error {
 BusinessError.prototype.name = "BusinessError";
 
 /**
- * Failures of calls that are no answer for the handler that made them to give.
+ * Errors of calls that a handler must not pass on to its own caller. If a handler throws one, it
+ * has failed, as with any other exception.
  * @type {WeakSet<Error>}
  */
-const foreign = new WeakSet();
+const notPassedOn = new WeakSet();
 const PASSED_ON = new Set(addon.passedOnErrors());
 
 /**
@@ -54,52 +57,55 @@ const PASSED_ON = new Set(addon.passedOnErrors());
  * @param {string} message
  * @param {{ cause?: unknown }} [options]
  */
-function fromNumber(number, message, options) {
+function errorFromNumber(number, message, options) {
   const error = new TChannelError(/** @type {ErrorCode} */ (CODES.get(number)), message, options);
-  if (!PASSED_ON.has(number)) foreign.add(error);
+  if (!PASSED_ON.has(number)) notPassedOn.add(error);
   return error;
 }
 
 /**
- * What the addon threw, as the error that a caller expects.
+ * The error for a response that arrived but cannot be used.
+ * @param {string} cause
+ */
+const badResponse = (cause) => errorFromNumber(NUMBERS.unexpected, `bad response: ${cause}`);
+
+/**
+ * Whether a handler that throws `error` sends it to its caller unchanged.
+ * @param {unknown} error
+ * @returns {error is TChannelError}
+ */
+const isPassedOn = (error) => error instanceof TChannelError && !notPassedOn.has(error);
+
+/**
+ * Converts what the addon threw to a `TChannelError` or a `TypeError`.
  * @param {any} error
  * @returns {Error}
  */
-function fromAddon(error) {
+function errorFromAddon(error) {
   const code = /** @type {ErrorCode} */ (error.code);
-  if (Object.hasOwn(NUMBERS, code)) return fromNumber(NUMBERS[code], error.message);
+  if (Object.hasOwn(NUMBERS, code)) return errorFromNumber(NUMBERS[code], error.message);
   return new TypeError(`an argument has the wrong type: ${error.message}`);
 }
 
 /**
- * @param {unknown} value
- * @param {string} name
- * @returns {string}
- */
-function requireString(value, name) {
-  if (typeof value !== "string")
-    throw new TypeError(`${name} must be a string, not ${typeof value}`);
-  return value;
-}
-
-/**
+ * Runs `action`, which calls the addon, and converts what it throws.
  * @template T
- * @param {() => T} action A use of the addon.
+ * @param {() => T} action
  */
-function native(action) {
+function callAddon(action) {
   try {
     return action();
   } catch (error) {
-    throw fromAddon(error);
+    throw errorFromAddon(error);
   }
 }
 
 module.exports = {
-  native,
   BusinessError,
   TChannelError,
-  foreign,
-  fromAddon,
-  fromNumber,
-  requireString,
+  badResponse,
+  callAddon,
+  errorFromAddon,
+  errorFromNumber,
+  isPassedOn,
 };
