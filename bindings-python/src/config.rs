@@ -1,11 +1,12 @@
-//! What is checked before a channel has an event loop.
+//! A channel's options, and the checks that run before the channel has an event loop or an engine.
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use tchannel_core::{Address, Name, Scheme};
+use tchannel_core::{Address, Scheme};
 
-use crate::convert::{SECOND, value_error};
+use crate::convert::{SECOND, to_names};
+use crate::errors::value_error;
 
 /// A channel's validated options.
 #[pyclass(frozen, module = "tchannel._native")]
@@ -23,7 +24,7 @@ impl Config {
     ) -> PyResult<Self> {
         let mut config = tchannel_core::Config::new(name);
         (config.language, config.language_version) = ("python".into(), language_version.into());
-        (config.peers, config.tls) = (names(peers), tls);
+        (config.peers, config.tls) = (to_names(peers), tls);
         for (name, value) in options.iter().filter(|(_, value)| !value.is_none()) {
             let name: String = name.extract()?;
             let set = if let Ok(number) = value.extract() {
@@ -39,7 +40,7 @@ impl Config {
             set.map_err(value_error)?;
         }
         config.validate().map_err(value_error)?;
-        // The first channel names the service, however late it starts to run.
+        // The first channel to be created gives the tracer its service name, even if it runs later.
         tchannel_reporter::tracer_for(name);
         Ok(Self(config))
     }
@@ -77,14 +78,10 @@ pub fn check_route(service: Option<String>, route: Option<(String, String)>) -> 
 #[pyfunction]
 pub fn check_peers(service: Option<String>, peers: Vec<String>) -> PyResult<()> {
     check_route(service, None)?;
-    tchannel_core::check_peers(&names(peers)).map_err(value_error)
+    tchannel_core::check_peers(&to_names(peers)).map_err(value_error)
 }
 
-pub fn names(peers: Vec<String>) -> Vec<Name> {
-    peers.into_iter().map(Into::into).collect()
-}
-
-/// The host and the port in `hostport`, with the defaults filled in.
+/// Splits `host:port`, and fills in the defaults.
 #[pyfunction]
 pub fn listen_address(hostport: &str) -> PyResult<(String, u16)> {
     let Address { host, port } = Address::to_listen_on(hostport).map_err(value_error)?;

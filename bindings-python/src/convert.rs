@@ -1,17 +1,21 @@
-//! Bytes, times and errors between Python and the engine.
+//! Converts bytes, times and names between Python's types and the engine's.
 
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
-use pyo3::types::{PyByteArray, PyBytes, PyMemoryView, PyString};
-use tchannel_core::{Error, Payload, TransportHeaders, duration_from};
+use pyo3::types::{PyByteArray, PyBytes, PyDict, PyMemoryView, PyString};
+use tchannel_core::{Name, Payload, TransportHeaders, duration_from};
 
+use crate::errors::value_error;
+
+/// The unit of every time in the Python API.
 pub const SECOND: Duration = Duration::from_secs(1);
 
-/// A `bytes` object cannot change, so the engine refers to it. Anything else is copied.
+/// A `bytes` object is immutable, so the engine borrows its memory. Other types are copied. `what`
+/// names the value in the error.
 pub fn to_bytes(value: &Bound<'_, PyAny>, what: &str) -> PyResult<Bytes> {
     if let Ok(bytes) = value.cast::<PyBytes>() {
         Ok(match bytes.as_bytes() {
@@ -30,7 +34,7 @@ pub fn to_bytes(value: &Bound<'_, PyAny>, what: &str) -> PyResult<Bytes> {
     }
 }
 
-pub fn from_payload(py: Python<'_>, mut payload: Payload) -> PyResult<Bound<'_, PyBytes>> {
+pub fn to_py_bytes(py: Python<'_>, mut payload: Payload) -> PyResult<Bound<'_, PyBytes>> {
     if payload.chunk().len() == payload.len() {
         return Ok(PyBytes::new(py, payload.chunk()));
     }
@@ -46,43 +50,26 @@ pub fn to_transport(pairs: Pairs) -> TransportHeaders {
     TransportHeaders(pairs.into_iter().flatten().map(|(k, v)| (k.into(), v.into())).collect())
 }
 
+pub fn to_py_dict<'py>(
+    py: Python<'py>,
+    headers: &TransportHeaders,
+) -> PyResult<Bound<'py, PyDict>> {
+    let dict = PyDict::new(py);
+    headers.iter().try_for_each(|(key, value)| dict.set_item(key, value))?;
+    Ok(dict)
+}
+
 pub fn to_timeout(seconds: Option<f64>) -> PyResult<Option<Duration>> {
     seconds
         .map(|seconds| duration_from("timeout", seconds, SECOND).map_err(value_error))
         .transpose()
 }
 
-pub fn value_error(error: Error) -> PyErr {
-    PyValueError::new_err(error.to_string())
+pub fn to_names(peers: Vec<String>) -> Vec<Name> {
+    peers.into_iter().map(Into::into).collect()
 }
 
-/// The `tchannel.errors` exception for `error`.
-pub fn exception<'py>(py: Python<'py>, error: &Error) -> PyResult<Bound<'py, PyAny>> {
-    py.import("tchannel.errors")?.call_method1(
-        "_from_engine",
-        (error.code().number(), error.message(), !error.code().is_passed_on()),
-    )
-}
-
-pub fn raise(py: Python<'_>, error: &Error) -> PyErr {
-    exception(py, error).map_or_else(|failure| failure, PyErr::from_value)
-}
-
-/// A request's application headers in `scheme`, with one more.
-#[pyfunction]
-pub fn set_header<'py>(
-    scheme: &str,
-    headers: &Bound<'py, PyAny>,
-    key: &str,
-    value: &Bound<'py, PyAny>,
-) -> PyResult<Bound<'py, PyBytes>> {
-    let (mut all, scheme) =
-        (to_bytes(headers, "headers")?.into(), tchannel_core::Scheme::from(scheme));
-    scheme.set_header(&mut all, key, &to_bytes(value, "a header's value")?).map_err(value_error)?;
-    from_payload(headers.py(), all)
-}
-
-/// `text` as one line without control characters.
+/// Returns `text` as one line without control characters, which is safe to log.
 #[pyfunction]
 pub fn printable(text: &Bound<'_, PyString>) -> String {
     tchannel_core::text::printable(&text.to_string_lossy()).into_owned()

@@ -1,4 +1,5 @@
-//! The engine's methods.
+//! `Engine`: one sans-I/O [`Channel`] as a Python class. Most methods wrap the channel's method of
+//! the same name.
 
 use std::mem;
 use std::time::Instant;
@@ -11,11 +12,13 @@ use tchannel_core::{
     StreamId, count_from, socket_address,
 };
 
-use crate::config::{Config, names};
-use crate::convert::{
-    Pairs, SECOND, from_payload, raise, to_bytes, to_timeout, to_transport, value_error,
-};
-use crate::event::{self, Inbound};
+use crate::config::Config;
+use crate::convert::{Pairs, SECOND, to_bytes, to_names, to_py_bytes, to_timeout, to_transport};
+use crate::errors::{call_error, value_error};
+use crate::event;
+use crate::request::InboundRequest;
+use crate::thrift_idl::Idl;
+use crate::tracing::SpanContext;
 
 /// One channel's state machine, for one event loop.
 #[pyclass(module = "tchannel._native")]
@@ -25,19 +28,20 @@ pub struct Engine {
     armed: Option<Instant>,
 }
 
-fn args(headers: &Bound<'_, PyAny>, body: &Bound<'_, PyAny>) -> PyResult<Args> {
+fn to_args(headers: &Bound<'_, PyAny>, body: &Bound<'_, PyAny>) -> PyResult<Args> {
     Ok(Args {
         headers: to_bytes(headers, "raw headers")?.into(),
         body: to_bytes(body, "a raw body")?.into(),
     })
 }
 
-fn name(text: PyBackedStr) -> Name {
+fn to_name(text: PyBackedStr) -> Name {
     Name::new(text)
 }
 
 #[pymethods]
 impl Engine {
+    /// `seed` is random. It also tells this engine's requests from those of other engines.
     #[new]
     fn new(config: &Config, seed: u64) -> PyResult<Self> {
         let mut config = config.0.clone();
@@ -62,21 +66,21 @@ impl Engine {
         Ok(registered.map_err(value_error)?.0)
     }
 
-    fn publish(&mut self, service: Option<String>, idl: &crate::thrift::Idl) {
+    fn publish(&mut self, service: Option<String>, idl: &Idl) {
         self.channel.publish(service.as_deref(), &idl.0);
     }
 
-    fn listening(&mut self, address: &str) -> PyResult<()> {
+    fn handle_listening(&mut self, address: &str) -> PyResult<()> {
         self.channel.handle_listening(socket_address(address).map_err(value_error)?);
         Ok(())
     }
 
-    fn accepted(&mut self, local: &str, remote: &str) -> PyResult<u64> {
+    fn handle_accepted(&mut self, local: &str, remote: &str) -> PyResult<u64> {
         let [local, remote] = [local, remote].map(|end| socket_address(end).map_err(value_error));
         Ok(self.channel.handle_accepted(Instant::now(), local?, remote?).0)
     }
 
-    fn connected(&mut self, connection: u64, local: &str) -> PyResult<()> {
+    fn handle_connected(&mut self, connection: u64, local: &str) -> PyResult<()> {
         self.channel.handle_connected(
             Instant::now(),
             ConnectionId(connection),
@@ -85,11 +89,11 @@ impl Engine {
         Ok(())
     }
 
-    fn closed(&mut self, connection: u64, cause: Option<String>) {
+    fn handle_closed(&mut self, connection: u64, cause: Option<String>) {
         self.channel.handle_closed(Instant::now(), ConnectionId(connection), cause.as_deref());
     }
 
-    fn read(&mut self, connection: u64, data: &Bound<'_, PyAny>) -> PyResult<()> {
+    fn handle_read(&mut self, connection: u64, data: &Bound<'_, PyAny>) -> PyResult<()> {
         self.channel.handle_read(Instant::now(), ConnectionId(connection), to_bytes(data, "data")?);
         Ok(())
     }
@@ -107,20 +111,20 @@ impl Engine {
         caller_name: Option<PyBackedStr>,
         transport: Pairs,
         sample: bool,
-        parent: Option<&Bound<'_, Inbound>>,
+        parent: Option<&Bound<'_, InboundRequest>>,
         streamed: bool,
         oneway: bool,
-        span: Option<&crate::tracing::Span>,
+        span: Option<&SpanContext>,
         retry_limit: Option<f64>,
     ) -> PyResult<u64> {
         let call = Call {
-            scheme: Scheme(name(scheme)),
-            service: name(service),
-            endpoint: name(endpoint),
-            args: args(headers, body)?,
+            scheme: Scheme(to_name(scheme)),
+            service: to_name(service),
+            endpoint: to_name(endpoint),
+            args: to_args(headers, body)?,
             timeout: to_timeout(timeout)?,
-            peer: hostport.map(name),
-            caller: caller_name.map(name),
+            peer: hostport.map(to_name),
+            caller: caller_name.map(to_name),
             transport: to_transport(transport),
             sample,
             streamed,
@@ -135,7 +139,7 @@ impl Engine {
         self.channel
             .call(Instant::now(), call)
             .map(|id| id.0)
-            .map_err(|error| raise(body.py(), &error))
+            .map_err(|error| call_error(body.py(), &error))
     }
 
     fn ping(
@@ -144,17 +148,18 @@ impl Engine {
         hostport: Option<PyBackedStr>,
         timeout: Option<f64>,
     ) -> PyResult<u64> {
-        let started = self.channel.ping(Instant::now(), hostport.map(name), to_timeout(timeout)?);
-        started.map(|id| id.0).map_err(|error| raise(py, &error))
+        let started =
+            self.channel.ping(Instant::now(), hostport.map(to_name), to_timeout(timeout)?);
+        started.map(|id| id.0).map_err(|error| call_error(py, &error))
     }
 
     fn set_peers(&mut self, service: Option<String>, peers: Vec<String>) -> PyResult<()> {
         self.channel
-            .set_peers(Instant::now(), service.as_deref(), &names(peers))
+            .set_peers(Instant::now(), service.as_deref(), &to_names(peers))
             .map_err(value_error)
     }
 
-    fn found(&mut self, lookup: u64, answer: &[u8], error: Option<String>) {
+    fn handle_lookup(&mut self, lookup: u64, answer: &[u8], error: Option<String>) {
         self.channel.handle_lookup(
             Instant::now(),
             LookupId(lookup),
@@ -172,10 +177,10 @@ impl Engine {
         let started = self.channel.advertise(
             Instant::now(),
             service.as_deref(),
-            &names(routers),
+            &to_names(routers),
             to_timeout(timeout)?,
         );
-        started.map(|id| id.0).map_err(|error| raise(py, &error))
+        started.map(|id| id.0).map_err(|error| call_error(py, &error))
     }
 
     fn unadvertise(
@@ -186,12 +191,12 @@ impl Engine {
     ) -> PyResult<u64> {
         let started =
             self.channel.unadvertise(Instant::now(), service.as_deref(), to_timeout(timeout)?);
-        started.map(|id| id.0).map_err(|error| raise(py, &error))
+        started.map(|id| id.0).map_err(|error| call_error(py, &error))
     }
 
     fn discover(&mut self, py: Python<'_>, service: &str, timeout: Option<f64>) -> PyResult<u64> {
         let started = self.channel.discover(Instant::now(), service, to_timeout(timeout)?);
-        started.map(|id| id.0).map_err(|error| raise(py, &error))
+        started.map(|id| id.0).map_err(|error| call_error(py, &error))
     }
 
     fn stats(&self) -> String {
@@ -206,61 +211,68 @@ impl Engine {
         self.channel.cancel(Instant::now(), CallId(call));
     }
 
+    /// With `streamed`, this sends only the head. `write` and `finish_response` send the body.
     fn respond(
         &mut self,
-        inbound: &Inbound,
+        request: &InboundRequest,
         failed: bool,
         headers: &Bound<'_, PyAny>,
         body: &Bound<'_, PyAny>,
         transport: Pairs,
-        open: bool,
+        streamed: bool,
     ) -> PyResult<()> {
         let response =
-            Response { failed, args: args(headers, body)?, transport: to_transport(transport) };
-        if open {
-            self.channel.start_response(Instant::now(), inbound.request.id, response);
+            Response { failed, args: to_args(headers, body)?, transport: to_transport(transport) };
+        if streamed {
+            self.channel.start_response(Instant::now(), request.inner.id, response);
         } else {
-            inbound.mark_answered();
-            self.channel.respond(Instant::now(), inbound.request.id, response);
+            request.mark_answered();
+            self.channel.respond(Instant::now(), request.inner.id, response);
         }
         Ok(())
     }
 
+    /// Returns false if the writer must wait for a `writable` event.
     fn write(&mut self, stream: u64, chunk: &Bound<'_, PyAny>) -> PyResult<bool> {
         Ok(self.channel.write(Instant::now(), StreamId(stream), to_bytes(chunk, "a chunk")?.into()))
     }
 
-    fn finish(&mut self, call: u64) {
+    fn finish_request(&mut self, call: u64) {
         self.channel.finish(Instant::now(), StreamId(call));
     }
 
-    fn finish_response(&mut self, inbound: &Inbound) {
-        inbound.mark_answered();
-        self.channel.finish(Instant::now(), inbound.request.id.into());
+    fn finish_response(&mut self, request: &InboundRequest) {
+        request.mark_answered();
+        self.channel.finish(Instant::now(), request.inner.id.into());
     }
 
+    /// Reports that the program has read `length` bytes of a stream, which lifts backpressure.
     fn taken(&mut self, stream: u64, length: usize) {
         self.channel.taken(Instant::now(), StreamId(stream), length);
     }
 
-    /// A code that the engine does not know is an unexpected error.
-    fn fail(&mut self, inbound: &Inbound, code: &Bound<'_, PyAny>, message: &Bound<'_, PyString>) {
+    /// Answers a request with an error. An unknown `code` is sent as an unexpected error.
+    fn fail(
+        &mut self,
+        request: &InboundRequest,
+        code: &Bound<'_, PyAny>,
+        message: &Bound<'_, PyString>,
+    ) {
         let code =
             code.extract().ok().and_then(ErrorCode::from_number).unwrap_or(ErrorCode::Unexpected);
-        inbound.mark_answered();
-        self.channel.fail(Instant::now(), inbound.request.id, code.with(message.to_string_lossy()));
+        request.mark_answered();
+        self.channel.fail(Instant::now(), request.inner.id, code.with(message.to_string_lossy()));
     }
 
-    /// Returns the line to log, to which the caller adds the traceback.
-    fn handler_failed(&mut self, inbound: &Inbound, cause: &Bound<'_, PyString>) -> String {
-        let request = &inbound.request;
+    /// Answers a request whose handler raised. Returns the line to log, without the traceback.
+    fn handler_failed(&mut self, request: &InboundRequest, cause: &Bound<'_, PyString>) -> String {
         let error = Error::handler_failed(
-            &request.head.service,
-            &request.endpoint,
+            &request.inner.head.service,
+            &request.inner.endpoint,
             cause.to_string_lossy(),
         );
-        inbound.mark_answered();
-        self.channel.fail(Instant::now(), request.id, error.clone());
+        request.mark_answered();
+        self.channel.fail(Instant::now(), request.inner.id, error.clone());
         error.to_string()
     }
 
@@ -269,7 +281,8 @@ impl Engine {
         Ok(())
     }
 
-    fn events<'py>(&mut self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyTuple>>> {
+    /// Returns as many events as one turn of the loop should handle.
+    fn poll_events<'py>(&mut self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyTuple>>> {
         let (seed, now) = (self.channel.config().seed, Instant::now());
         let turn = self.channel.turn_len();
         let events = std::iter::from_fn(|| self.channel.poll_event()).take(turn);
@@ -280,25 +293,25 @@ impl Engine {
         self.channel.wants_write()
     }
 
-    fn writable(&mut self) -> Vec<u64> {
+    fn poll_writable(&mut self) -> Vec<u64> {
         std::iter::from_fn(|| self.channel.poll_writable()).map(|id| id.0).collect()
     }
 
-    fn output<'py>(
+    fn poll_output<'py>(
         &mut self,
         py: Python<'py>,
         connection: u64,
     ) -> PyResult<Option<Bound<'py, PyBytes>>> {
         let output = self.channel.poll_output(Instant::now(), ConnectionId(connection));
-        output.map(|output| from_payload(py, mem::take(output))).transpose()
+        output.map(|output| to_py_bytes(py, mem::take(output))).transpose()
     }
 
     fn has_output(&mut self, connection: u64) -> bool {
         self.channel.poll_output(Instant::now(), ConnectionId(connection)).is_some()
     }
 
-    /// The seconds until `expire` is due, if that is earlier than the last time given.
-    fn earlier_timeout(&mut self) -> Option<f64> {
+    /// Returns the seconds until `handle_timeout` is due, if the timer must be set again.
+    fn poll_timer(&mut self) -> Option<f64> {
         let due = self
             .channel
             .poll_timeout()
@@ -307,7 +320,7 @@ impl Engine {
         Some(due.saturating_duration_since(Instant::now()).as_secs_f64())
     }
 
-    fn expire(&mut self) {
+    fn handle_timeout(&mut self) {
         self.armed = None;
         self.channel.handle_timeout(Instant::now());
     }

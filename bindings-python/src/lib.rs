@@ -1,14 +1,17 @@
-//! `tchannel._native`: the engine in Python's types. `_driver.py` runs it on an event loop, and
-//! `_native.pyi` describes it.
+//! `tchannel._native`: the engine, the Thrift codec and the tracer in Python's types. `_driver.py`
+//! runs the engine on an event loop, and `_native.pyi` declares the types of these exports.
 
 #![forbid(unsafe_code)]
 
 mod config;
 mod convert;
 mod engine;
+mod errors;
 mod event;
-mod http;
-mod thrift;
+mod headers;
+mod request;
+mod thrift_converter;
+mod thrift_idl;
 mod thrift_values;
 mod tracing;
 
@@ -16,6 +19,7 @@ use std::ffi::OsString;
 
 use pyo3::prelude::*;
 
+/// Runs the `tchannel` command, and returns its exit status.
 #[pyfunction]
 fn run_command(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
     py.detach(|| tchannel_cli::run(arguments))
@@ -27,22 +31,22 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("HAS_TRACING", tchannel_core::HAS_TRACING)?;
     module.add_class::<config::Config>()?;
     module.add_class::<engine::Engine>()?;
-    module.add_class::<event::Inbound>()?;
-    module.add_class::<tracing::Span>()?;
-    module.add_class::<tracing::Tracing>()?;
-    module.add_class::<thrift::Idl>()?;
-    module.add_class::<thrift::Types>()?;
-    module.add_function(wrap_pyfunction!(thrift::encode_headers, module)?)?;
-    module.add_function(wrap_pyfunction!(thrift::decode_headers, module)?)?;
-    module.add_function(wrap_pyfunction!(thrift::encode_business_error, module)?)?;
-    module.add_function(wrap_pyfunction!(thrift::decode_business_error, module)?)?;
-    module.add_function(wrap_pyfunction!(http::encode_http_request, module)?)?;
-    module.add_function(wrap_pyfunction!(http::encode_http_response, module)?)?;
-    module.add_function(wrap_pyfunction!(http::decode_http_request, module)?)?;
-    module.add_function(wrap_pyfunction!(http::decode_http_response, module)?)?;
+    module.add_class::<request::InboundRequest>()?;
+    module.add_class::<tracing::SpanContext>()?;
+    module.add_class::<tracing::Tracer>()?;
+    module.add_class::<thrift_idl::Idl>()?;
+    module.add_class::<thrift_converter::Converter>()?;
+    module.add_function(wrap_pyfunction!(headers::encode_thrift_headers, module)?)?;
+    module.add_function(wrap_pyfunction!(headers::decode_thrift_headers, module)?)?;
+    module.add_function(wrap_pyfunction!(headers::encode_business_error, module)?)?;
+    module.add_function(wrap_pyfunction!(headers::decode_business_error, module)?)?;
+    module.add_function(wrap_pyfunction!(headers::encode_http_request, module)?)?;
+    module.add_function(wrap_pyfunction!(headers::encode_http_response, module)?)?;
+    module.add_function(wrap_pyfunction!(headers::decode_http_request, module)?)?;
+    module.add_function(wrap_pyfunction!(headers::decode_http_response, module)?)?;
     module.add_function(wrap_pyfunction!(config::check_route, module)?)?;
     module.add_function(wrap_pyfunction!(config::check_peers, module)?)?;
-    module.add_function(wrap_pyfunction!(convert::set_header, module)?)?;
+    module.add_function(wrap_pyfunction!(headers::set_header, module)?)?;
     module.add_function(wrap_pyfunction!(config::listen_address, module)?)?;
     module.add_function(wrap_pyfunction!(run_command, module)?)?;
     module.add_function(wrap_pyfunction!(convert::printable, module)?)

@@ -1,4 +1,4 @@
-//! Python's values, as the Thrift codec builds them and takes them apart.
+//! Python objects as Thrift values: the decoder's [`Builder`] and the encoder's [`Source`].
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -15,38 +15,40 @@ use crate::convert::to_bytes;
 
 type Object<'py> = Bound<'py, PyAny>;
 
-pub struct Class {
+pub struct StructClass {
     pub class: Py<PyType>,
     /// Makes an instance without running `__init__`.
     pub new: Py<PyAny>,
     pub fields: Vec<Py<PyString>>,
 }
 
-pub struct Values<'a, 'py> {
+pub struct PyValues<'a, 'py> {
     pub py: Python<'py>,
     pub schema: &'a Schema,
-    pub classes: &'a [Class],
-    pub members: &'a [Vec<Py<PyAny>>],
-    /// The last string's bytes. Python 3.9's stable ABI cannot lend a string's own.
+    pub classes: &'a [StructClass],
+    pub enum_members: &'a [Vec<Py<PyAny>>],
+    /// The UTF-8 of the last string read. Python 3.9's stable ABI cannot borrow it from a `str`.
     pub utf8: Option<Bound<'py, PyBytes>>,
 }
 
-impl<'py> Values<'_, 'py> {
+impl<'py> PyValues<'_, 'py> {
     #[inline]
-    fn make(&self, value: impl IntoPyObject<'py>) -> Result<Object<'py>> {
+    fn to_object(&self, value: impl IntoPyObject<'py>) -> Result<Object<'py>> {
         value.into_bound_py_any(self.py).map_err(Error::new)
     }
 
-    fn made<T>(&self, made: PyResult<Bound<'py, T>>) -> Result<Object<'py>> {
-        made.map(Bound::into_any).map_err(Error::new)
+    fn upcast<T>(&self, object: PyResult<Bound<'py, T>>) -> Result<Object<'py>> {
+        object.map(Bound::into_any).map_err(Error::new)
     }
 }
 
-/// Python salts only the hashes of strings and bytes. A peer could choose UUIDs, tuples or structs
-/// that all hash alike, and make a set or a dict take quadratic time.
-fn check_hashes<'a, 'py: 'a>(keys: impl ExactSizeIterator<Item = &'a Object<'py>>) -> Result<()> {
-    const MAX_ALIKE: usize = 64;
-    if keys.len() <= MAX_ALIKE {
+/// Guards against hash flooding. Python salts only the hashes of strings and bytes, so a peer could
+/// choose UUIDs, tuples or structs that collide, and make a set or a dict take quadratic time.
+fn check_hash_collisions<'a, 'py: 'a>(
+    keys: impl ExactSizeIterator<Item = &'a Object<'py>>,
+) -> Result<()> {
+    const MAX_COLLISIONS: usize = 64;
+    if keys.len() <= MAX_COLLISIONS {
         return Ok(());
     }
     let mut counts = HashMap::<isize, usize>::new();
@@ -55,44 +57,46 @@ fn check_hashes<'a, 'py: 'a>(keys: impl ExactSizeIterator<Item = &'a Object<'py>
     {
         let count = counts.entry(key.hash().map_err(Error::new)?).or_default();
         *count += 1;
-        if *count > MAX_ALIKE {
-            return Err(Error::new(format_args!("more than {MAX_ALIKE} keys have the same hash")));
+        if *count > MAX_COLLISIONS {
+            return Err(Error::new(format_args!(
+                "more than {MAX_COLLISIONS} keys have the same hash"
+            )));
         }
     }
     Ok(())
 }
 
-/// What is in a key has to be hashable: there a list is a tuple, a set is frozen, and a map is a
-/// tuple of pairs.
-impl<'py> Builder for Values<'_, 'py> {
+/// A map's key or a set's item must be hashable. Inside one (`in_key`), a list becomes a tuple, a
+/// set a frozenset, and a map a tuple of pairs.
+impl<'py> Builder for PyValues<'_, 'py> {
     type Value = Object<'py>;
 
     fn bool(&mut self, value: bool) -> Result<Object<'py>> {
-        self.make(value)
+        self.to_object(value)
     }
 
     fn int(&mut self, value: i32) -> Result<Object<'py>> {
-        self.make(value)
+        self.to_object(value)
     }
 
     fn i64(&mut self, value: i64) -> Result<Object<'py>> {
-        self.make(value)
+        self.to_object(value)
     }
 
     fn double(&mut self, value: f64) -> Result<Object<'py>> {
-        self.make(value)
+        self.to_object(value)
     }
 
     fn string(&mut self, value: &str) -> Result<Object<'py>> {
-        self.make(value)
+        self.to_object(value)
     }
 
     fn binary(&mut self, value: &[u8]) -> Result<Object<'py>> {
-        self.make(value)
+        self.to_object(value)
     }
 
     fn uuid(&mut self, value: [u8; 16]) -> Result<Object<'py>> {
-        self.made(
+        self.upcast(
             self.py
                 .import("uuid")
                 .and_then(|uuid| uuid.call_method1("UUID", (format_uuid(value),))),
@@ -100,34 +104,34 @@ impl<'py> Builder for Values<'_, 'py> {
     }
 
     fn member(&mut self, index: usize, position: usize) -> Result<Object<'py>> {
-        Ok(self.members[index][position].bind(self.py).clone())
+        Ok(self.enum_members[index][position].bind(self.py).clone())
     }
 
     fn list(&mut self, items: Vec<Object<'py>>, in_key: bool) -> Result<Object<'py>> {
         if in_key {
-            self.made(PyTuple::new(self.py, items))
+            self.upcast(PyTuple::new(self.py, items))
         } else {
-            self.made(PyList::new(self.py, items))
+            self.upcast(PyList::new(self.py, items))
         }
     }
 
     fn set(&mut self, items: Vec<Object<'py>>, in_key: bool) -> Result<Object<'py>> {
-        check_hashes(items.iter())?;
+        check_hash_collisions(items.iter())?;
         if in_key {
-            self.made(PyFrozenSet::new(self.py, items))
+            self.upcast(PyFrozenSet::new(self.py, items))
         } else {
-            self.made(PySet::new(self.py, items))
+            self.upcast(PySet::new(self.py, items))
         }
     }
 
     fn map(&mut self, _: &Type, entries: Vec<Object<'py>>, in_key: bool) -> Result<Object<'py>> {
         let mut pairs = entries.chunks_exact(2).map(|entry| (&entry[0], &entry[1]));
         if in_key {
-            return self.made(PyTuple::new(self.py, pairs));
+            return self.upcast(PyTuple::new(self.py, pairs));
         }
-        check_hashes(entries.iter().step_by(2))?;
+        check_hash_collisions(entries.iter().step_by(2))?;
         let dict = PyDict::new(self.py);
-        self.made(pairs.try_for_each(|(key, value)| dict.set_item(key, value)).map(|()| dict))
+        self.upcast(pairs.try_for_each(|(key, value)| dict.set_item(key, value)).map(|()| dict))
     }
 
     fn structure(
@@ -135,8 +139,8 @@ impl<'py> Builder for Values<'_, 'py> {
         index: usize,
         values: impl Iterator<Item = Option<Object<'py>>>,
     ) -> Result<Object<'py>> {
-        let Class { class, new, fields } = &self.classes[index];
-        let instance = self.made(new.bind(self.py).call1((class,)))?;
+        let StructClass { class, new, fields } = &self.classes[index];
+        let instance = self.upcast(new.bind(self.py).call1((class,)))?;
         for (name, value) in fields.iter().zip(values) {
             instance.setattr(name, value).map_err(Error::new)?;
         }
@@ -144,7 +148,7 @@ impl<'py> Builder for Values<'_, 'py> {
     }
 }
 
-/// Python 3.9 would also make an integer of a `Decimal` or a `UUID`.
+/// Checked before extraction, because Python 3.9 would also convert a `Decimal` or a `UUID`.
 fn is_integer(value: &Object<'_>) -> bool {
     value.is_instance_of::<PyInt>()
         || value.hasattr(intern!(value.py(), "__index__")).unwrap_or(false)
@@ -154,12 +158,12 @@ fn type_name(value: &Object<'_>) -> String {
     value.get_type().name().map_or_else(|_| "an object".into(), |name| name.to_string())
 }
 
-impl<'py> Source for Values<'_, 'py> {
+impl<'py> Source for PyValues<'_, 'py> {
     type Value = Object<'py>;
 
     #[inline]
     fn scalar<'a>(&'a mut self, value: &'a Object<'py>, ty: &Type) -> Result<Scalar<'a>> {
-        // An exact type is a comparison, where each of the other checks is a call into Python.
+        // Exact types come first: that check compares pointers, while the others call into Python.
         if value.is_exact_instance_of::<PyInt>()
             && let Ok(int) = value.extract::<i64>()
         {
@@ -198,12 +202,12 @@ impl<'py> Source for Values<'_, 'py> {
         if let Ok(list) = value.cast::<PyList>() {
             return Ok(list.iter().collect());
         }
-        // These can be iterated too, but never on purpose.
-        let mistaken = value.is_instance_of::<PyString>()
+        // These types are iterable, but passing one for a list is always a mistake.
+        let is_mistake = value.is_instance_of::<PyString>()
             || value.is_instance_of::<PyBytes>()
             || value.is_instance_of::<PyDict>();
         match value.try_iter() {
-            Ok(items) if !mistaken => items.collect::<PyResult<_>>().map_err(Error::new),
+            Ok(items) if !is_mistake => items.collect::<PyResult<_>>().map_err(Error::new),
             _ => Err(Error::mismatch("a list or a set", type_name(value))),
         }
     }
@@ -226,7 +230,7 @@ impl<'py> Source for Values<'_, 'py> {
         index: usize,
         into: &mut Vec<Option<Object<'py>>>,
     ) -> Result<()> {
-        let (Class { class, fields, .. }, definition) =
+        let (StructClass { class, fields, .. }, definition) =
             (&self.classes[index], &self.schema.structs[index]);
         let given = |value: Object<'py>| Some(value).filter(|value| !value.is_none());
         if let Ok(dict) = value.cast::<PyDict>() {
@@ -239,9 +243,11 @@ impl<'py> Source for Values<'_, 'py> {
             return Ok(());
         }
         let class = class.bind(self.py);
-        let is_twin =
+        let is_from_another_load =
             || class.call_method1(intern!(self.py, "_thrift_accepts"), (value,))?.is_truthy();
-        if !value.is_instance(class).unwrap_or(false) && !is_twin().map_err(Error::new)? {
+        if !value.is_instance(class).unwrap_or(false)
+            && !is_from_another_load().map_err(Error::new)?
+        {
             return Err(Error::mismatch(&definition.name, type_name(value)));
         }
         fields.iter().try_for_each(|name| {

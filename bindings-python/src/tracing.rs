@@ -1,29 +1,31 @@
-//! The process's tracer. `tracing.py` is its public face.
+//! The process-wide SkyWalking tracer, which `tracing.py` wraps in the public API.
 
 use std::borrow::Cow;
 
 use pyo3::prelude::*;
 use pyo3::types::PyString;
-use tchannel_core::trace::{Kind, Opening, SpanContext, header};
+use tchannel_core::trace::{self, Kind, Opening, header};
 use tchannel_reporter::{Options, spans};
 
-use crate::convert::{SECOND, value_error};
+use crate::convert::SECOND;
+use crate::errors::value_error;
 
 type Text<'py> = Bound<'py, PyString>;
 
-/// A lone surrogate in a name or a tag is no reason to fail a request.
+/// Replaces lone surrogates, so that a bad name or tag cannot fail a request.
 fn lossy<'a>(pairs: &'a [(Text<'_>, Text<'_>)]) -> Vec<(Cow<'a, str>, Cow<'a, str>)> {
     pairs.iter().map(|(key, value)| (key.to_string_lossy(), value.to_string_lossy())).collect()
 }
 
+/// Identifies a span. The tracer owns the span itself.
 #[pyclass(frozen, module = "tchannel._native")]
-pub struct Span(pub SpanContext);
+pub struct SpanContext(pub trace::SpanContext);
 
 #[pymethods]
-impl Span {
+impl SpanContext {
     #[new]
     fn extract(headers: Vec<(Text<'_>, Text<'_>)>) -> Self {
-        Self(SpanContext::extract(
+        Self(trace::SpanContext::extract(
             lossy(&headers).iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())),
         ))
     }
@@ -75,11 +77,12 @@ impl Span {
     }
 }
 
+/// A namespace for the functions that concern no single span.
 #[pyclass(frozen, module = "tchannel._native")]
-pub struct Tracing;
+pub struct Tracer;
 
 #[pymethods]
-impl Tracing {
+impl Tracer {
     #[staticmethod]
     fn configure(py: Python<'_>, options: Vec<(String, String)>) -> PyResult<()> {
         py.detach(|| Options::with(options, SECOND).and_then(tchannel_reporter::configure))
@@ -112,12 +115,12 @@ impl Tracing {
     }
 
     #[staticmethod]
-    fn parse(name: &str, value: Text<'_>) -> PyResult<Vec<String>> {
+    fn parse_header(name: &str, value: Text<'_>) -> PyResult<Vec<String>> {
         header::parse(name, &value.to_string_lossy()).map_err(value_error)
     }
 
     #[staticmethod]
-    fn format(name: &str, fields: Vec<String>) -> PyResult<String> {
+    fn format_header(name: &str, fields: Vec<String>) -> PyResult<String> {
         header::format(name, &Vec::from_iter(fields.iter().map(String::as_str)))
             .map_err(value_error)
     }

@@ -7,7 +7,7 @@ from ._native import run_command
 
 
 def main() -> int:
-    # Python's own handler would only take note of Ctrl-C, until the command has ended.
+    # Python's own handler would postpone Ctrl-C until the native command has returned.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     return run_command(sys.argv[1:])
 

@@ -1,5 +1,8 @@
-"""Accepts connections. Without descriptors, asyncio's own server would log a traceback for each
-place in its backlog, every second."""
+"""The accept loop of a listening socket, with a backoff after errors.
+
+asyncio's own server is not used: when the process runs out of file descriptors, it logs a
+traceback for each place in its backlog, every second.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +10,16 @@ import asyncio
 import socket
 from collections.abc import Awaitable, Callable
 
-from ._connection import join
-from ._handling import log
-from ._network import describe
+from ._log import log
+from ._network import describe_error, format_hostport
 
 #: Seconds between attempts that fail.
 BACKOFF = 0.1
-#: So many are accepted before the loop's other work has its turn.
-BATCH = 100
+MAX_ACCEPTS_PER_TURN = 100
 
 
 class Acceptor:
-    """Owns `listener`, and runs `adopt` on each new socket."""
+    """Owns `listener`, and passes each new socket to `adopt`, which does any TLS handshake."""
 
     def __init__(
         self,
@@ -27,47 +28,47 @@ class Acceptor:
         adopt: Callable[[socket.socket], Awaitable[object]],
     ) -> None:
         self._loop, self._listener, self._adopt = loop, listener, adopt
-        self._greeting: dict[asyncio.Task[None], socket.socket] = {}
-        self._pause: asyncio.TimerHandle | None = None
+        self._handshakes: dict[asyncio.Task[None], socket.socket] = {}
+        self._backoff: asyncio.TimerHandle | None = None
         listener.setblocking(False)
         self._resume()
 
     def close(self) -> None:
-        if self._pause is not None:
-            self._pause.cancel()
+        if self._backoff is not None:
+            self._backoff.cancel()
         self._loop.remove_reader(self._listener.fileno())
         self._listener.close()
-        for task in self._greeting:
+        for task in self._handshakes:
             task.cancel()
 
     def _resume(self) -> None:
         self._loop.add_reader(self._listener.fileno(), self._accept)
 
     def _accept(self) -> None:
-        for _ in range(BATCH):
+        for _ in range(MAX_ACCEPTS_PER_TURN):
             try:
                 accepted, remote = self._listener.accept()
             except (BlockingIOError, ConnectionAbortedError):
                 return
             except OSError as error:
-                log.warning("cannot accept: %s", describe(error))
+                log.warning("cannot accept: %s", describe_error(error))
                 self._loop.remove_reader(self._listener.fileno())
-                self._pause = self._loop.call_later(BACKOFF, self._resume)
+                self._backoff = self._loop.call_later(BACKOFF, self._resume)
                 return
-            task = self._loop.create_task(self._greet(accepted, join(remote)))
-            self._greeting[task] = accepted
-            task.add_done_callback(self._forget)
+            task = self._loop.create_task(self._handshake(accepted, format_hostport(remote)))
+            self._handshakes[task] = accepted
+            task.add_done_callback(self._on_handshake_done)
 
-    async def _greet(self, accepted: socket.socket, remote: str) -> None:
+    async def _handshake(self, accepted: socket.socket, remote: str) -> None:
         try:
             await self._adopt(accepted)
         except ConnectionResetError:
-            pass  # A health check that only connects.
+            pass  # A TCP health check connects and hangs up, which deserves no warning.
         except OSError as error:
-            log.warning("cannot accept %s: %s", remote, describe(error))
+            log.warning("cannot accept %s: %s", remote, describe_error(error))
 
-    def _forget(self, task: asyncio.Task[None]) -> None:
-        accepted = self._greeting.pop(task)
+    def _on_handshake_done(self, task: asyncio.Task[None]) -> None:
+        accepted = self._handshakes.pop(task)
         if task.cancelled():
-            # One that had begun has left its transport to close the socket, which comes first.
+            # If the task had started, its transport is about to close the socket and must go first.
             self._loop.call_soon(accepted.close)

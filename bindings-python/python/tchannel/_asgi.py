@@ -1,4 +1,4 @@
-"""Serves an ASGI 3 application in the `http` scheme."""
+"""Adapts an ASGI 3 application to a handler of the `http` scheme."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ from http.client import responses
 from typing import TYPE_CHECKING, Any, cast
 from urllib.parse import unquote, urlsplit
 
-from ._handling import ANSWERED, CURRENT, log
+from ._context import CURRENT_REQUEST
+from ._log import log
 from ._native import decode_http_request, encode_http_response, printable
-from ._stream_handling import StreamHandling
+from ._server_call import ALREADY_SENT
+from ._server_stream import StreamingServerCall
 from .request import Request
 from .response import Response
 
@@ -23,8 +25,8 @@ Message = Mapping[str, Any]
 _VERSIONS = {"version": "3.0", "spec_version": "2.3"}
 
 
-class Application:
-    """An application and its lifespan."""
+class AsgiAdapter:
+    """Owns one application: its lifespan, and the tasks of its running requests."""
 
     def __init__(self, app: Callable[..., Any], channel: TChannel) -> None:
         if not callable(app):
@@ -39,30 +41,32 @@ class Application:
         """Raises `RuntimeError` if the application says that it cannot start."""
         if self._lifespan is None or self._lifespan.loop is not asyncio.get_running_loop():
             self._lifespan = _Lifespan(self._app, self._state)
-        await self._lifespan.tell("startup")
+        await self._lifespan.send_event("startup")
 
-    async def stop(self, limit: float) -> None:
-        """What goes on after its response, as a background task does, has until `limit`."""
+    async def stop(self, deadline: float) -> None:
+        """Ends the lifespan. Work that continues after its response may run until `deadline`."""
         if self._running:
-            await asyncio.wait(self._running, timeout=max(0, limit - time.monotonic()))
+            await asyncio.wait(self._running, timeout=max(0, deadline - time.monotonic()))
         for task in self._running:
             task.cancel()
         if self._lifespan is not None and self._lifespan.loop is asyncio.get_running_loop():
             try:
-                await self._lifespan.tell("shutdown")
+                await self._lifespan.send_event("shutdown")
             except RuntimeError as error:
                 log.error("%s", error)
 
     async def serve(self, request: Request) -> object:
         await self.start()
         scope, task = self._scope(request), cast("asyncio.Task[Any]", asyncio.current_task())
-        exchange = _Exchange(cast(StreamHandling, CURRENT.get()), request, scope["method"])
+        exchange = _HttpExchange(
+            cast(StreamingServerCall, CURRENT_REQUEST.get()), request, scope["method"]
+        )
         self._running.add(task)
         task.add_done_callback(self._running.discard)
         await self._app(scope, exchange.receive, exchange.send)
         if not exchange.answered:
             raise RuntimeError("the ASGI application returned before its response was complete")
-        return ANSWERED
+        return ALREADY_SENT
 
     def _scope(self, request: Request) -> dict[str, Any]:
         method, url, headers = decode_http_request(request.headers)
@@ -95,20 +99,20 @@ class Application:
         }
 
 
-class _Exchange:
-    """The `receive` and `send` of one request."""
+class _HttpExchange:
+    """ASGI's `receive` and `send` callables for one request."""
 
-    def __init__(self, handling: StreamHandling, request: Request, method: str) -> None:
+    def __init__(self, call: StreamingServerCall, request: Request, method: str) -> None:
         self.answered = False
         self._has_body = method != "HEAD"
-        #: The bytes that the response's Content-Length still promises.
-        self._left: int | None = None
-        self._handling = handling
+        #: How much of the response's Content-Length has not been sent yet.
+        self._bytes_left: int | None = None
+        self._call = call
         self._body = request.body
-        self._read = self._started = False
+        self._request_ended = self._response_started = False
 
     async def receive(self) -> Message:
-        if not self._read and not self._handling.over.is_set():
+        if not self._request_ended and not self._call.finished.is_set():
             try:
                 return {
                     "type": "http.request",
@@ -116,47 +120,47 @@ class _Exchange:
                     "more_body": True,
                 }
             except StopAsyncIteration:
-                self._read = True
+                self._request_ended = True
                 return {"type": "http.request", "body": b"", "more_body": False}
             except Exception:
                 return {"type": "http.disconnect"}
-        await self._handling.over.wait()
+        await self._call.finished.wait()
         return {"type": "http.disconnect"}
 
     async def send(self, message: Message) -> None:
         kind = message["type"]
-        if self._handling.over.is_set() and not self.answered:
+        if self._call.finished.is_set() and not self.answered:
             raise ConnectionError("the caller has gone")
-        if kind == "http.response.start" and not self._started:
+        if kind == "http.response.start" and not self._response_started:
             status, headers = message["status"], message.get("headers", ())
             pairs = [(bytes(name), bytes(value)) for name, value in headers]
             head = encode_http_response(status, responses.get(status, "").encode(), pairs)
-            self._started = True
+            self._response_started = True
             self._has_body &= status not in (204, 304)
             lengths = (int(value) for name, value in pairs if name.lower() == b"content-length")
-            self._left = next(lengths, None) if self._has_body else None
-            self._handling._respond(Response(None, head), True)
-        elif kind == "http.response.body" and self._started and not self.answered:
+            self._bytes_left = next(lengths, None) if self._has_body else None
+            self._call._respond(Response(None, head), True)
+        elif kind == "http.response.body" and self._response_started and not self.answered:
             body, more = message.get("body") or b"", message.get("more_body")
-            if self._left is not None:
-                self._left -= len(body)
-                if self._left < 0 or (self._left and not more):
+            if self._bytes_left is not None:
+                self._bytes_left -= len(body)
+                if self._bytes_left < 0 or (self._bytes_left and not more):
                     raise RuntimeError("the response's body does not have its Content-Length")
-            await self._handling.flow.write(body if self._has_body else b"")
+            await self._call.stream.write(body if self._has_body else b"")
             if not more:
-                self._handling.end_response()
+                self._call.end_response()
                 self.answered = True
         else:
             raise RuntimeError(f"the ASGI message {kind!r} is out of place")
 
 
 class _Lifespan:
-    """An application that raises, or returns, in place of an answer has no lifespan."""
+    """ASGI's lifespan protocol. An application opts out by raising or returning unanswered."""
 
     def __init__(self, app: Callable[..., Any], state: dict[str, Any]) -> None:
         self.loop = asyncio.get_running_loop()
         self._events: asyncio.Queue[Message] = asyncio.Queue()
-        self._answers: dict[str, asyncio.Future[str | None]] = {}
+        self._outcomes: dict[str, asyncio.Future[str | None]] = {}
         scope = {"type": "lifespan", "asgi": dict(_VERSIONS), "state": state}
         self._task = Context().run(self.loop.create_task, self._run(app, scope))
 
@@ -169,13 +173,13 @@ class _Lifespan:
     async def _send(self, message: Message) -> None:
         _, event, outcome = message["type"].split(".")
         failure = message.get("message", "") if outcome == "failed" else None
-        self._answers[event].set_result(failure)
+        self._outcomes[event].set_result(failure)
 
-    async def tell(self, event: str) -> None:
-        if event not in self._answers:
-            self._answers[event] = self.loop.create_future()
+    async def send_event(self, event: str) -> None:
+        if event not in self._outcomes:
+            self._outcomes[event] = self.loop.create_future()
             self._events.put_nowait({"type": f"lifespan.{event}"})
-        answer = self._answers[event]
+        answer = self._outcomes[event]
         if not answer.done():
             either: set[asyncio.Future[Any]] = {answer, self._task}
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)

@@ -1,4 +1,8 @@
-"""The channel that programs hold."""
+"""The public `TChannel`: its options, handlers and lifecycle.
+
+A channel outlives event loops. It keeps its handlers, peers and listening socket, and gives them to
+a new driver on each loop that uses it.
+"""
 
 from __future__ import annotations
 
@@ -16,17 +20,17 @@ from collections.abc import Callable, Coroutine, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Final, TypeVar, overload
 
 from . import errors, http, middleware, schemes
-from ._asgi import Application
-from ._codecs import CODECS, Codec
-from ._connection import join
-from ._driver import Answer, Driver, Route
-from ._handling import CURRENT, SPAN, Handler
-from ._native import HAS_TRACING, Config, Tracing, check_peers, check_route, listen_address
-from ._network import Tls, bind
+from ._asgi import AsgiAdapter
+from ._client_call import make_call, wait_for_body
+from ._codecs import CODECS
+from ._context import CURRENT_REQUEST
+from ._driver import Driver, Route
+from ._native import Config, Tracer, check_peers, check_route, listen_address
+from ._network import TlsContexts, bind, format_hostport
 from ._options import Options
-from ._stream import CallFlow, Stream, is_stream
+from ._server_call import Handler
 from .request import Request
-from .response import Response, TransportHeaders
+from .response import Response
 from .stats import EndpointStats
 
 if TYPE_CHECKING:
@@ -65,9 +69,11 @@ class TChannel:
     ) -> None:
         if not name:
             raise errors.ServiceNameIsRequiredError
-        self._tls = Tls.of(options.pop("client_tls", None), options.pop("server_tls", None))
-        self._inbound = tuple(options.pop("inbound_middleware", ()))
-        self._outbound = tuple(options.pop("outbound_middleware", ()))
+        self._tls = TlsContexts.from_options(
+            options.pop("client_tls", None), options.pop("server_tls", None)
+        )
+        self._inbound_middleware = tuple(options.pop("inbound_middleware", ()))
+        self._outbound_middleware = tuple(options.pop("outbound_middleware", ()))
         program = os.path.basename(sys.argv[0] if sys.argv else "") or "python"
         program = program.encode(errors="replace").decode()
         self._config = Config(
@@ -83,7 +89,7 @@ class TChannel:
         self.thrift = schemes.ThriftArgScheme(self)
         self.protobuf = schemes.ArgScheme(self, "protobuf", CODECS["protobuf"])
         self.http = http.HTTPArgScheme(self)
-        self._applications: list[Application] = []
+        self._asgi_adapters: list[AsgiAdapter] = []
         self._address = listen_address(hostport or "")
         self._trace = bool(trace)
         self._reuse_port = reuse_port
@@ -106,7 +112,7 @@ class TChannel:
     @property
     def hostport(self) -> str:
         """`host:port`, which after `listen` is the address bound."""
-        return join(self._address)
+        return format_hostport(self._address)
 
     def is_listening(self) -> bool:
         """Whether `listen` has been called, and `close` has not."""
@@ -162,13 +168,13 @@ class TChannel:
             name = handler.__name__ if endpoint is None else endpoint
             route = (service or self.name, (scheme, name))
             entry = Handler(handler, CODECS.get(scheme))
-        self._add(route, entry)
+        self._add_handler(route, entry)
         return handler
 
-    def _add(self, route: Route, handler: Handler) -> None:
+    def _add_handler(self, route: Route, handler: Handler) -> None:
         check_route(*route)
-        if self._inbound:
-            handler.function = middleware._around_handler(self._inbound, handler.function)
+        if self._inbound_middleware:
+            handler.function = middleware._wrap_handler(self._inbound_middleware, handler.function)
             handler.is_async = True
         self._handlers[route] = handler
         if self._driver is not None:
@@ -191,7 +197,7 @@ class TChannel:
         except RuntimeError:
             driver = None
         else:
-            driver = self._attach()
+            driver = self._running_driver()
         self._listener = bind(self.host, port or self.port, self._reuse_port)
         self._address = self._listener.getsockname()[:2]
         if driver is not None:
@@ -204,48 +210,51 @@ class TChannel:
         if not self._closed:
             self.listen()
         async with self:
-            await self._attach().closed.wait()
+            await self._running_driver().closed.wait()
 
     async def close(self, timeout: float | None = None) -> None:
         """Stops listening, declines new calls, and waits for running ones.
 
         What still runs after `timeout`, by default `drain_timeout`, is cancelled. In one of the
-        channel's own handlers it starts this and does not wait.
+        channel's own handlers, `close` starts the drain and returns without waiting.
         """
-        driver = self._attach()
+        driver = self._running_driver()
         driver.close(timeout)
         self._closed = True
         if self._listener is not None:
             self._listener.close()
             self._listener = None
-        handling = CURRENT.get()
-        if not (handling and handling.driver is driver and handling.inbound.running):
-            limit = time.monotonic() + (self._config.drain_timeout if timeout is None else timeout)
+        request = CURRENT_REQUEST.get()
+        # The drain waits for running handlers, so a handler that waited for it would deadlock.
+        if not (request and request.driver is driver and request.inbound.running):
+            deadline = time.monotonic() + (
+                self._config.drain_timeout if timeout is None else timeout
+            )
             await driver.closed.wait()
-            for application in self._applications:
-                await application.stop(limit)
-            if Tracing.is_reporting():
+            for adapter in self._asgi_adapters:
+                await adapter.stop(deadline)
+            if Tracer.is_reporting():
                 # An executor takes no more work once the interpreter is ending.
                 with contextlib.suppress(RuntimeError):
-                    await asyncio.to_thread(Tracing.flush)
+                    await asyncio.to_thread(Tracer.flush)
 
     async def __aenter__(self) -> Self:
-        self._attach()
-        for application in self._applications:
-            await application.start()
+        self._running_driver()
+        for adapter in self._asgi_adapters:
+            await adapter.start()
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
         await self.close()
 
     async def ping(self, hostport: str | None = None, timeout: float | None = None) -> float:
-        """Checks that a peer answers, and returns the seconds that took."""
-        driver, start = self._attach(), time.perf_counter()
-        await _await_body(driver, driver.engine.ping(hostport, timeout))
+        """Checks that a peer answers, and returns the round-trip time in seconds."""
+        driver, start = self._running_driver(), time.perf_counter()
+        await wait_for_body(driver, driver.engine.ping(hostport, timeout))
         return time.perf_counter() - start
 
     def set_peers(self, service: str | None, peers: Iterable[str]) -> None:
-        """Replaces the peers of `service`; with None, those of every service without its own.
+        """Replaces the peers of `service`. None stands for all services without their own peers.
 
         An entry is a peer, `file://PATH` or `dns+PEER`.
         """
@@ -254,7 +263,7 @@ class TChannel:
         self._peers[service] = peers
         if self._driver is not None and not self._is_stale(self._driver):
             self._driver.engine.set_peers(service, peers)
-            self._driver.schedule()
+            self._driver.schedule_flush()
 
     async def advertise(
         self,
@@ -264,11 +273,12 @@ class TChannel:
         router_file: str | os.PathLike[str] | None = None,
         jitter: float | None = None,
     ) -> Response:
-        """Has routers send this channel the calls to `name`, by default its own, until it closes.
+        """Registers with routers as a server of `name`, by default the channel's own service.
 
-        It listens if it does not yet, waits for the first answer, and goes on trying after an
-        error. `routers`, or those in `router_file`, become its peers if it has none; without any,
-        its peers are the routers. `jitter` is ignored: renewals always have some.
+        The channel starts to listen if necessary, and renews the registration until it closes, even
+        after an error. This call waits for the first answer. `routers`, or those in `router_file`,
+        become the channel's peers if it has none. If no routers are given, the channel's peers are
+        used. `jitter` is ignored: renewals always have jitter.
         """
         if routers is not None and router_file is not None:
             raise ValueError("give routers or router_file, not both")
@@ -276,19 +286,21 @@ class TChannel:
         listed = (
             [f"file://{os.fspath(router_file)}"] if router_file else _peer_list("routers", routers)
         )
-        driver = self._attach()
-        body = await _await_body(driver, driver.engine.advertise(name, listed, timeout))
+        driver = self._running_driver()
+        body = await wait_for_body(driver, driver.engine.advertise(name, listed, timeout))
         return Response(json.loads(body))
 
     async def unadvertise(self, name: str | None = None, timeout: float | None = None) -> None:
-        """Undoes `advertise`, as closing does too."""
-        driver = self._attach()
-        await _await_body(driver, driver.engine.unadvertise(name, timeout))
+        """Undoes `advertise`. Closing the channel does this too."""
+        driver = self._running_driver()
+        await wait_for_body(driver, driver.engine.unadvertise(name, timeout))
 
     async def discover(self, service: str, timeout: float | None = None) -> list[str]:
         """Asks a router for the `host:port` of each TChannel peer of `service`."""
-        driver = self._attach()
-        return list(json.loads(await _await_body(driver, driver.engine.discover(service, timeout))))
+        driver = self._running_driver()
+        return list(
+            json.loads(await wait_for_body(driver, driver.engine.discover(service, timeout)))
+        )
 
     def stats(self) -> list[EndpointStats]:
         """Counters and latency for each service and endpoint that has had a call on this loop."""
@@ -296,7 +308,7 @@ class TChannel:
         return [EndpointStats(**row) for row in rows]
 
     def metrics(self) -> str:
-        """The same in Prometheus's text format."""
+        """The figures of `stats` in Prometheus's text format."""
         return self._driver.engine.metrics() if self._driver else ""
 
     def call(
@@ -323,15 +335,17 @@ class TChannel:
         """Makes a call in any scheme, with its headers and body already encoded, when awaited.
 
         `timeout` is by default the time left to the request being handled, or `call_timeout`.
-        With `inherit=False` the call has nothing to do with that request.
+        With `inherit=False` the call is independent of that request.
         Cancelling the awaiting task cancels the call.
 
-        Without a `hostport`, it is repeated on another peer, up to `retry_limit` times, if it
-        surely did not run or if `retry_on` allows it. Calls with one `shard_key` go to one peer,
-        and with a `routing_delegate` to that service's. With `backup`, a slow call goes to a second
-        peer too. It is refused while most others with its `failure_domain` fail.
+        Without a `hostport`, a failed call is retried on another peer, up to `retry_limit` times,
+        if it certainly did not run or if `retry_on` allows a retry. Calls with the same `shard_key`
+        go to the same peer. `routing_delegate` names another service, whose peers get the call.
+        With `backup`, a slow call is hedged: a second peer gets it too. `failure_domain` names a
+        circuit breaker, which refuses calls while most of its recent calls have failed.
         """
-        return self._call(
+        return make_call(
+            self,
             None,
             scheme,
             service,
@@ -352,132 +366,8 @@ class TChannel:
             backup,
         )
 
-    async def _call(
-        self,
-        codec: Codec | None,
-        scheme: str,
-        service: str,
-        endpoint: str,
-        headers: Any,
-        body: Any,
-        timeout: float | None,
-        retry_on: str | None,
-        routing_delegate: str | None,
-        hostport: str | None,
-        shard_key: str | None,
-        trace: bool | None,
-        caller_name: str | None,
-        transport_headers: Mapping[str, str] | None,
-        inherit: bool,
-        retry_limit: int | None,
-        failure_domain: str | None,
-        backup: bool,
-        streamed: bool = False,
-        upload: Any = None,
-        wrapped: bool = False,
-    ) -> Response:
-        pairs = None
-        if (
-            retry_on
-            or routing_delegate
-            or shard_key
-            or transport_headers
-            or failure_domain
-            or backup
-        ):
-            named = {
-                "re": retry_on,
-                "rd": routing_delegate,
-                "sk": shard_key,
-                "fd": failure_domain,
-                "se": "2" if backup else None,
-            }
-            pairs = [*((k, v) for k, v in named.items() if v), *(transport_headers or {}).items()]
-        if self._outbound and not wrapped:
-            route, options = (scheme, service, endpoint), (trace, caller_name, inherit, retry_limit)
-            call = middleware.Call(*route, headers, body, hostport, timeout, dict(pairs or ()))
-            send = functools.partial(self._call_wrapped, codec, options, streamed, upload)
-            return await middleware._chain(self._outbound, send)(call)
-        driver = self._attach()
-        parent = span = None
-        if inherit:
-            parent = CURRENT.get()
-            if HAS_TRACING and (own := SPAN.get()) and own[1] is parent:
-                span = own[0]
-        sample = self._trace if trace is None else bool(trace)
-        inbound = parent.inbound if parent else None
-        id = driver.engine.call(
-            scheme, service, endpoint, headers, body, timeout, hostport, caller_name, pairs,
-            sample, inbound, streamed, codec is not None and codec.oneway,
-            span, retry_limit,
-        )  # fmt: skip
-        flow, unfollow = CallFlow(driver, id, codec, upload) if streamed else None, None
-        if parent and parent.driver is not driver:
-            follow = functools.partial(driver.loop.call_soon_threadsafe, driver.cancel, id)
-            parent.on_cancel.add(follow)
-            unfollow = functools.partial(parent.on_cancel.remove, follow)
-            if flow:
-                flow.on_end, unfollow = unfollow, None
-        try:
-            status, headers, body, transport = await _expect(driver, id)
-        except asyncio.CancelledError:
-            driver.cancel(id)
-            raise
-        finally:
-            if unfollow:
-                unfollow()
-        if flow and not status:
-            headers, body = codec.decode_headers(headers) if codec else headers, Stream(flow)
-        elif codec is not None:
-            try:
-                headers, body = codec.decode(headers, body, status != 0)
-            except ValueError as error:
-                raise errors.UnexpectedError(
-                    f"bad response to {service}::{endpoint}: {error}"
-                ) from None
-        domain = transport.get("fd") if transport else None
-        return Response(body, headers, TransportHeaders(domain, scheme), status)
-
-    def _call_wrapped(
-        self,
-        codec: Codec | None,
-        options: tuple[Any, ...],
-        streamed: bool,
-        upload: Any,
-        call: middleware.Call,
-    ) -> Coroutine[Any, Any, Response]:
-        trace, caller_name, inherit, retry_limit = options
-        return self._call(
-            codec, call.scheme, call.service, call.endpoint, call.headers, call.body, call.timeout,
-            None, None, call.hostport, None, trace, caller_name, call.transport_headers, inherit,
-            retry_limit, None, False, streamed, upload, True,
-        )  # fmt: skip
-
-    def _stream(
-        self,
-        codec: Codec | None,
-        scheme: str,
-        service: str,
-        endpoint: str,
-        headers: Any,
-        body: Any,
-        options: schemes.CallOptions,
-    ) -> Coroutine[Any, Any, Response]:
-        if unknown := options.keys() - schemes.CallOptions.__annotations__.keys():
-            raise TypeError(f"unknown option {min(unknown)!r}")
-        first, upload = (None, body) if is_stream(body, codec) else (body, None)
-        if codec is not None:
-            headers, first = codec.encode(headers, first)
-        get: Callable[..., Any] = options.get
-        return self._call(
-            codec, scheme, service, endpoint, headers, first, get("timeout"), get("retry_on"),
-            get("routing_delegate"), get("hostport"), get("shard_key"), get("trace"),
-            get("caller_name"), get("transport_headers"), get("inherit", True), get("retry_limit"),
-            get("failure_domain"), get("backup", False), True, upload,
-        )  # fmt: skip
-
-    def _attach(self) -> Driver:
-        """The driver on the running loop."""
+    def _running_driver(self) -> Driver:
+        """Returns the driver of the running loop, which is created on first use."""
         loop, driver = asyncio.get_running_loop(), self._driver
         if driver is not None and driver.loop is loop:
             return driver
@@ -499,21 +389,8 @@ class TChannel:
 
     @staticmethod
     def _is_stale(driver: Driver) -> bool:
+        """Whether the driver's loop has closed, or belongs to the parent of a forked process."""
         return driver.loop.is_closed() or driver.pid != os.getpid()
-
-
-def _expect(driver: Driver, call: int) -> asyncio.Future[Answer]:
-    future = driver.calls[call] = driver.loop.create_future()
-    driver.schedule()
-    return future
-
-
-async def _await_body(driver: Driver, call: int) -> bytes:
-    try:
-        return (await _expect(driver, call))[2]
-    except asyncio.CancelledError:
-        driver.cancel(call)
-        raise
 
 
 def _peer_list(name: str, peers: Iterable[str] | None) -> list[str]:

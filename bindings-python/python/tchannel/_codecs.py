@@ -1,24 +1,29 @@
-"""Turns the headers and body of a scheme into Python values, and back."""
+"""Codecs convert an arg scheme's headers and body between bytes and Python values.
+
+This module has the interface and the schemes that need no IDL. `_thrift_codecs.py` has the others.
+"""
 
 from __future__ import annotations
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from . import errors
-from ._native import decode_business_error, decode_headers, encode_business_error, encode_headers
-from ._thrift_types import Struct
+from ._native import (
+    decode_business_error,
+    decode_thrift_headers,
+    encode_business_error,
+    encode_thrift_headers,
+)
 
-if TYPE_CHECKING:
-    from .thrift import Function
-
+#: Headers and body.
 Encoded = tuple["bytes | str", "bytes | str"]
 
 
 class Codec:
-    """Methods take and return the headers, then the body."""
+    """The interface of a codec. Its pairs are always the headers and then the body."""
 
-    #: A streamed body is a sequence of values, and not of bytes.
+    #: Whether a streamed body is a sequence of values instead of bytes.
     has_items = False
     oneway = False
 
@@ -26,15 +31,15 @@ class Codec:
         raise NotImplementedError
 
     def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
-        """Raises `ValueError` for what it cannot read."""
+        """Raises `ValueError` for invalid bytes. `failed` marks an application error."""
         raise NotImplementedError
 
     def encode_failure(self, headers: Any, body: Any) -> Encoded:
-        """For a response whose status is not 0."""
+        """Encodes a response whose status is not 0."""
         return self.encode(headers, body)
 
-    def encode_declared(self, error: BaseException) -> Encoded | None:
-        """The application error that `error` stands for, if it does."""
+    def encode_exception(self, error: BaseException) -> Encoded | None:
+        """The application error for what a handler raised, or None if the scheme cannot send it."""
         return None
 
     def decode_headers(self, headers: bytes) -> Any:
@@ -48,7 +53,7 @@ class Codec:
 
 
 class JsonCodec(Codec):
-    """The engine has checked the text, and made the headers an object of strings."""
+    """The engine has validated inbound JSON, and normalized the headers to an object of strings."""
 
     def __init__(self) -> None:
         self._dumps = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
@@ -64,117 +69,33 @@ class JsonCodec(Codec):
 
 
 class ProtobufCodec(Codec):
-    """Headers as Thrift's, with business errors, around a body of bytes."""
+    """Thrift's application headers and Kitex's business errors, with a body of bytes."""
 
     def encode(self, headers: Any, body: Any) -> Encoded:
-        return _encode_headers(headers), body
+        return encode_headers(headers), body
 
     def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
         if failed:
-            _raise_business_error(headers)
-        return decode_headers(headers), body
+            raise_business_error(headers)
+        return decode_thrift_headers(headers), body
 
-    def encode_declared(self, error: BaseException) -> Encoded | None:
+    def encode_exception(self, error: BaseException) -> Encoded | None:
         if not isinstance(error, errors.BusinessError):
             return None
         return encode_business_error(error.code, error.message, error.extra), b"\0"
 
     def decode_headers(self, headers: bytes) -> Any:
-        return decode_headers(headers)
+        return decode_thrift_headers(headers)
 
 
-def _encode_headers(headers: Any) -> bytes:
-    return encode_headers(list(headers.items())) if headers else b""
+def encode_headers(headers: Any) -> bytes:
+    return encode_thrift_headers(list(headers.items())) if headers else b""
 
 
-def _raise_business_error(headers: bytes) -> None:
+def raise_business_error(headers: bytes) -> None:
     if business := decode_business_error(headers):
         raise errors.BusinessError(*business)
 
 
-class _ThriftCodec(ProtobufCodec):
-    def __init__(self, function: Function, max_depth: int) -> None:
-        self._function = function
-        self._max_depth = max_depth
-        self._types, self._args = function.request._thrift_spec[:2]
-        self._result: int = function.response._thrift_spec.number
-        self.oneway = function.oneway
-
-
-class ThriftClientCodec(_ThriftCodec):
-    """Writes a method's arguments, and reads its result. A declared exception is raised."""
-
-    def encode(self, headers: Any, body: Any) -> Encoded:
-        body = self._types.encode(self._args, body, "binary", self._max_depth)
-        return _encode_headers(headers), body
-
-    def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
-        if failed:
-            _raise_business_error(headers)
-        threw, value = self._types.decode_result(self._result, failed, body, self._max_depth)
-        if threw:
-            raise value
-        return decode_headers(headers), value
-
-
-class ThriftServerCodec(_ThriftCodec):
-    """Reads a method's arguments, and writes its result."""
-
-    def encode(self, headers: Any, body: Any) -> Encoded:
-        body = self._types.encode_result(self._result, None, body, self._max_depth)
-        return _encode_headers(headers), body
-
-    def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
-        args = self._types.decode(self._args, body, "binary", self._max_depth)
-        return decode_headers(headers), args
-
-    def encode_failure(self, headers: Any, body: Any) -> Encoded:
-        declared = self.encode_declared(body)
-        if declared is None:
-            raise TypeError("the body of a failed response must be a declared exception")
-        return declared[0] or _encode_headers(headers), declared[1]
-
-    def encode_declared(self, error: BaseException) -> Encoded | None:
-        for at, declared in self._function._throws:
-            if isinstance(error, declared) or (
-                isinstance(error, Struct) and declared._thrift_accepts(error)
-            ):
-                return b"", self._types.encode_result(self._result, at, error, self._max_depth)
-        return super().encode_declared(error)
-
-
-class _Items(_ThriftCodec):
-    """A body is a stream of the method's one argument, or of its return type."""
-
-    has_items = True
-
-    def __init__(self, function: Function, max_depth: int) -> None:
-        super().__init__(function, max_depth)
-        self._types.check_streams(self._args, self._result)
-
-    def encode(self, headers: Any, body: Any) -> Encoded:
-        """`body` is one item, or none."""
-        item = b"" if body is None else self.encode_item(body)
-        return _encode_headers(headers), item
-
-
-class ThriftStreamClientCodec(_Items, ThriftClientCodec):
-    def encode_item(self, item: Any) -> bytes:
-        encoded: bytes = self._types.encode_item(self._args, item, self._max_depth)
-        return encoded
-
-    def decode_item(self, item: bytes) -> Any:
-        return self._types.decode_item(self._result, item, self._max_depth)
-
-
-class ThriftStreamServerCodec(_Items, ThriftServerCodec):
-    def encode_item(self, item: Any) -> bytes:
-        encoded: bytes = self._types.encode_item(self._result, item, self._max_depth)
-        return encoded
-
-    def decode_item(self, item: bytes) -> Any:
-        return self._types.decode_item(self._args, item, self._max_depth)
-
-
-#: A scheme that is not here, and needs no IDL, has its headers and body as bytes.
+#: The codecs by scheme. Any other scheme without an IDL keeps its headers and body as bytes.
 CODECS: dict[str, Codec] = {"json": JsonCodec(), "protobuf": ProtobufCodec()}

@@ -1,22 +1,18 @@
-"""One socket, between asyncio and the engine."""
+"""Moves bytes between one asyncio transport and the engine, with backpressure on writes."""
 
 from __future__ import annotations
 
 import asyncio
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
+
+from ._network import format_hostport
 
 if TYPE_CHECKING:
     from ._driver import Driver
 
 
-def join(address: Any) -> str:
-    """`host:port` for a socket's address."""
-    host, port = address[:2]
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
 class Connection(asyncio.Protocol):
-    """`id` is the engine's for a dial that it asked for, and 0 for a connection being accepted."""
+    """`id` is the engine's id for a dialed socket. An accepted one has 0 until it is connected."""
 
     transport: asyncio.Transport
 
@@ -29,48 +25,48 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         local, remote = transport.get_extra_info("sockname"), transport.get_extra_info("peername")
-        if local is None or remote is None or not self._driver.wants(self._id):
+        if local is None or remote is None or not self._driver.is_wanted(self._id):
             self.transport.abort()
             return
-        # What waits in the engine can be overtaken or withdrawn; what waits here cannot.
-        # With TLS, a limit of 0 would count as reached at once.
+        # Keep the transport's buffer empty: a message can be overtaken or cancelled only while it
+        # waits in the engine. A TLS transport would treat a limit of 0 as always reached.
         self.transport.set_write_buffer_limits(0 if self.transport.can_write_eof() else 1)
         if self._id:
-            self._engine.connected(self._id, join(local))
+            self._engine.handle_connected(self._id, format_hostport(local))
         else:
-            self._id = self._engine.accepted(join(local), join(remote))
+            self._id = self._engine.handle_accepted(format_hostport(local), format_hostport(remote))
         self._driver.connections[self._id] = self
-        self._driver.schedule()
+        self._driver.schedule_flush()
 
     def data_received(self, data: bytes) -> None:
-        self._engine.read(self._id, data)
-        self._driver.dispatch()
-        self._driver.schedule()
+        self._engine.handle_read(self._id, data)
+        self._driver.dispatch_events()
+        self._driver.schedule_flush()
 
     def eof_received(self) -> None:
         self.connection_lost(None)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._engine.closed(self._id, str(exc) if exc else None)
-        self._driver.schedule()
+        self._engine.handle_closed(self._id, str(exc) if exc else None)
+        self._driver.schedule_flush()
 
     def pause_writing(self) -> None:
         self._blocked = True
 
     def resume_writing(self) -> None:
-        # asyncio is in the middle of its own write here.
+        # Deferred, because asyncio calls this in the middle of its own write.
         self._driver.loop.call_soon(self._resume)
 
     def _resume(self) -> None:
         self._blocked = False
         self.write()
-        self._driver.schedule()
+        self._driver.schedule_flush()
 
     def write(self) -> None:
-        """Writes one batch, and leaves any further one to a later turn of the loop."""
+        """Writes one batch of output, and leaves the rest to a later turn of the loop."""
         if self._blocked or self.transport.is_closing():
             return
-        data = self._engine.output(self._id)
+        data = self._engine.poll_output(self._id)
         if data is not None:
             self.transport.write(data)
             if not self._blocked and self._engine.has_output(self._id):

@@ -1,4 +1,8 @@
-"""Runs an engine on an asyncio loop: its sockets, its timer and its events."""
+"""The driver runs one sans-I/O engine on an asyncio loop.
+
+It owns the sockets and the timer, and routes each of the engine's events to the call, request or
+stream that the event is for.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +16,16 @@ from contextvars import Context, copy_context
 from typing import Any, Optional, cast
 
 from ._acceptor import Acceptor
-from ._connection import Connection, join
-from ._handling import Handler, Handling, log
-from ._native import Config, Engine, Inbound
-from ._network import Tls, default_context, describe, look_up
-from ._stream import CallFlow, Flow
+from ._connection import Connection
+from ._log import log
+from ._native import Config, Engine, InboundRequest
+from ._network import TlsContexts, default_context, describe_error, format_hostport, look_up
+from ._server_call import Handler, ServerCall
+from ._stream_state import ClientStreamState, StreamState
 from .request import Request
 
 #: A response's status, headers, body and transport headers.
-Answer = tuple[int, bytes, bytes, Optional[dict[str, str]]]
+RawResponse = tuple[int, bytes, bytes, Optional[dict[str, str]]]
 #: A service (by default the channel's), and a scheme with an endpoint (none for the fallback).
 Route = tuple[Optional[str], Optional[tuple[str, str]]]
 
@@ -30,16 +35,16 @@ def _raise(error: BaseException) -> None:
 
 
 class Driver:
-    """The engine names an `_on_` method in each event."""
+    """An event with the name `x` is handled by the method `_on_x`."""
 
-    def __init__(self, config: Config, loop: asyncio.AbstractEventLoop, tls: Tls) -> None:
+    def __init__(self, config: Config, loop: asyncio.AbstractEventLoop, tls: TlsContexts) -> None:
         self.loop = loop
         self.pid = os.getpid()
         self.engine = Engine(config, int.from_bytes(os.urandom(8), "big"))
         self.connections: dict[int, Connection] = {}
-        self.requests: dict[int, Handling] = {}
-        self.calls: dict[int, asyncio.Future[Answer]] = {}
-        self.flows: dict[int, Flow] = {}
+        self.requests: dict[int, ServerCall] = {}
+        self.calls: dict[int, asyncio.Future[RawResponse]] = {}
+        self.streams: dict[int, StreamState] = {}
         self.max_message_bytes = config.max_message_bytes
         self.closed = asyncio.Event()
         self._tls = tls
@@ -50,22 +55,23 @@ class Driver:
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._events: deque[tuple[str, tuple[Any, ...]]] = deque()
-        self._scheduled = False
+        self._flush_scheduled = False
+        #: Whether this turn of the loop has had its share of events.
         self._dispatched = False
         self._closing = False
         self._acceptor: Acceptor | None = None
-        # Our own callbacks must not hold on to, or pass on, the context of whoever came first.
-        self._context = Context()
+        # The driver's callbacks must not keep or pass on the context of the task that woke them.
+        self._empty_context = Context()
         self._handlers_context = Context()
-        self._actions: dict[str, Callable[..., None]] = {
+        self._event_handlers: dict[str, Callable[..., None]] = {
             name[4:]: getattr(self, name) for name in dir(self) if name.startswith("_on_")
         }
-        # A loop that shuts down closes the asynchronous generators that have begun on it.
-        self._guard = self._release_with_loop()
+        # asyncio has no shutdown hook, but a loop does close its started asynchronous generators.
+        self._shutdown_hook = self._close_on_loop_shutdown()
         with contextlib.suppress(StopIteration):
-            self._guard.asend(None).send(None)
+            self._shutdown_hook.asend(None).send(None)
 
-    async def _release_with_loop(self) -> AsyncGenerator[None, None]:
+    async def _close_on_loop_shutdown(self) -> AsyncGenerator[None, None]:
         """Closes the sockets of a channel that is left open when `asyncio.run` ends."""
         try:
             yield
@@ -80,8 +86,8 @@ class Driver:
             self.engine.publish(route[0], handler.idl)
 
     def serve(self, listener: socket.socket) -> None:
-        """Accepts on a duplicate of `listener`, which outlives this loop."""
-        self.engine.listening(join(listener.getsockname()))
+        """Accepts on a duplicate of `listener`, so that the original can outlive this loop."""
+        self.engine.handle_listening(format_hostport(listener.getsockname()))
         self._handlers_context = copy_context()
         if not self._closing:
             self._acceptor = Acceptor(self.loop, listener.dup(), self._adopt)
@@ -97,7 +103,7 @@ class Driver:
     def close(self, timeout: float | None) -> None:
         self.engine.close(timeout)
         self._stop_serving()
-        self.schedule()
+        self.schedule_flush()
 
     def _stop_serving(self) -> None:
         self._closing = True
@@ -107,64 +113,68 @@ class Driver:
 
     def cancel(self, call: int) -> None:
         self.engine.cancel(call)
-        self.schedule()
+        self.schedule_flush()
 
-    def wants(self, connection: int) -> bool:
-        """Whether the engine has a use for a socket that has just been dialed, or accepted as 0."""
+    def is_wanted(self, connection: int) -> bool:
+        """False for a dial that the engine has given up. An accepted socket has the id 0."""
         return connection == 0 or connection in self._dials
 
-    def keep(self, task: asyncio.Task[None]) -> None:
-        """Holds a task until it ends: the loop's own reference is weak."""
+    def keep_task(self, task: asyncio.Task[None]) -> None:
+        """Holds a reference to `task` until it ends, because the loop's own is weak."""
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
-    def schedule(self) -> None:
-        """Has the engine's output written after the callbacks that are already due."""
-        if not self._scheduled:
-            self._scheduled = True
-            self.loop.call_soon(self._flush, context=self._context)
+    def schedule_flush(self) -> None:
+        """Writes the engine's output after the callbacks that are already due."""
+        if not self._flush_scheduled:
+            self._flush_scheduled = True
+            self.loop.call_soon(self._flush, context=self._empty_context)
 
-    def dispatch(self) -> None:
-        """Acts on one turn's events, unless this turn has had them."""
+    def dispatch_events(self) -> None:
+        """Handles the engine's events, at most once in each turn of the loop."""
         if not self._dispatched:
-            self._events.extend(self.engine.events())
+            self._events.extend(self.engine.poll_events())
             if self._events:
-                scheduled, self._scheduled, self._dispatched = self._scheduled, True, True
+                scheduled, self._flush_scheduled, self._dispatched = (
+                    self._flush_scheduled,
+                    True,
+                    True,
+                )
                 try:
-                    self._handlers_context.run(self._dispatch)
+                    self._handlers_context.run(self._handle_events)
                 except (KeyboardInterrupt, SystemExit) as error:
-                    # From a socket's callback, uvloop would only close that socket.
+                    # Raised from a socket's callback, it would only make uvloop close that socket.
                     self.loop.call_soon(_raise, error)
                 finally:
-                    # Behind the tasks just woken, so their calls and answers leave in one write.
-                    self._scheduled = scheduled
-                    self.schedule()
+                    # The flush runs after the tasks just woken, so their output shares one write.
+                    self._flush_scheduled = scheduled
+                    self.schedule_flush()
 
-    def _dispatch(self) -> None:
-        # Kept in a queue, so that a KeyboardInterrupt in one event loses none of the others.
-        actions, events = self._actions, self._events
+    def _handle_events(self) -> None:
+        # Events wait in a queue, so that a KeyboardInterrupt in one event loses none of the others.
+        handlers, events = self._event_handlers, self._events
         while events:
-            action, arguments = events.popleft()
-            actions[action](*arguments)
+            name, arguments = events.popleft()
+            handlers[name](*arguments)
 
     def _flush(self) -> None:
-        self._scheduled = self._dispatched = False
-        for id in self.engine.writable():
+        self._flush_scheduled = self._dispatched = False
+        for id in self.engine.poll_writable():
             if connection := self.connections.get(id):
                 connection.write()
-        self.dispatch()
+        self.dispatch_events()
         # The end of a drain can leave something to write without an event.
         if self.engine.wants_write():
-            self.schedule()
-        delay = self.engine.earlier_timeout()
+            self.schedule_flush()
+        delay = self.engine.poll_timer()
         if delay is not None:
             if self._timer is not None:
                 self._timer.cancel()
-            self._timer = self.loop.call_later(delay, self._expire)
+            self._timer = self.loop.call_later(delay, self._handle_timer)
 
-    def _expire(self) -> None:
-        self.engine.expire()
-        self.schedule()
+    def _handle_timer(self) -> None:
+        self.engine.handle_timeout()
+        self.schedule_flush()
 
     async def _dial(self, id: int, host: str, port: int, name: str | None) -> None:
         try:
@@ -174,24 +184,24 @@ class Driver:
                 lambda: Connection(self, id), host, port, ssl=context, server_hostname=name
             )
         except (OSError, ValueError) as error:
-            self.engine.closed(id, describe(error))
-            self.schedule()
+            self.engine.handle_closed(id, describe_error(error))
+            self.schedule_flush()
         finally:
             self._dials.pop(id, None)
 
     async def _look_up(self, id: int, is_file: bool, name: str) -> None:
         try:
-            self.engine.found(id, await look_up(is_file, name), None)
+            self.engine.handle_lookup(id, await look_up(is_file, name), None)
         except (OSError, ValueError, RuntimeError) as error:
-            self.engine.found(id, b"", describe(error))
+            self.engine.handle_lookup(id, b"", describe_error(error))
         del self._lookups[id]
-        self.schedule()
+        self.schedule_flush()
 
     def _on_request(
         self,
         id: int,
         handler_id: int,
-        inbound: Inbound,
+        inbound: InboundRequest,
         service: str,
         endpoint: str,
         peer: str,
@@ -202,43 +212,43 @@ class Driver:
         handler = self._handlers[handler_id]
         request = Request(body, headers, None, endpoint, service, timeout, peer)
         request._transport = inbound
-        handling = self.requests[id] = handler.handling(self, id, inbound, handler.codec)
-        handling.start(handler, request)
+        call = self.requests[id] = handler.call_class(self, id, inbound, handler.codec)
+        call.start(handler, request)
 
     def _on_cancelled(self, id: int, error: Exception) -> None:
-        if handling := self.requests.pop(id, None):
-            handling.cancel(error)
+        if call := self.requests.pop(id, None):
+            call.cancel(error)
 
-    def _on_response(self, id: int, answer: Answer) -> None:
-        if self.flows and id in self.flows:
-            cast(CallFlow, self.flows.pop(id)).end_with(answer)
+    def _on_response(self, id: int, response: RawResponse) -> None:
+        if self.streams and id in self.streams:
+            cast(ClientStreamState, self.streams.pop(id)).end_with_response(response)
         future = self.calls.pop(id, None)
         if future and not future.done():
-            future.set_result(answer)
+            future.set_result(response)
 
     def _on_failure(self, id: int, error: Exception) -> None:
-        if flow := self.flows.pop(id, None):
-            error = cast(CallFlow, flow).end_call(error) or error
+        if stream := self.streams.pop(id, None):
+            error = cast(ClientStreamState, stream).end_call(error) or error
         future = self.calls.pop(id, None)
         if future and not future.done():
             future.set_exception(error)
 
-    def _on_head(self, id: int, answer: Answer) -> None:
+    def _on_head(self, id: int, response: RawResponse) -> None:
         future = self.calls.pop(id)
         if not future.done():
-            future.set_result(answer)
+            future.set_result(response)
 
     def _on_chunk(self, id: int, chunk: bytes) -> None:
-        if flow := self.flows.get(id):
-            flow.push(chunk)
+        if stream := self.streams.get(id):
+            stream.push(chunk)
 
     def _on_end(self, id: int) -> None:
-        if flow := self.flows.get(id):
-            flow.stop(StopAsyncIteration())
+        if stream := self.streams.get(id):
+            stream.end_inbound(StopAsyncIteration())
 
     def _on_writable(self, id: int) -> None:
-        if flow := self.flows.get(id):
-            flow.resume()
+        if stream := self.streams.get(id):
+            stream.resume_writing()
 
     def _on_connect(self, id: int, host: str, port: int, name: str | None) -> None:
         dial: Coroutine[Any, Any, None] = self._dial(id, host, port, name)
@@ -265,7 +275,7 @@ class Driver:
     def _on_close(self, id: int) -> None:
         if dial := self._dials.pop(id, None):
             dial.cancel()
-            self.keep(dial)
+            self.keep_task(dial)
         if connection := self.connections.pop(id, None):
             connection.transport.abort()
 
@@ -277,5 +287,5 @@ class Driver:
             self._timer.cancel()
         for lookup in self._lookups.values():
             lookup.cancel()
-        # After the sockets, which asyncio closes in callbacks of its own.
+        # Deferred until asyncio has closed the sockets, which it does in callbacks of its own.
         self.loop.call_soon(self.closed.set)

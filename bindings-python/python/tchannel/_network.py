@@ -1,4 +1,4 @@
-"""Listening, dialing and looking up, with Python's own sockets and TLS."""
+"""Socket helpers: TLS settings, binding a listener, and the text of addresses and errors."""
 
 from __future__ import annotations
 
@@ -8,19 +8,20 @@ import os
 import socket
 import ssl
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ._connection import join
-
+#: How many connections the kernel queues until they are accepted.
 BACKLOG = 4096
 
 
-class Tls(NamedTuple):
+class TlsContexts(NamedTuple):
     client: ssl.SSLContext | None
     server: ssl.SSLContext | None
 
     @classmethod
-    def of(cls, client: ssl.SSLContext | bool | None, server: ssl.SSLContext | None) -> Tls:
+    def from_options(
+        cls, client: ssl.SSLContext | bool | None, server: ssl.SSLContext | None
+    ) -> TlsContexts:
         tls = cls(default_context() if client is True else client or None, server)
         for name, context in tls._asdict().items():
             if context is not None and not isinstance(context, ssl.SSLContext):
@@ -34,7 +35,7 @@ def default_context() -> ssl.SSLContext:
 
 
 def bind(host: str, port: int, reuse_port: bool) -> socket.socket:
-    """IPv4 goes first: npm and PyPI tchannel dial nothing else."""
+    """Prefers IPv4, because the npm and PyPI `tchannel` packages cannot dial IPv6."""
     candidates = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     family, _, _, _, address = min(candidates, key=lambda found: found[0] != socket.AF_INET)
     # asyncio turns Nagle's algorithm off only for sockets that name their protocol.
@@ -47,7 +48,7 @@ def bind(host: str, port: int, reuse_port: bool) -> socket.socket:
         listener.listen(BACKLOG)
     except OSError as error:
         listener.close()
-        cause = f"cannot listen on {join(address)}: {error.strerror}"
+        cause = f"cannot listen on {format_hostport(address)}: {error.strerror}"
         raise OSError(error.errno, cause) from None
     return listener
 
@@ -60,7 +61,13 @@ async def look_up(is_file: bool, name: str) -> bytes:
     return "\n".join(str(address[0]) for *_, address in found).encode()
 
 
-def describe(error: Exception) -> str:
-    """Without the address or the path, which the engine adds."""
+def format_hostport(address: Any) -> str:
+    """`host:port` for a socket's address."""
+    host, port = address[:2]
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def describe_error(error: Exception) -> str:
+    """The cause of `error`, without the address or the path. The engine adds those."""
     number = 0 if isinstance(error, ssl.SSLError) else getattr(error, "errno", None) or 0
     return os.strerror(number) if number > 0 else str(error) or type(error).__name__

@@ -1,4 +1,4 @@
-"""A channel's options."""
+"""The types of a channel's keyword options."""
 
 from __future__ import annotations
 
@@ -44,9 +44,9 @@ class Options(TypedDict, total=False):
     max_metric_series: int
     #: Dials every peer with TLS, unless it says `?plain`. True trusts the system's authorities.
     client_tls: ssl.SSLContext | bool | None
-    #: Takes only TLS connections.
+    #: Accepts only TLS connections.
     server_tls: ssl.SSLContext | None
     #: Runs around every handler, the first outermost.
     inbound_middleware: Sequence[middleware.Inbound]
-    #: Runs around every call, with all of its attempts.
+    #: Runs once around every call, however many attempts the call takes.
     outbound_middleware: Sequence[middleware.Outbound]

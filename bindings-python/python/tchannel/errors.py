@@ -51,8 +51,9 @@ class TChannelError(Exception):
     """The base of all errors. `code` is the protocol's number for it, if there is one."""
 
     code: ClassVar[int | None] = None
-    #: It is the failure of a call, and no answer for the handler that made it to give.
-    _foreign = False
+    #: Whether a handler that raises this error sends it to its caller unchanged. Most errors of
+    #: the handler's own calls are not passed on, and count as its failure like any other exception.
+    _is_passed_on = True
 
     def __init__(
         self, description: str | None = None, id: int | None = None, tracing: Any = None
@@ -141,7 +142,8 @@ class NoAvailablePeerError(RetryableError):
 class BusinessError(Exception):
     """Kitex's and Volo's business status error. A Thrift handler may raise it for its caller.
 
-    `code` is the application's own, and never 0. As the handler has run, it is no `TChannelError`.
+    `code` is the application's own, and never 0. This is not a `TChannelError`, because the call
+    did get a response.
     """
 
     def __init__(
@@ -190,10 +192,15 @@ _BY_CODE: Final[dict[int | None, type[TChannelError]]] = {
 }
 
 
-def _from_engine(code: int, message: str, foreign: bool) -> TChannelError:
+def _from_engine(code: int, message: str, is_passed_on: bool) -> TChannelError:
     error = _BY_CODE[code](message)
-    error._foreign = foreign
+    error._is_passed_on = is_passed_on
     return error
+
+
+def _bad_response(cause: object) -> TChannelError:
+    """The error for a response that arrived but cannot be used."""
+    return _from_engine(UNEXPECTED_ERROR, f"bad response: {cause}", False)
 
 
 def _to_engine(error: TChannelError) -> tuple[int | None, str]:

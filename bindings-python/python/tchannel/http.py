@@ -10,18 +10,18 @@ from http.client import responses as _REASONS
 from typing import TYPE_CHECKING, Any, TypeVar, Union, overload
 
 from . import errors, request, response
-from ._asgi import Application
-from ._handling import Handler
+from ._asgi import AsgiAdapter
 from ._native import decode_http_request, decode_http_response
 from ._native import encode_http_request as _encode_request
 from ._native import encode_http_response as _encode_response
-from ._stream_handling import StreamHandling
+from ._server_call import Handler
+from ._server_stream import StreamingServerCall
+from .schemes import CallOptions, _make_streamed_call
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from ._channel import TChannel
-    from .schemes import CallOptions
 
 __all__ = ["HTTPArgScheme", "Headers", "Request", "Response"]
 
@@ -39,11 +39,17 @@ class Request(request.Request):
     def __init__(self, call: request.Request) -> None:
         method, url, headers = decode_http_request(call.headers)
         super().__init__(
-            call.body, _texts(headers), None, call.endpoint, call.service, call.timeout, call.peer
+            call.body,
+            _decode_headers(headers),
+            None,
+            call.endpoint,
+            call.service,
+            call.timeout,
+            call.peer,
         )
         self._transport = call._transport
-        self.method = _text(method)
-        self.url = _text(url)
+        self.method = _decode_text(method)
+        self.url = _decode_text(url)
 
     def __repr__(self) -> str:
         return f"<http.Request {self.method} {self.url!r} from {self.peer!r}>"
@@ -62,7 +68,7 @@ class Response:
         reason: str | None = None,
     ) -> None:
         self.body = body
-        self.headers = _pairs(headers)
+        self.headers = _to_pairs(headers)
         self.status = status
         self.reason = _REASONS.get(status, "") if reason is None else reason
 
@@ -87,12 +93,14 @@ class HTTPArgScheme:
         endpoint: str = "",
         **options: Unpack[CallOptions],
     ) -> Coroutine[Any, Any, Response]:
-        """Makes a request when awaited. Any status is a response, and no error.
+        """Makes a request when awaited. Every HTTP status is returned; none raises.
 
         tchannel-go finds its handler by `endpoint`. The options are those of `TChannel.call`.
         """
-        head = _encode_request(_bytes(method), _bytes(url), _encoded(headers))
-        return _read(self._channel.call("http", service, endpoint, head, body, **options))
+        head = _encode_request(_encode_text(method), _encode_text(url), _encode_headers(headers))
+        return _to_http_response(
+            self._channel.call("http", service, endpoint, head, body, **options)
+        )
 
     async def stream(
         self,
@@ -105,10 +113,10 @@ class HTTPArgScheme:
         endpoint: str = "",
         **options: Unpack[CallOptions],
     ) -> Response:
-        """The same with streams for bodies, as `channel.raw.stream` has."""
-        head = _encode_request(_bytes(method), _bytes(url), _encoded(headers))
-        return await _read(
-            self._channel._stream(None, "http", service, endpoint, head, body, options)
+        """Makes a request with streamed bodies, as `channel.raw.stream` does."""
+        head = _encode_request(_encode_text(method), _encode_text(url), _encode_headers(headers))
+        return await _to_http_response(
+            _make_streamed_call(self._channel, None, "http", service, endpoint, head, body, options)
         )
 
     @overload
@@ -129,7 +137,9 @@ class HTTPArgScheme:
             result = handler(Request(call))
             result = await result if inspect.isawaitable(result) else result
             reply = result if isinstance(result, Response) else Response(result)
-            head = _encode_response(reply.status, _bytes(reply.reason), _encoded(reply.headers))
+            head = _encode_response(
+                reply.status, _encode_text(reply.reason), _encode_headers(reply.headers)
+            )
             return response.Response(reply.body, head)
 
         self._add(serve, service)
@@ -138,45 +148,44 @@ class HTTPArgScheme:
     def register_asgi(self, app: Callable[..., Any], *, service: str | None = None) -> None:
         """Serves all HTTP requests to `service` with an ASGI 3 application.
 
-        Its lifespan starts with `async with channel` or `serve_forever`, or else with the first
+        The lifespan starts with `async with channel` or `serve_forever`, or else with the first
         request, and ends once the channel has drained.
         """
-        application = Application(app, self._channel)
-        self._add(application.serve, service)
-        self._channel._applications.append(application)
+        adapter = AsgiAdapter(app, self._channel)
+        self._add(adapter.serve, service)
+        self._channel._asgi_adapters.append(adapter)
 
     def _add(self, serve: Callable[[request.Request], Any], service: str | None) -> None:
         route = (service or self._channel.name, ("http", ""))
-        self._channel._add(route, Handler(serve, None, handling=StreamHandling))
+        self._channel._add_handler(route, Handler(serve, None, call_class=StreamingServerCall))
 
 
-async def _read(call: Coroutine[Any, Any, response.Response]) -> Response:
-    answer = await call
-    if answer.status:
-        cause = "bad response: an application error in place of an HTTP response"
-        raise errors._from_engine(errors.UNEXPECTED_ERROR, cause, True)
-    status, reason, headers = decode_http_response(answer.headers)
-    return Response(answer.body, _texts(headers), status, _text(reason))
+async def _to_http_response(call: Coroutine[Any, Any, response.Response]) -> Response:
+    raw = await call
+    if raw.status:
+        raise errors._bad_response("an application error in place of an HTTP response")
+    status, reason, headers = decode_http_response(raw.headers)
+    return Response(raw.body, _decode_headers(headers), status, _decode_text(reason))
 
 
-def _pairs(headers: Headers | None) -> list[tuple[str, str]]:
+def _to_pairs(headers: Headers | None) -> list[tuple[str, str]]:
     return list(headers.items() if isinstance(headers, Mapping) else headers or ())
 
 
-def _encoded(headers: Headers | None) -> list[tuple[bytes, bytes]]:
-    return [(_bytes(name), _bytes(value)) for name, value in _pairs(headers)]
+def _encode_headers(headers: Headers | None) -> list[tuple[bytes, bytes]]:
+    return [(_encode_text(name), _encode_text(value)) for name, value in _to_pairs(headers)]
 
 
-def _texts(headers: list[tuple[bytes, bytes]]) -> list[tuple[str, str]]:
-    return [(_text(name), _text(value)) for name, value in headers]
+def _decode_headers(headers: list[tuple[bytes, bytes]]) -> list[tuple[str, str]]:
+    return [(_decode_text(name), _decode_text(value)) for name, value in headers]
 
 
-def _bytes(text: str) -> bytes:
+def _encode_text(text: str) -> bytes:
     """Bytes that are not UTF-8 survive a round trip as lone surrogates."""
     if not isinstance(text, str):
         raise TypeError(f"a method, a URL or a header must be a str, not {type(text).__name__}")
     return text.encode(errors="surrogateescape")
 
 
-def _text(data: bytes) -> str:
+def _decode_text(data: bytes) -> str:
     return data.decode(errors="surrogateescape")

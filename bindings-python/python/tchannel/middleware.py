@@ -1,4 +1,4 @@
-"""Code that runs around every handler or every call: see `TChannel`."""
+"""Middleware: functions that run around every handler or every call. See `TChannel`."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ._handling import ANSWERED
 from ._native import set_header
+from ._server_call import ALREADY_SENT
 from .request import Request
 from .response import Response
 
@@ -32,17 +32,17 @@ class Call:
     transport_headers: dict[str, str]
 
     def set_header(self, key: str, value: str | bytes) -> None:
-        """Sets one application header. The scheme must give them names, as `raw` does not."""
+        """Sets one application header. The scheme must have named headers, which `raw` lacks."""
         self.headers = set_header(self.scheme, self.headers, key, value)
 
 
-#: Takes a request and what follows, which is another middleware or the handler.
+#: Takes a request, and a function that runs the remaining middleware and the handler.
 Inbound = Callable[[Request, Callable[[Request], Awaitable[Response]]], Awaitable[Response]]
-#: Takes a call and what follows, which is another middleware or the network.
+#: Takes a call, and a function that runs the remaining middleware and sends the call.
 Outbound = Callable[[Call, Callable[[Call], Awaitable[Response]]], Awaitable[Response]]
 
 
-def _chain(
+def _compose(
     stack: Sequence[Callable[[_Message, Any], Awaitable[Response]]],
     end: Callable[[_Message], Awaitable[Response]],
 ) -> Callable[[_Message], Awaitable[Response]]:
@@ -52,7 +52,7 @@ def _chain(
     return functools.reduce(around, reversed(stack), end)
 
 
-def _around_handler(
+def _wrap_handler(
     stack: Sequence[Inbound], handler: Callable[[Request], Any]
 ) -> Callable[[Request], Any]:
     async def run(request: Request) -> Response:
@@ -64,7 +64,7 @@ def _around_handler(
         response = await chain(request)
         if response is None:
             raise TypeError("an inbound middleware must return a response")
-        return ANSWERED if getattr(response, "body", None) is ANSWERED else response
+        return ALREADY_SENT if getattr(response, "body", None) is ALREADY_SENT else response
 
-    chain = _chain(stack, run)
+    chain = _compose(stack, run)
     return serve

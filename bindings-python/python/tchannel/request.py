@@ -1,4 +1,4 @@
-"""What a handler gets."""
+"""The request that a handler gets, and its transport headers."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._native import Inbound
+    from ._native import InboundRequest
 
 __all__ = ["Request", "TransportHeaders"]
 
+#: The attribute of `TransportHeaders` for each key on the wire.
 _FIELDS = {
     "cn": "caller_name",
     "cas": "claim_at_start",
@@ -63,8 +64,8 @@ class TransportHeaders:
 class Request:
     """An inbound call.
 
-    `timeout` is the seconds that the caller had left when it arrived. `peer` is the caller's
-    address; a call with that as its `hostport` goes back over an existing connection.
+    `timeout` is the seconds that the caller had left when the request arrived. `peer` is the
+    caller's address. A call with that `hostport` goes back over an existing connection.
     """
 
     __slots__ = ("_transport", "body", "endpoint", "headers", "peer", "service", "timeout")
@@ -85,7 +86,7 @@ class Request:
         self.service = service
         self.timeout = timeout
         self.peer = peer
-        self._transport: TransportHeaders | Inbound | None = transport
+        self._transport: TransportHeaders | InboundRequest | None = transport
 
     @property
     def transport(self) -> TransportHeaders:

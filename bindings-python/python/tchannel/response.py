@@ -1,4 +1,4 @@
-"""What a handler returns and a caller gets."""
+"""The response that a handler returns and a caller gets."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ __all__ = ["Response", "TransportHeaders"]
 
 @dataclass
 class TransportHeaders:
-    """A response's transport headers. Its scheme is always the request's."""
+    """A response's transport headers. `scheme` is always that of the request."""
 
     failure_domain: str | None = None
     scheme: str = "raw"

@@ -1,6 +1,6 @@
-"""The values of `retry_on`, which say when the channel and routers may repeat a call.
+"""The values of `retry_on`, which say when the channel and routers may retry a call.
 
-Without one, a call is repeated only if it surely did not run.
+Without one, a call is retried only if it certainly did not run.
 """
 
 from typing import Final

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import AsyncIterable, Callable, Coroutine, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Final, NoReturn, TypedDict, TypeVar, overload
 
-from ._codecs import (
-    Codec,
+from ._client_call import make_call
+from ._codecs import Codec
+from ._server_call import Handler
+from ._server_stream import StreamingServerCall
+from ._stream_state import is_streamed_body
+from ._thrift_codecs import (
     ThriftClientCodec,
     ThriftServerCodec,
     ThriftStreamClientCodec,
     ThriftStreamServerCodec,
 )
-from ._handling import Handler
-from ._stream_handling import StreamHandling
 from .request import Request
 from .response import Response
 from .thrift import Function, Service, ThriftRequest
@@ -44,7 +46,7 @@ _Handler = TypeVar("_Handler", bound=Callable[[Request], Any])
 
 
 class CallOptions(TypedDict, total=False):
-    """The options of `TChannel.call`, where they are keyword arguments only."""
+    """The options of `TChannel.call`, for the methods that take them only by keyword."""
 
     timeout: float | None
     hostport: str | None
@@ -95,7 +97,8 @@ class ArgScheme:
         """Makes a call when awaited. The options are those of `TChannel.call`."""
         if self._codec is not None:
             headers, body = self._codec.encode(headers, body)
-        return self._channel._call(
+        return make_call(
+            self._channel,
             self._codec,
             self._name,
             service,
@@ -144,11 +147,13 @@ class RawArgScheme(ArgScheme):
     ) -> Coroutine[Any, Any, Response]:
         """Makes a call when awaited, and returns as soon as the response begins.
 
-        `timeout` covers only that. `body` is bytes, or chunks of them in any iterable, which is
-        read as the peer takes them; what it raises cancels the call. The response's body is a
-        `Stream`, except that an application error arrives whole.
+        `timeout` covers only the wait for that beginning. `body` is bytes, or any iterable of
+        chunks, which is read at the peer's pace. If the iterable raises, the call is cancelled. The
+        response's body is a `Stream`, except that an application error arrives whole.
         """
-        return self._channel._stream(None, self._name, service, endpoint, headers, body, options)
+        return _make_streamed_call(
+            self._channel, None, self._name, service, endpoint, headers, body, options
+        )
 
     @overload
     def register_stream(self, endpoint: _Handler, *, service: str | None = None) -> _Handler: ...
@@ -159,16 +164,18 @@ class RawArgScheme(ArgScheme):
     ) -> Callable[[_Handler], _Handler]: ...
 
     def register_stream(self, endpoint: Any, *, service: str | None = None) -> Any:
-        """As `register`, but the handler starts as soon as the request's headers are there.
+        """As `register`, but the handler starts as soon as the request's headers have arrived.
 
         `request.body` is a `Stream`. The handler may be a generator, or return one as its body.
-        The response begins when it returns, and the request ends with the response's body.
+        The response begins when the handler returns, and the call ends with the response's body.
         """
 
         def serve(handler: _Handler) -> _Handler:
             name = handler.__name__ if handler is endpoint else endpoint
             route = (service or self._channel.name, (self._name, name))
-            self._channel._add(route, Handler(handler, None, handling=StreamHandling))
+            self._channel._add_handler(
+                route, Handler(handler, None, call_class=StreamingServerCall)
+            )
             return handler
 
         return serve(endpoint) if callable(endpoint) else serve
@@ -208,10 +215,11 @@ class ThriftArgScheme:
             raise TypeError(f"expected a call such as idl.Service.method(…), not {request!r}")
         service = service or request.service or _no_service(request.endpoint)
         codec = ThriftClientCodec(request._function, self._max_depth)
-        return self._channel._call(
-            codec, THRIFT, service, request.endpoint, *codec.encode(headers, request.call_args),
-            timeout, retry_on, routing_delegate, hostport or request.hostport, shard_key, trace,
-            caller_name, transport_headers, inherit, retry_limit, failure_domain, backup,
+        return make_call(
+            self._channel, codec, THRIFT, service, request.endpoint,
+            *codec.encode(headers, request.call_args), timeout, retry_on, routing_delegate,
+            hostport or request.hostport, shard_key, trace, caller_name, transport_headers, inherit,
+            retry_limit, failure_domain, backup,
         )  # fmt: skip
 
     def register(
@@ -244,8 +252,8 @@ class ThriftArgScheme:
         options["hostport"] = options.get("hostport") or method._target.hostport
         codec = ThriftStreamClientCodec(method, self._max_depth)
         body = items if isinstance(items, AsyncIterable) else iter(items)
-        return self._channel._stream(
-            codec, _STHRIFT, service, method.endpoint, headers, body, options
+        return _make_streamed_call(
+            self._channel, codec, _STHRIFT, service, method.endpoint, headers, body, options
         )
 
     def register_stream(
@@ -267,13 +275,38 @@ class ThriftArgScheme:
         def serve(handler: _Handler) -> _Handler:
             function = getattr(thrift_service, method or handler.__name__)
             codec = ThriftStreamServerCodec if streamed else ThriftServerCodec
-            handling = StreamHandling if streamed else None
-            entry = Handler(handler, codec(function, self._max_depth), function._idl, handling)
+            call_class = StreamingServerCall if streamed else None
+            entry = Handler(handler, codec(function, self._max_depth), function._idl, call_class)
             route = (_STHRIFT if streamed else THRIFT, function.endpoint)
-            self._channel._add((service or self._channel.name, route), entry)
+            self._channel._add_handler((service or self._channel.name, route), entry)
             return handler
 
         return serve
+
+
+def _make_streamed_call(
+    channel: TChannel,
+    codec: Codec | None,
+    scheme: str,
+    service: str,
+    endpoint: str,
+    headers: Any,
+    body: Any,
+    options: CallOptions,
+) -> Coroutine[Any, Any, Response]:
+    """Encodes the headers, and the body if it is a single chunk or item. Then as `make_call`."""
+    if unknown := options.keys() - CallOptions.__annotations__.keys():
+        raise TypeError(f"unknown option {min(unknown)!r}")
+    first, upload = (None, body) if is_streamed_body(body, codec) else (body, None)
+    if codec is not None:
+        headers, first = codec.encode(headers, first)
+    get: Callable[..., Any] = options.get
+    return make_call(
+        channel, codec, scheme, service, endpoint, headers, first, get("timeout"), get("retry_on"),
+        get("routing_delegate"), get("hostport"), get("shard_key"), get("trace"),
+        get("caller_name"), get("transport_headers"), get("inherit", True), get("retry_limit"),
+        get("failure_domain"), get("backup", False), True, upload,
+    )  # fmt: skip
 
 
 def _no_service(endpoint: str) -> NoReturn:

@@ -1,4 +1,4 @@
-"""What `TChannel.stats` returns."""
+"""The rows that `TChannel.stats` returns."""
 
 from __future__ import annotations
 
@@ -10,20 +10,20 @@ __all__ = ["EndpointStats"]
 
 @dataclass(frozen=True)
 class EndpointStats:
-    """What the calls to one endpoint have come to. Times are seconds."""
+    """Counters and latency of the calls to one endpoint. Times are seconds."""
 
     direction: Literal["inbound", "outbound"]
-    #: This and the endpoint are `(other)` for names that are not counted apart.
+    #: `service` and `endpoint` are `(other)` in the row for names that have no row of their own.
     service: str
     endpoint: str
     #: Calls that have ended, however many attempts each took.
     calls: int
-    #: Those that failed, by the name of their error's code or as `application`.
+    #: Failed calls by the name of the error code. Application errors count as `application`.
     errors: dict[str, int]
     retries: int
     backups: int
     mean: float
-    #: This and `p99` are rounded up by a quarter at most.
+    #: The percentiles come from a histogram, and may be up to 25% too high.
     p50: float
     p99: float
     max: float

@@ -31,10 +31,10 @@ _Result = TypeVar("_Result")
 class TChannel:
     """A client that any number of threads may share.
 
-    Its schemes, `call`, `ping`, `discover`, `stats` and `metrics` take the arguments of
-    `tchannel.TChannel`'s, start at once and return a future; cancelling that cancels the call. The
-    connections live on a daemon thread, which starts with the first call, and again in a forked
-    child.
+    The schemes, `call`, `ping`, `discover`, `stats` and `metrics` take the same arguments as on
+    `tchannel.TChannel`. Each starts at once and returns a future, and cancelling the future cancels
+    the call. The connections live on a daemon thread, which starts with the first call, and again
+    in a forked child.
     """
 
     def __init__(
@@ -57,9 +57,9 @@ class TChannel:
         self.call = self._thread.wrap(channel.call)
         self.ping = self._thread.wrap(channel.ping)
         self.discover = self._thread.wrap(channel.discover)
-        self.stats = self._thread.wrap(_on_loop(channel.stats))
-        self.metrics = self._thread.wrap(_on_loop(channel.metrics))
-        self._set_peers = self._thread.wrap(_on_loop(channel.set_peers))
+        self.stats = self._thread.wrap(_as_coroutine(channel.stats))
+        self.metrics = self._thread.wrap(_as_coroutine(channel.metrics))
+        self._set_peers = self._thread.wrap(_as_coroutine(channel.set_peers))
 
     def set_peers(self, service: str | None, peers: Iterable[str]) -> None:
         """As `tchannel.TChannel.set_peers`, for the calls that are made from now on."""
@@ -83,6 +83,8 @@ class TChannel:
 
 
 class _LoopThread:
+    """Runs a channel's event loop on a thread that starts on first use."""
+
     def __init__(self, channel: _channel.TChannel) -> None:
         self.closed = False
         self._channel = channel
@@ -117,7 +119,7 @@ class _LoopThread:
         if running is not None:
             _, thread, stop = running
             _request_stop(stop, timeout)
-            # A future's callback runs on that thread.
+            # A future's callback runs on the loop's thread, which cannot join itself.
             if thread is not threading.current_thread():
                 thread.join()
 
@@ -126,15 +128,17 @@ class _LoopThread:
             loop = asyncio.new_event_loop()
             stop: Future[float | None] = Future()
             arguments = (loop, self._channel, stop)
-            thread = threading.Thread(target=_run, args=arguments, name="tchannel", daemon=True)
+            thread = threading.Thread(
+                target=_run_loop, args=arguments, name="tchannel", daemon=True
+            )
             thread.start()
             self._running = (loop, thread, stop)
-            # A channel that is dropped drains too.
+            # A channel that is garbage collected without `close` also drains.
             weakref.finalize(self, _request_stop, stop, None, os.getpid()).atexit = False
         return self._running[0]
 
 
-def _on_loop(
+def _as_coroutine(
     function: Callable[_Arguments, _Result],
 ) -> Callable[_Arguments, Coroutine[Any, Any, _Result]]:
     @functools.wraps(function)
@@ -145,7 +149,7 @@ def _on_loop(
 
 
 def _snapshot(argument: object) -> object:
-    """The loop's thread reads an argument later, when the caller may have changed it."""
+    """Copies a mutable argument, which the caller may change before the loop's thread reads it."""
     if isinstance(argument, (bytearray, memoryview)):
         return bytes(argument)
     return dict(argument) if type(argument) is dict else argument
@@ -159,7 +163,7 @@ def _request_stop(
             stop.set_result(timeout)
 
 
-def _run(
+def _run_loop(
     loop: asyncio.AbstractEventLoop, channel: _channel.TChannel, stop: Future[float | None]
 ) -> None:
     async def serve() -> None:
@@ -182,9 +186,9 @@ def _run(
 _THREADS: weakref.WeakSet[_LoopThread] = weakref.WeakSet()
 
 
-def _forget_threads() -> None:
+def _reset_after_fork() -> None:
     for thread in _THREADS:
         thread.reset()
 
 
-os.register_at_fork(after_in_child=_forget_threads)
+os.register_at_fork(after_in_child=_reset_after_fork)

@@ -32,7 +32,7 @@ class IDLError(Exception):
 
 
 class InvalidValueError(TypeError, ValueError):
-    """A value does not fit its type, or bytes hold no such value. The message names the field."""
+    """A value does not fit its type, or bytes do not decode. The message names the field."""
 
 
 class Function:
@@ -91,6 +91,8 @@ class Service:
 
 
 class _Target(NamedTuple):
+    """Where the calls of a loaded IDL go by default."""
+
     service: str | None
     hostport: str | None
 
@@ -105,7 +107,7 @@ def load(
 ) -> Any:
     """Returns a module with the file's structs, enums, constants, services and includes.
 
-    `service` is the TChannel service that its calls go to, and `hostport` their default peer. An
+    `service` is the TChannel service that calls go to, and `hostport` their default peer. An
     include that is not beside its file is looked for in `include_paths`.
     """
     if isinstance(include_paths, str):
@@ -115,7 +117,7 @@ def load(
 
 
 def meta(service: str = "tchannel", hostport: str | None = None) -> Any:
-    """`load` for the `Meta` service that every channel has, to call it or to replace a method."""
+    """Loads the `Meta` service that every channel serves, to call it or to replace a method."""
     return _make_module(Idl(None, []), "meta", _Target(service, hostport))
 
 
@@ -124,7 +126,7 @@ def dumps(value: Any, protocol: _Protocol = "binary") -> bytes:
     if not isinstance(value, Struct):
         raise TypeError(f"expected a Thrift struct, not {type(value).__name__}")
     spec = value._thrift_spec
-    return spec.types.encode(spec.number, value, protocol, None)
+    return spec.converter.encode(spec.struct_index, value, protocol, None)
 
 
 def loads(
@@ -134,12 +136,12 @@ def loads(
     if not issubclass(cls, Struct):
         raise TypeError(f"expected a Thrift struct's class, not {cls.__name__}")
     spec = cls._thrift_spec
-    value: _Struct = spec.types.decode(spec.number, data, protocol, None)
+    value: _Struct = spec.converter.decode(spec.struct_index, data, protocol, None)
     return value
 
 
 def _make_module(idl: Idl, module_name: str, target: _Target) -> ModuleType:
-    types, classes, enums = make_types(idl, module_name)
+    converter, classes, enums = make_types(idl, module_name)
     structs = idl.structs()
 
     def make_function(service: str, name: str, args: int, result: int, oneway: bool) -> Function:
@@ -161,7 +163,7 @@ def _make_module(idl: Idl, module_name: str, target: _Target) -> ModuleType:
         "struct": classes,
         "enum": enums,
     }
-    for names in types.files():
+    for names in converter.files():
         module = ModuleType(module_name)
         for name, kind, value in names:
             setattr(module, name, value if kind == "constant" else by_kind[kind][value])

@@ -1,5 +1,8 @@
-"""SkyWalking tracing. Every call has its spans once a collector is named, by `configure` or in the
-environment. The rest is for work of the program's own, and for other frameworks."""
+"""SkyWalking tracing.
+
+Every call is traced once a collector is named, by `configure` or in the environment. The other
+functions trace the program's own work, and carry a trace to and from other frameworks.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +15,8 @@ from dataclasses import astuple, dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Union
 
 from . import _native
-from ._handling import CURRENT, SPAN
-from ._native import Tracing
+from ._context import CURRENT_REQUEST, ENTERED_SPAN
+from ._native import Tracer
 
 if TYPE_CHECKING:
     from typing_extensions import Self, Unpack
@@ -40,7 +43,7 @@ _Text = Union[str, bytes]
 _Headers = Union[Mapping[str, str], Iterable[tuple[_Text, _Text]]]
 _Layer = Literal["unknown", "database", "rpc", "http", "mq", "cache"]
 _ENTRY, _EXIT, _LOCAL = range(3)
-_NONE = _native.Span([])
+_NO_SPAN = _native.SpanContext([])
 
 
 class _Options(TypedDict, total=False):
@@ -64,35 +67,35 @@ def configure(collector: str | Iterable[str] | None = None, **options: Unpack[_O
     if collector is not None and not isinstance(collector, str):
         collector = ",".join(collector)
     given = {"collector": collector, **options}
-    Tracing.configure([(name, str(value)) for name, value in given.items() if value is not None])
+    Tracer.configure([(name, str(value)) for name, value in given.items() if value is not None])
 
 
 def flush() -> bool:
-    """Blocks until the finished spans are reported or `flush_timeout` is over, and says which.
+    """Blocks until the finished spans are reported. Returns False if `flush_timeout` ran out.
 
     Closing a channel does this, and so does the interpreter's exit.
     """
-    return Tracing.flush()
+    return Tracer.flush()
 
 
 def dropped_segments() -> int:
     """How many segments were lost since tracing was configured."""
-    return Tracing.dropped_segments()
+    return Tracer.dropped_segments()
 
 
-atexit.register(lambda: Tracing.is_reporting() and flush())
-os.register_at_fork(before=Tracing.before_fork, after_in_parent=Tracing.after_fork)
+atexit.register(lambda: Tracer.is_reporting() and flush())
+os.register_at_fork(before=Tracer.before_fork, after_in_parent=Tracer.after_fork)
 
 
 class Span:
     """A place in a trace. In a `with` block it is the parent of calls and of other spans.
 
-    One that the program has started ends with that block, and fails if the block raises.
+    A span that the program started ends with that block, and fails if the block raises.
     """
 
     __slots__ = ("_native", "_started", "_tokens")
 
-    def __init__(self, native: _native.Span, started: bool = False) -> None:
+    def __init__(self, native: _native.SpanContext, started: bool = False) -> None:
         self._native = native
         self._started = started
         self._tokens: list[Token[Any]] = []
@@ -115,11 +118,11 @@ class Span:
         self._native.fail("error" if isinstance(error, str) else type(error).__name__, str(error))
 
     def end(self) -> None:
-        """Ends a span that no `with` block ends. It may still be a parent."""
+        """Ends a span that is not used in a `with` block. An ended span can still be a parent."""
         self._native.end()
 
     def __enter__(self) -> Self:
-        self._tokens.append(SPAN.set((self._native, CURRENT.get())))
+        self._tokens.append(ENTERED_SPAN.set((self._native, CURRENT_REQUEST.get())))
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -128,31 +131,31 @@ class Span:
             if error is not None and not isinstance(error, GeneratorExit):
                 self.fail(error)
             self.end()
-        # A generator may be finished in another context than it began in.
+        # A generator may be finished in a context other than the one in which it began.
         with contextlib.suppress(ValueError):
-            SPAN.reset(token)
+            ENTERED_SPAN.reset(token)
 
 
-def _current() -> _native.Span:
-    own, handling = SPAN.get(), CURRENT.get()
-    if own and own[1] is handling:
-        return own[0]
-    return handling.inbound.span if handling else _NONE
+def _current_context() -> _native.SpanContext:
+    entered, request = ENTERED_SPAN.get(), CURRENT_REQUEST.get()
+    if entered and entered[1] is request:
+        return entered[0]
+    return request.inbound.span if request else _NO_SPAN
 
 
 def current_span() -> Span:
-    """That of the innermost `with` block, or else the entry span of the request being handled."""
-    return Span(_current())
+    """The span of the innermost `with` block, or else the current request's entry span."""
+    return Span(_current_context())
 
 
 def trace_id() -> str | None:
     """The current trace's id, for log lines."""
-    return _current().trace_id() or None
+    return _current_context().trace_id() or None
 
 
 def span(name: str) -> Span:
     """Starts a span for local work."""
-    return Span(_current().start(_LOCAL, name, "", "", 0), True)
+    return Span(_current_context().start(_LOCAL, name, "", "", 0), True)
 
 
 def entry_span(
@@ -166,29 +169,32 @@ def entry_span(
 
 
 def exit_span(name: str, peer: str, *, layer: _Layer = "unknown", component: int = 0) -> Span:
-    """Starts a span for a request to `peer`, whose headers `inject` gives."""
-    return Span(_current().start(_EXIT, name, peer, layer, component), True)
+    """Starts a span for a request to `peer`. `inject` gives the headers to send."""
+    return Span(_current_context().start(_EXIT, name, peer, layer, component), True)
 
 
 def extract(headers: _Headers) -> Span:
-    """The caller's span that `headers` name, for a `with` block. Invalid headers name none."""
+    """The caller's span from `headers`, for a `with` block. Invalid headers are ignored."""
     pairs = headers.items() if hasattr(headers, "items") else headers
-    return Span(_native.Span([(_text(name), _text(value)) for name, value in pairs]))
+    return Span(_native.SpanContext([(_text(name), _text(value)) for name, value in pairs]))
 
 
 def inject(span: Span | None = None) -> dict[str, str]:
     """The headers of a request that is made under `span`, by default the current one."""
-    return dict((span._native if span else _current()).inject())
+    return dict((span._native if span else _current_context()).inject())
 
 
 def correlation() -> dict[str, str]:
     """The entries that travel with the current trace."""
-    return dict(_current().correlation())
+    return dict(_current_context().correlation())
 
 
 def correlate(key: str, value: str) -> Span:
-    """For a `with` block whose calls carry an entry to every service. An empty one removes it."""
-    return Span(_current().correlate(key, value))
+    """Returns the current span with a correlation entry, for use in a `with` block.
+
+    Calls in the block carry the entry to every downstream service. An empty value removes it.
+    """
+    return Span(_current_context().correlate(key, value))
 
 
 def _text(value: object) -> str:
@@ -211,17 +217,17 @@ class Sw8:
     @staticmethod
     def parse(value: str) -> Sw8:
         """Decodes a header. Its `ValueError` says which field is wrong."""
-        sample, trace, segment, span_id, *names = Tracing.parse("sw8", value)
+        sample, trace, segment, span_id, *names = Tracer.parse_header("sw8", value)
         return Sw8(sample == "1", trace, segment, int(span_id), *names)
 
     def format(self) -> str:
         """The header's value. A name that is too long is cut."""
-        return _format("sw8", self)
+        return _format_header("sw8", self)
 
 
 @dataclass(frozen=True)
 class Sw6:
-    """That of SkyWalking 6 and 7. Its last three fields are each `#name` or a number, as text."""
+    """The header of SkyWalking 6 and 7. The last three fields are `#name` or a number, as text."""
 
     sampled: bool
     trace_id: str
@@ -236,13 +242,13 @@ class Sw6:
     @staticmethod
     def parse(value: str) -> Sw6:
         """As `Sw8.parse`."""
-        sample, trace, segment, span_id, instance, entry, *names = Tracing.parse("sw6", value)
+        sample, trace, segment, span_id, instance, entry, *names = Tracer.parse_header("sw6", value)
         return Sw6(sample == "1", trace, segment, int(span_id), int(instance), int(entry), *names)
 
     def format(self) -> str:
         """As `Sw8.format`."""
-        return _format("sw6", self)
+        return _format_header("sw6", self)
 
 
-def _format(name: str, header: Sw8 | Sw6) -> str:
-    return Tracing.format(name, [str(int(header.sampled)), *map(str, astuple(header)[1:])])
+def _format_header(name: str, header: Sw8 | Sw6) -> str:
+    return Tracer.format_header(name, [str(int(header.sampled)), *map(str, astuple(header)[1:])])

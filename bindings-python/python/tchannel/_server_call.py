@@ -1,29 +1,27 @@
-"""Runs the handler of one request."""
+"""The server side of one call: runs the handler, and sends what it returns or raises."""
 
 from __future__ import annotations
 
 import asyncio
 import inspect
-import logging
-import traceback
 from collections.abc import Awaitable, Callable
-from contextvars import ContextVar, copy_context
+from contextvars import copy_context
 from typing import TYPE_CHECKING, Any
 
 from . import errors
 from ._codecs import Codec
-from ._native import Idl, Inbound, Span, printable
+from ._context import CURRENT_REQUEST
+from ._log import describe_exception, log_handler_failure
+from ._native import Idl, InboundRequest
 from .request import Request
 from .response import Response
 
 if TYPE_CHECKING:
     from ._driver import Driver
 
-log = logging.getLogger("tchannel")
-
 _INTERRUPTED = "the handler was interrupted"
-#: Returned in place of a response that has been sent already.
-ANSWERED = object()
+#: The result of a handler that has sent its response itself.
+ALREADY_SENT = object()
 
 
 class Handler:
@@ -34,25 +32,27 @@ class Handler:
         function: Callable[[Request], Any],
         codec: Codec | None,
         idl: Idl | None = None,
-        handling: type[Handling] | None = None,
+        call_class: type[ServerCall] | None = None,
     ) -> None:
-        self.streamed = handling is not None
-        self.handling = handling or Handling
+        self.streamed = call_class is not None
+        self.call_class = call_class or ServerCall
         self.idl = idl
         self.function = function
         self.codec = codec
         self.is_async = inspect.iscoroutinefunction(function)
 
 
-class Handling:
-    """A request from its arrival to its answer. Calls made meanwhile find it in `CURRENT`."""
+class ServerCall:
+    """A request from its arrival to its answer. `CURRENT_REQUEST` holds it meanwhile."""
 
     __slots__ = ("_codec", "_id", "_task", "driver", "inbound", "on_cancel")
 
-    def __init__(self, driver: Driver, id: int, inbound: Inbound, codec: Codec | None) -> None:
+    def __init__(
+        self, driver: Driver, id: int, inbound: InboundRequest, codec: Codec | None
+    ) -> None:
         self.driver = driver
         self.inbound = inbound
-        #: Cancels the calls that it made on other channels; its own engine knows of the rest.
+        #: Cancels the handler's calls on other channels. The engine cancels those on this one.
         self.on_cancel: set[Callable[[], object]] = set()
         self._id = id
         self._codec = codec
@@ -77,16 +77,16 @@ class Handling:
         self.inbound.mark_cancelled()
         if self._task is not None:
             self._task.cancel()
-            self.driver.keep(self._task)
+            self.driver.keep_task(self._task)
         for cancel_call in self.on_cancel.copy():
             cancel_call()
 
     def _run(self, function: Callable[[Request], Any], request: Request) -> None:
-        CURRENT.set(self)
+        CURRENT_REQUEST.set(self)
         try:
             result = function(request)
             if type(result) is not Response and inspect.isawaitable(result):
-                self._task = self.driver.loop.create_task(self._run_async(_same, result))
+                self._task = self.driver.loop.create_task(self._run_async(_identity, result))
             else:
                 self._respond(result)
         except (Exception, asyncio.CancelledError) as error:
@@ -96,23 +96,24 @@ class Handling:
             raise
 
     async def _run_async(self, function: Callable[[Any], Awaitable[Any]], argument: Any) -> None:
-        CURRENT.set(self)
+        CURRENT_REQUEST.set(self)
         try:
             self._respond(await function(argument))
         except Exception as error:
             self._fail(error)
         except (asyncio.CancelledError, KeyboardInterrupt, SystemExit) as error:
-            # From 3.11 on, a task knows that nobody cancelled it: then what it awaited was.
-            stray = (
+            # If nobody cancelled this task, the handler awaited something that was cancelled, which
+            # counts as its failure. Only Python 3.11 and later can tell the two apart.
+            is_failure = (
                 isinstance(error, asyncio.CancelledError)
                 and not getattr(self._task, "cancelling", lambda: 1)()
             )
-            self._fail(error if stray else errors.CanceledError(_INTERRUPTED))
+            self._fail(error if is_failure else errors.CanceledError(_INTERRUPTED))
             raise
 
-    def _respond(self, result: Any, open: bool = False) -> None:
-        """An `open` response goes on as a stream."""
-        if result is ANSWERED:
+    def _respond(self, result: Any, streamed: bool = False) -> None:
+        """With `streamed`, this sends only the head, and the body follows in chunks."""
+        if result is ALREADY_SENT:
             return
         response = result if isinstance(result, Response) else Response(result)
         headers, body, transport = response.headers, response.body, response.transport
@@ -121,50 +122,32 @@ class Handling:
             headers, body = encode(headers, body)
         domain = transport and transport.failure_domain
         pairs = [("fd", domain)] if domain else None
-        self.driver.engine.respond(self.inbound, response.status != 0, headers, body, pairs, open)
-        if not open:
+        self.driver.engine.respond(
+            self.inbound, response.status != 0, headers, body, pairs, streamed
+        )
+        if not streamed:
             self._finish()
 
     def _fail(self, error: BaseException) -> None:
         try:
-            declared = self._codec and self._codec.encode_declared(error)
+            encoded = self._codec and self._codec.encode_exception(error)
         except (ValueError, TypeError, OverflowError) as invalid:
-            declared, error = None, invalid
-        if declared:
-            self.driver.engine.respond(self.inbound, True, *declared, None, False)
-        elif isinstance(error, errors.TChannelError) and not error._foreign:
+            encoded, error = None, invalid
+        if encoded:
+            self.driver.engine.respond(self.inbound, True, *encoded, None, False)
+        elif isinstance(error, errors.TChannelError) and error._is_passed_on:
             self.driver.engine.fail(self.inbound, *errors._to_engine(error))
         else:
-            _log_failure(self.driver.engine.handler_failed(self.inbound, _describe(error)), error)
+            log_handler_failure(
+                self.driver.engine.handler_failed(self.inbound, describe_exception(error)), error
+            )
         self._finish()
 
     def _finish(self) -> None:
         self._task = None
         self.driver.requests.pop(self._id, None)
-        self.driver.schedule()
+        self.driver.schedule_flush()
 
 
-CURRENT: ContextVar[Handling | None] = ContextVar("tchannel.request", default=None)
-#: The program's own span, and the request that was being handled when it began. A handler's
-#: context is a copy of whichever opened its connection, and a span from there must not count.
-SPAN: ContextVar[tuple[Span, Handling | None] | None] = ContextVar("tchannel.span", default=None)
-
-
-def _same(value: Any) -> Any:
+def _identity(value: Any) -> Any:
     return value
-
-
-def _describe(error: BaseException) -> str:
-    # This also copes with an exception whose __str__ raises.
-    return "".join(traceback.format_exception_only(type(error), error)).strip()
-
-
-def _log_failure(line: str, error: BaseException) -> None:
-    """Logs with the traceback. The exception's message may be a peer's text, so is escaped."""
-    if not log.isEnabledFor(logging.ERROR):
-        return
-    info = (type(error), error, error.__traceback__)
-    record = log.makeRecord(log.name, logging.ERROR, __file__, 0, "%s", (line,), info)
-    frames = "".join(traceback.format_tb(error.__traceback__))
-    record.exc_text = f"Traceback (most recent call last):\n{frames}{printable(_describe(error))}"
-    log.handle(record)

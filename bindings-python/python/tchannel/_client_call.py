@@ -1,0 +1,140 @@
+"""The client side of one call: runs outbound middleware, starts the call and awaits its response.
+
+These functions are on every call's path. Their options are positional, which costs less than
+keyword arguments or an options object.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+from collections.abc import Coroutine, Mapping
+from typing import TYPE_CHECKING, Any
+
+from . import errors, middleware
+from ._codecs import Codec
+from ._context import CURRENT_REQUEST, ENTERED_SPAN
+from ._native import HAS_TRACING
+from ._stream import Stream
+from ._stream_state import ClientStreamState
+from .response import Response, TransportHeaders
+
+if TYPE_CHECKING:
+    from ._channel import TChannel
+    from ._driver import Driver, RawResponse
+
+
+async def make_call(
+    channel: TChannel,
+    codec: Codec | None,
+    scheme: str,
+    service: str,
+    endpoint: str,
+    headers: Any,
+    body: Any,
+    timeout: float | None,
+    retry_on: str | None,
+    routing_delegate: str | None,
+    hostport: str | None,
+    shard_key: str | None,
+    trace: bool | None,
+    caller_name: str | None,
+    transport_headers: Mapping[str, str] | None,
+    inherit: bool,
+    retry_limit: int | None,
+    failure_domain: str | None,
+    backup: bool,
+    streamed: bool = False,
+    upload: Any = None,
+    past_middleware: bool = False,
+) -> Response:
+    """`headers` and `body` are encoded already, and `codec` decodes the response.
+
+    A streamed call sends the chunks of `upload` after `body`.
+    """
+    pairs = None
+    if retry_on or routing_delegate or shard_key or transport_headers or failure_domain or backup:
+        named = {
+            "re": retry_on,
+            "rd": routing_delegate,
+            "sk": shard_key,
+            "fd": failure_domain,
+            "se": "2" if backup else None,
+        }
+        pairs = [*((k, v) for k, v in named.items() if v), *(transport_headers or {}).items()]
+    if channel._outbound_middleware and not past_middleware:
+        route, options = (scheme, service, endpoint), (trace, caller_name, inherit, retry_limit)
+        call = middleware.Call(*route, headers, body, hostport, timeout, dict(pairs or ()))
+        send = functools.partial(_call_after_middleware, channel, codec, options, streamed, upload)
+        return await middleware._compose(channel._outbound_middleware, send)(call)
+    driver = channel._running_driver()
+    parent = span = None
+    if inherit:
+        parent = CURRENT_REQUEST.get()
+        if HAS_TRACING and (entered := ENTERED_SPAN.get()) and entered[1] is parent:
+            span = entered[0]
+    sample = channel._trace if trace is None else bool(trace)
+    inbound = parent.inbound if parent else None
+    id = driver.engine.call(
+        scheme, service, endpoint, headers, body, timeout, hostport, caller_name, pairs,
+        sample, inbound, streamed, codec is not None and codec.oneway,
+        span, retry_limit,
+    )  # fmt: skip
+    stream, unlink = ClientStreamState(driver, id, codec, upload) if streamed else None, None
+    if parent and parent.driver is not driver:
+        # The parent's engine cannot cancel a call on another channel, which may be on another loop.
+        cancel = functools.partial(driver.loop.call_soon_threadsafe, driver.cancel, id)
+        parent.on_cancel.add(cancel)
+        unlink = functools.partial(parent.on_cancel.remove, cancel)
+        if stream:
+            stream.on_end, unlink = unlink, None
+    try:
+        status, headers, body, transport = await _response_future(driver, id)
+    except asyncio.CancelledError:
+        driver.cancel(id)
+        raise
+    finally:
+        if unlink:
+            unlink()
+    if stream and not status:
+        headers, body = codec.decode_headers(headers) if codec else headers, Stream(stream)
+    elif codec is not None:
+        try:
+            headers, body = codec.decode(headers, body, status != 0)
+        except ValueError as error:
+            raise errors.UnexpectedError(
+                f"bad response to {service}::{endpoint}: {error}"
+            ) from None
+    domain = transport.get("fd") if transport else None
+    return Response(body, headers, TransportHeaders(domain, scheme), status)
+
+
+def _call_after_middleware(
+    channel: TChannel,
+    codec: Codec | None,
+    options: tuple[Any, ...],
+    streamed: bool,
+    upload: Any,
+    call: middleware.Call,
+) -> Coroutine[Any, Any, Response]:
+    trace, caller_name, inherit, retry_limit = options
+    return make_call(
+        channel, codec, call.scheme, call.service, call.endpoint, call.headers, call.body,
+        call.timeout, None, None, call.hostport, None, trace, caller_name, call.transport_headers,
+        inherit, retry_limit, None, False, streamed, upload, True,
+    )  # fmt: skip
+
+
+def _response_future(driver: Driver, call: int) -> asyncio.Future[RawResponse]:
+    future = driver.calls[call] = driver.loop.create_future()
+    driver.schedule_flush()
+    return future
+
+
+async def wait_for_body(driver: Driver, call: int) -> bytes:
+    """Awaits a call whose message the engine writes itself, such as a ping."""
+    try:
+        return (await _response_future(driver, call))[2]
+    except asyncio.CancelledError:
+        driver.cancel(call)
+        raise

@@ -1,0 +1,96 @@
+"""The codecs of one Thrift method, for each side of the `thrift` and `sthrift` schemes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from ._codecs import Encoded, ProtobufCodec, encode_headers, raise_business_error
+from ._native import decode_thrift_headers
+from ._thrift_types import Struct
+
+if TYPE_CHECKING:
+    from .thrift import Function
+
+
+class _ThriftCodec(ProtobufCodec):
+    def __init__(self, function: Function, max_depth: int) -> None:
+        self._function = function
+        self._max_depth = max_depth
+        self._converter, self._args = function.request._thrift_spec[:2]
+        self._result: int = function.response._thrift_spec.struct_index
+        self.oneway = function.oneway
+
+
+class ThriftClientCodec(_ThriftCodec):
+    """Writes a method's arguments, and reads its result. A declared exception is raised."""
+
+    def encode(self, headers: Any, body: Any) -> Encoded:
+        body = self._converter.encode(self._args, body, "binary", self._max_depth)
+        return encode_headers(headers), body
+
+    def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
+        if failed:
+            raise_business_error(headers)
+        threw, value = self._converter.decode_result(self._result, failed, body, self._max_depth)
+        if threw:
+            raise value
+        return decode_thrift_headers(headers), value
+
+
+class ThriftServerCodec(_ThriftCodec):
+    """Reads a method's arguments, and writes its result."""
+
+    def encode(self, headers: Any, body: Any) -> Encoded:
+        body = self._converter.encode_result(self._result, None, body, self._max_depth)
+        return encode_headers(headers), body
+
+    def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
+        args = self._converter.decode(self._args, body, "binary", self._max_depth)
+        return decode_thrift_headers(headers), args
+
+    def encode_failure(self, headers: Any, body: Any) -> Encoded:
+        declared = self.encode_exception(body)
+        if declared is None:
+            raise TypeError("the body of a failed response must be a declared exception")
+        return declared[0] or encode_headers(headers), declared[1]
+
+    def encode_exception(self, error: BaseException) -> Encoded | None:
+        for at, declared in self._function._throws:
+            if isinstance(error, declared) or (
+                isinstance(error, Struct) and declared._thrift_accepts(error)
+            ):
+                return b"", self._converter.encode_result(self._result, at, error, self._max_depth)
+        return super().encode_exception(error)
+
+
+class _ThriftStreamCodec(_ThriftCodec):
+    """The request is a stream of the method's one argument, and the response of its return type."""
+
+    has_items = True
+
+    def __init__(self, function: Function, max_depth: int) -> None:
+        super().__init__(function, max_depth)
+        self._converter.check_streams(self._args, self._result)
+
+    def encode(self, headers: Any, body: Any) -> Encoded:
+        """`body` is one item, or none."""
+        item = b"" if body is None else self.encode_item(body)
+        return encode_headers(headers), item
+
+
+class ThriftStreamClientCodec(_ThriftStreamCodec, ThriftClientCodec):
+    def encode_item(self, item: Any) -> bytes:
+        encoded: bytes = self._converter.encode_item(self._args, item, self._max_depth)
+        return encoded
+
+    def decode_item(self, item: bytes) -> Any:
+        return self._converter.decode_item(self._result, item, self._max_depth)
+
+
+class ThriftStreamServerCodec(_ThriftStreamCodec, ThriftServerCodec):
+    def encode_item(self, item: Any) -> bytes:
+        encoded: bytes = self._converter.encode_item(self._result, item, self._max_depth)
+        return encoded
+
+    def decode_item(self, item: bytes) -> Any:
+        return self._converter.decode_item(self._args, item, self._max_depth)
