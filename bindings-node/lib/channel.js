@@ -78,7 +78,7 @@ class Channel {
   async listen(address = "") {
     checkString(address, "the address, such as 127.0.0.1:4040,");
     const { host, port } = callAddon(() => addon.listenAddress(address));
-    if (this.#server) throw new TChannelError("bad-request", "the channel listens already");
+    this.#checkListen(this.#server !== undefined);
     const server = this.#driver.network.createServer(
       this.#driver.engine.handshakeTimeout(),
       (socket) => this.#driver.accept(socket),
@@ -89,8 +89,8 @@ class Channel {
       // IPv4 is preferred, because the npm and PyPI `tchannel` packages cannot dial IPv6.
       const ip = await lookup(host, { verbatim: false });
       await once(server.listen({ host: ip.address, port, backlog: BACKLOG }), "listening");
-      if (this.#driver.closed)
-        throw new TChannelError("declined", `the channel ${this.name} is closed`);
+      // A drain may have begun meanwhile.
+      this.#checkListen(false);
     } catch (error) {
       this.#server = undefined;
       server.close();
@@ -99,6 +99,16 @@ class Channel {
     server.on("error", (error) => this.#driver.log("warn", `cannot accept: ${error.message}`));
     const bound = /** @type {import("node:net").AddressInfo} */ (server.address());
     return (this.#hostPort = this.#driver.engine.handleListening(`${bound.address}:${bound.port}`));
+  }
+
+  /** @param {boolean} hasListener */
+  #checkListen(hasListener) {
+    try {
+      this.#driver.engine.checkListen(hasListener);
+    } catch (/** @type {any} */ refusal) {
+      // `callAddon` would mark this as the error of a call, which a handler does not pass on.
+      throw new TChannelError(refusal.code, refusal.message);
+    }
   }
 
   /** @param {import("../index.js").PingOptions} [options] */

@@ -14,6 +14,7 @@ const CALL = 3;
 const STREAM = 4;
 const START_RESPONSE = 5;
 const ONEWAY = 6;
+const RequestState = /** @type {const} */ ({ RUNNING: 0, ANSWERED: 1, CANCELLED: 2 });
 const ABSENT = 0xffffffff;
 /** Stands for a time that is not given. */
 const NO_TIME = -Number.MAX_VALUE;
@@ -62,14 +63,14 @@ function putField(buffer, at, data) {
  * Encodes a parent request that the engine cannot find by id.
  * @param {Uint8Array} tracing
  * @param {Uint8Array} baggage
- * @param {boolean} cancelled
+ * @param {number} state A `RequestState`.
  * @param {number} [timeLeft]
  */
-function encodeParent(tracing, baggage, cancelled, timeLeft = NO_TIME) {
+function encodeParent(tracing, baggage, state, timeLeft = NO_TIME) {
   const buffer = Buffer.allocUnsafe(tracing.length + 9 + baggage.length);
   buffer.set(tracing);
   buffer.set(baggage, tracing.length + 9);
-  buffer.writeDoubleLE(timeLeft, buffer.writeUInt8(Number(cancelled), tracing.length));
+  buffer.writeDoubleLE(timeLeft, buffer.writeUInt8(state, tracing.length));
   return buffer;
 }
 
@@ -93,7 +94,7 @@ class CommandBatch {
    * @param {Data} headers
    * @param {Data} body
    * @param {Buffer} fields Scheme, service, endpoint, peer, caller, parent, span, retry limit,
-   *   transport headers.
+   *   routing options, transport headers.
    * @param {number} count How many fields `fields` holds.
    */
   call(call, parent, timeout, headers, body, fields, count) {
@@ -178,4 +179,4 @@ class CommandBatch {
   }
 }
 
-module.exports = { CommandBatch, encodeFields, encodeParent };
+module.exports = { CommandBatch, RequestState, encodeFields, encodeParent };

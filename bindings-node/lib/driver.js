@@ -43,7 +43,7 @@ class Driver {
   #logger;
   #onClosed = () => {};
   /** @type {Promise<void> | undefined} Set once closing has begun. */
-  closed;
+  #closed;
 
   /**
    * @param {import("./addon.js").Engine} engine
@@ -77,7 +77,7 @@ class Driver {
   close(timeout) {
     this.commands.submit().close(timeout);
     this.scheduleFlush();
-    return (this.closed ??= new Promise((resolve) => (this.#onClosed = resolve)));
+    return (this.#closed ??= new Promise((resolve) => (this.#onClosed = resolve)));
   }
 
   /**
@@ -138,7 +138,7 @@ class Driver {
     }
     // The timer keeps the process alive for pending calls. A stream has no deadline and may have no
     // timer, so it needs `#keepAlive`.
-    if (this.calls.size > 0 || this.closed) this.#timer?.ref();
+    if (this.calls.size > 0 || this.#closed) this.#timer?.ref();
     else this.#timer?.unref();
     if (this.streams.size > 0) {
       this.#keepAlive ??= setInterval(() => {}, MAX_TIMER_DELAY);

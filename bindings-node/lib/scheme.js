@@ -3,6 +3,7 @@
 // `channel.raw`, `channel.json` and the other arg schemes: turns a call's options into a command
 // for the engine, and registers handlers.
 
+const { addon } = require("./addon.js");
 const { discardBody, isStreamedBody } = require("./body.js");
 const { ClientCall } = require("./client-call.js");
 const { flattenHeaders } = require("./codecs.js");
@@ -14,12 +15,7 @@ const { checkSignal, checkString } = require("./validate.js");
 
 /** Scheme, service, endpoint, peer and caller. */
 const ROUTE_FIELDS = 5;
-const RETRY_FLAGS = {
-  never: "n",
-  "connection-error": "c",
-  timeout: "t",
-  "connection-error-and-timeout": "ct",
-};
+const RETRY_ON = addon.retryOnNames();
 // Keys of the methods that the subclass needs but programs must not see.
 const SEND = Symbol("send");
 const REGISTER = Symbol("register");
@@ -81,24 +77,22 @@ class Scheme {
       const upload =
         streamed && isStreamedBody(options.body, this.#codec) ? options.body : undefined;
       const body = upload ? undefined : this.#codec.encodeBody(options.body);
-      const transport = flattenHeaders(transportOf(options));
+      const routing = routingFields(options);
       const parent = options.inherit === false ? undefined : currentRequest.getStore();
       // The engine finds its own running requests by id, and cancels a request's calls with it.
       const isLocalParent = parent?.driver === driver && parent.running;
       const encodedParent = isLocalParent ? undefined : parent?.encodeAsParent();
       let [fields, count] = [this.#encodeRoute(options), ROUTE_FIELDS];
       const span = options.inherit === false ? undefined : userSpan(parent);
-      if (encodedParent || transport || span !== undefined || retryLimit !== undefined) {
+      if (encodedParent || routing || span !== undefined || retryLimit !== undefined) {
         const optional = [
           encodedParent,
           span === undefined ? span : Buffer.from(span, "latin1"),
           retryLimit?.toString(),
-          ...(transport ?? []),
+          ...(routing ?? []),
         ];
-        [fields, count] = [
-          Buffer.concat([fields, encodeFields(optional)]),
-          count + optional.length,
-        ];
+        fields = Buffer.concat([fields, encodeFields(optional)]);
+        count += optional.length;
       }
 
       const call = new ClientCall(driver, this.#codec, resolve, reject);
@@ -170,10 +164,11 @@ class Scheme {
 }
 
 /**
- * A call's transport headers, with those that its options stand for.
+ * The command's fields for a call's routing options and transport headers, if it has any. The
+ * engine turns the options into headers.
  * @param {import("../index.js").CallOptions<unknown, unknown>} options
  */
-function transportOf({
+function routingFields({
   retryOn,
   shardKey,
   routingDelegate,
@@ -181,13 +176,19 @@ function transportOf({
   backup,
   transportHeaders,
 }) {
-  if (!(retryOn || shardKey || routingDelegate || failureDomain || backup)) return transportHeaders;
-  if (retryOn && !Object.hasOwn(RETRY_FLAGS, retryOn))
-    throw new TypeError(`retryOn is one of ${Object.keys(RETRY_FLAGS).join(", ")}`);
-  const re = retryOn && RETRY_FLAGS[retryOn];
-  const named = { re, sk: shardKey, rd: routingDelegate, fd: failureDomain, se: backup && "2" };
-  const given = Object.fromEntries(Object.entries(named).filter(([, value]) => value));
-  return /** @type {import("../index.js").Headers} */ ({ ...given, ...transportHeaders });
+  if (!(retryOn || shardKey || routingDelegate || failureDomain || backup || transportHeaders))
+    return undefined;
+  if (retryOn && !RETRY_ON.includes(retryOn))
+    throw new TypeError(`retryOn is one of ${RETRY_ON.join(", ")}`);
+  return [
+    retryOn || undefined,
+    shardKey ? checkString(shardKey, "shardKey") : undefined,
+    routingDelegate ? checkString(routingDelegate, "routingDelegate") : undefined,
+    failureDomain ? checkString(failureDomain, "failureDomain") : undefined,
+    // Only this field's presence counts.
+    backup ? "" : undefined,
+    ...(flattenHeaders(transportHeaders) ?? []),
+  ];
 }
 
 /** A scheme whose bodies may also be streams. */

@@ -6,7 +6,7 @@ const { inspect } = require("node:util");
 const { addon } = require("./addon.js");
 const { discardBody, isStreamedBody } = require("./body.js");
 const { flattenHeaders } = require("./codecs.js");
-const { encodeParent } = require("./command-batch.js");
+const { RequestState, encodeParent } = require("./command-batch.js");
 const { currentRequest } = require("./context.js");
 const { TChannelError, isPassedOn } = require("./errors.js");
 const { Field } = require("./event-batch.js");
@@ -54,16 +54,17 @@ class ServerCall {
   }
 
   /**
-   * Encodes this request as the parent of a call whose engine cannot find it by id. Work that
-   * outlives its handler inherits only the trace and the baggage.
+   * Encodes this request as the parent of a call whose engine cannot find it by id. The engine
+   * decides what the call inherits.
    */
   encodeAsParent() {
     const [tracing, baggage] = [this.record.bytes(Field.TRACING), this.record.bytes(Field.BAGGAGE)];
-    if (this.#answered) return encodeParent(tracing, baggage, false);
+    const unanswered = this.#cancelled ? RequestState.CANCELLED : RequestState.RUNNING;
+    const state = this.#answered ? RequestState.ANSWERED : unanswered;
     // A streamed request has no deadline.
-    if (this.record.code !== 0) return encodeParent(tracing, baggage, Boolean(this.#cancelled));
+    if (this.record.code !== 0) return encodeParent(tracing, baggage, state);
     const timeLeft = Math.max(0, this.#arrivedAt + this.record.time - performance.now());
-    return encodeParent(tracing, baggage, Boolean(this.#cancelled), timeLeft);
+    return encodeParent(tracing, baggage, state, timeLeft);
   }
 
   /** @param {Handler} handler */

@@ -8,6 +8,9 @@
 use std::time::Instant;
 
 use bytes::{Buf, Bytes};
+use tchannel_core::driver::{
+    AfterAnswer, RequestState, RetryOn, RoutingOption, inherit, routing_headers,
+};
 use tchannel_core::trace::SpanContext;
 use tchannel_core::{
     Args, Baggage, Call, CallId, Channel, Error, Name, Parent, RequestId, Response, Scheme,
@@ -93,7 +96,9 @@ pub fn run(
     started
 }
 
-/// Reads the fields scheme, service, endpoint, peer, caller, parent, span and retry limit.
+/// Reads the fields scheme, service, endpoint, peer, caller, parent, span and retry limit, and
+/// then those of `read_transport`.
+///
 /// `parent` is the id of a running request of this channel, or 0. `timeout` may be `NO_TIME`.
 #[inline]
 fn read_call(
@@ -106,7 +111,7 @@ fn read_call(
     let [scheme, service, endpoint] = [(); 3].map(|()| fields.name().unwrap_or_default());
     let (peer, caller, inherited) = (fields.name(), fields.name(), fields.bytes());
     let (span, retry_limit) = (fields.bytes().map(SpanContext), fields.name());
-    let transport = fields.rest_as_headers();
+    let transport = read_transport(fields);
     let retry_limit =
         retry_limit.map(|limit| count_from("retryLimit", limit.parse().unwrap_or(f64::NAN), 0));
     let parent = match inherited {
@@ -129,21 +134,50 @@ fn read_call(
     })
 }
 
-/// Reads `tracing:25 cancelled:1 time_left:f64 baggage`. JavaScript sends this for a parent request
+/// Reads the routing options `retryOn`, `shardKey`, `routingDelegate`, `failureDomain` and
+/// `backup`, and then the program's own transport headers, which take precedence.
+#[inline]
+fn read_transport(fields: &mut FieldReader<'_>) -> TransportHeaders {
+    if fields.left == 0 {
+        return TransportHeaders::default();
+    }
+    let [retry_on, shard_key, delegate, domain] =
+        [(); 4].map(|()| fields.name().unwrap_or_default());
+    let retry_on = RetryOn::ALL.into_iter().find(|choice| choice.name() == retry_on);
+    let routing = routing_headers([
+        RoutingOption::RetryFlags(retry_on.map_or("", RetryOn::flags)),
+        RoutingOption::ShardKey(&shard_key),
+        RoutingOption::RoutingDelegate(&delegate),
+        RoutingOption::FailureDomain(&domain),
+        RoutingOption::Backup(fields.bytes().is_some()),
+    ]);
+    let mut headers =
+        TransportHeaders(routing.map(|(key, value)| (key.into(), value.into())).collect());
+    fields.rest_as_headers().iter().for_each(|(key, value)| headers.set(key, value));
+    headers
+}
+
+/// Reads `tracing:25 state:1 time_left:f64 baggage`. JavaScript sends this for a parent request
 /// that has ended or belongs to another channel, which this channel cannot find by id.
 fn read_parent(now: Instant, mut bytes: Bytes) -> Result<Parent, Error> {
     let mut tracing = [0; 25];
     bytes.copy_to_slice(&mut tracing);
-    let (cancelled, left) = (bytes.get_u8() != 0, bytes.get_f64_le());
+    let state = match bytes.get_u8() {
+        0 => RequestState::Running,
+        1 => RequestState::Answered,
+        _ => RequestState::Cancelled,
+    };
+    let left = bytes.get_f64_le();
     let deadline = (left != NO_TIME)
         .then(|| to_duration("the time left", left))
         .transpose()?
         .map(|left| now + left);
-    Ok(Parent {
+    let parent = Parent {
         request: None,
         deadline,
         tracing: Tracing::from_bytes(tracing),
         baggage: Baggage(bytes),
-        cancelled,
-    })
+        cancelled: false,
+    };
+    Ok(inherit(parent, state, false, AfterAnswer::Detach))
 }

@@ -9,6 +9,7 @@ use std::time::Instant;
 use bytes::{Buf, BufMut, Bytes};
 use napi::bindgen_prelude::BufferSlice;
 use napi_derive::napi;
+use tchannel_core::driver::{ListenRefusal, TimerState, check_listen};
 use tchannel_core::{
     Address, Args, CallId, Channel, Config, ConnectionId, Error, ErrorCode, LookupId, Payload,
     RequestId, StreamId, socket_address,
@@ -27,8 +28,7 @@ pub struct Engine {
     events: EventEncoder,
     /// The bytes that `copy_staged` will hand over.
     staged: Payload,
-    /// When the driver's timer is set to fire.
-    armed: Option<Instant>,
+    timer: TimerState,
 }
 
 #[napi]
@@ -60,7 +60,7 @@ impl Engine {
             channel,
             events: EventEncoder::default(),
             staged: Payload::default(),
-            armed: None,
+            timer: TimerState::default(),
         })
     }
 
@@ -93,6 +93,20 @@ impl Engine {
     #[napi(catch_unwind)]
     pub fn max_message_bytes(&self) -> f64 {
         self.channel.config().max_message_bytes as f64
+    }
+
+    /// Throws unless the channel may start to listen.
+    #[napi(catch_unwind)]
+    pub fn check_listen(&self, has_listener: bool) -> Result<()> {
+        check_listen(self.channel.is_open(), has_listener).map_err(|refusal| {
+            let name = &self.channel.config().name;
+            js_error(match refusal {
+                ListenRefusal::Closed => {
+                    refusal.code().with(format!("the channel {name} is closed"))
+                }
+                ListenRefusal::AlreadyListening => refusal.code().with(refusal),
+            })
+        })
     }
 
     #[napi(catch_unwind)]
@@ -326,17 +340,13 @@ impl Engine {
     /// Returns the milliseconds until `handle_timeout` is due, if the timer must be set again.
     #[napi(catch_unwind)]
     pub fn poll_timer(&mut self) -> Option<f64> {
-        let due = self
-            .channel
-            .poll_timeout()
-            .filter(|due| self.armed.is_none_or(|armed| *due < armed))?;
-        self.armed = Some(due);
+        let due = self.timer.rearm(self.channel.poll_timeout())?;
         Some(due.saturating_duration_since(Instant::now()).as_secs_f64() * 1000.0)
     }
 
     #[napi(catch_unwind)]
     pub fn handle_timeout(&mut self) {
-        self.armed = None;
+        self.timer.fired();
         self.channel.handle_timeout(Instant::now());
     }
 }

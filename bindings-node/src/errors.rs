@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use napi_derive::napi;
+use tchannel_core::driver::{ErrorSource, reaches_caller};
 use tchannel_core::{Error, ErrorCode};
 
 /// The error is thrown with the name of its [`ErrorCode`] as the property `code`.
@@ -21,5 +22,6 @@ pub fn error_numbers() -> HashMap<String, u32> {
 /// The numbers of the call errors that a handler passes on to its own caller unchanged.
 #[napi(catch_unwind)]
 pub fn passed_on_errors() -> Vec<u16> {
-    ErrorCode::ALL.into_iter().filter(|code| code.is_passed_on()).map(ErrorCode::number).collect()
+    let is_passed_on = |code: &ErrorCode| reaches_caller(ErrorSource::Call, *code);
+    ErrorCode::ALL.into_iter().filter(is_passed_on).map(ErrorCode::number).collect()
 }

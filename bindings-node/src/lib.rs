@@ -22,6 +22,7 @@ pub mod tracing;
 use napi::bindgen_prelude::ArrayBuffer;
 use napi_derive::napi;
 use tchannel_core::Address;
+use tchannel_core::driver::RetryOn;
 
 use crate::errors::{Result, js_error};
 
@@ -36,6 +37,12 @@ pub struct ListenAddress {
 pub fn listen_address(address: String) -> Result<ListenAddress> {
     let Address { host, port } = Address::to_listen_on(&address).map_err(js_error)?;
     Ok(ListenAddress { host, port })
+}
+
+/// The values that a call's option `retryOn` may have.
+#[napi(catch_unwind)]
+pub fn retry_on_names() -> Vec<&'static str> {
+    RetryOn::ALL.map(RetryOn::name).into()
 }
 
 /// Returns `text` as one line without control characters, which is safe to log.

@@ -252,3 +252,35 @@ test("a call may decline to inherit, and a dial hands no context to handlers", a
   release();
   await relayed;
 });
+
+test("listen is refused during a drain", async (t) => {
+  const { server, client, events, call } = await setUp(t);
+  const running = call("hold");
+  const [, release] = await once(events, "held");
+  const closing = [server.close(), client.close()];
+  await assert.rejects(client.listen(), {
+    name: "TChannelError",
+    code: "declined",
+    message: "the channel client is closed",
+  });
+  assert.equal(client.hostPort, undefined);
+  await assert.rejects(server.listen(), { code: "bad-request", message: /listens already/ });
+  release("released");
+  assert.equal(`${(await running).body}`, "released");
+  await Promise.all(closing);
+});
+
+test("routing options become transport headers, and the program's own take precedence", async (t) => {
+  const { server, call } = await setUp(t);
+  server.raw.register("headers", ({ transportHeaders }) => JSON.stringify(transportHeaders));
+  const sent = async (options) =>
+    JSON.parse((await call("headers", { peer: server.hostPort, ...options })).body);
+  const all = { retryOn: "timeout", shardKey: "key", routingDelegate: "svc", failureDomain: "db" };
+  assert.deepEqual(await sent(all), { re: "t", sk: "key", rd: "svc", fd: "db" });
+  assert.deepEqual(await sent({ shardKey: "", backup: false, retryLimit: 1 }), {});
+  assert.deepEqual(await sent({ backup: true }), { se: "2" });
+  const transportHeaders = { sk: "own", idc: "x" };
+  assert.deepEqual(await sent({ shardKey: "key", transportHeaders }), transportHeaders);
+  await assert.rejects(sent({ retryOn: "t" }), { name: "TypeError", message: /one of never, / });
+  await assert.rejects(sent({ shardKey: 7 }), { name: "TypeError", message: /shardKey/ });
+});

@@ -44,12 +44,6 @@ pub fn to_py_bytes(py: Python<'_>, mut payload: Payload) -> PyResult<Bound<'_, P
     })
 }
 
-pub type Pairs = Option<Vec<(String, String)>>;
-
-pub fn to_transport(pairs: Pairs) -> TransportHeaders {
-    TransportHeaders(pairs.into_iter().flatten().map(|(k, v)| (k.into(), v.into())).collect())
-}
-
 pub fn to_py_dict<'py>(
     py: Python<'py>,
     headers: &TransportHeaders,

@@ -7,15 +7,17 @@ use std::time::Instant;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyBytes, PyString, PyTuple};
+use tchannel_core::driver::{RoutingOption, TimerState};
 use tchannel_core::{
     Args, Call, CallId, Channel, ConnectionId, Error, ErrorCode, LookupId, Name, Response, Scheme,
     StreamId, count_from, socket_address,
 };
 
 use crate::config::Config;
-use crate::convert::{Pairs, SECOND, to_bytes, to_names, to_py_bytes, to_timeout, to_transport};
+use crate::convert::{SECOND, to_bytes, to_names, to_py_bytes, to_timeout};
 use crate::errors::{call_error, value_error};
 use crate::event;
+use crate::policy::{Routing, to_headers};
 use crate::request::InboundRequest;
 use crate::thrift_idl::Idl;
 use crate::tracing::SpanContext;
@@ -24,8 +26,7 @@ use crate::tracing::SpanContext;
 #[pyclass(module = "tchannel._native")]
 pub struct Engine {
     channel: Channel,
-    /// When the driver's timer is set to fire.
-    armed: Option<Instant>,
+    timer: TimerState,
 }
 
 fn to_args(headers: &Bound<'_, PyAny>, body: &Bound<'_, PyAny>) -> PyResult<Args> {
@@ -46,7 +47,10 @@ impl Engine {
     fn new(config: &Config, seed: u64) -> PyResult<Self> {
         let mut config = config.0.clone();
         (config.seed, config.tracer) = (seed, tchannel_reporter::tracer_for(&config.name));
-        Ok(Self { channel: Channel::new(config).map_err(value_error)?, armed: None })
+        Ok(Self {
+            channel: Channel::new(config).map_err(value_error)?,
+            timer: TimerState::default(),
+        })
     }
 
     fn register(
@@ -109,7 +113,7 @@ impl Engine {
         timeout: Option<f64>,
         hostport: Option<PyBackedStr>,
         caller_name: Option<PyBackedStr>,
-        transport: Pairs,
+        routing: Option<Routing>,
         sample: bool,
         parent: Option<&Bound<'_, InboundRequest>>,
         streamed: bool,
@@ -125,7 +129,7 @@ impl Engine {
             timeout: to_timeout(timeout)?,
             peer: hostport.map(to_name),
             caller: caller_name.map(to_name),
-            transport: to_transport(transport),
+            transport: routing.map(Routing::into_headers).unwrap_or_default(),
             sample,
             streamed,
             oneway,
@@ -218,11 +222,11 @@ impl Engine {
         failed: bool,
         headers: &Bound<'_, PyAny>,
         body: &Bound<'_, PyAny>,
-        transport: Pairs,
+        failure_domain: Option<PyBackedStr>,
         streamed: bool,
     ) -> PyResult<()> {
-        let response =
-            Response { failed, args: to_args(headers, body)?, transport: to_transport(transport) };
+        let transport = to_headers(failure_domain.as_deref().map(RoutingOption::FailureDomain));
+        let response = Response { failed, args: to_args(headers, body)?, transport };
         if streamed {
             self.channel.start_response(Instant::now(), request.inner.id, response);
         } else {
@@ -312,16 +316,12 @@ impl Engine {
 
     /// Returns the seconds until `handle_timeout` is due, if the timer must be set again.
     fn poll_timer(&mut self) -> Option<f64> {
-        let due = self
-            .channel
-            .poll_timeout()
-            .filter(|due| self.armed.is_none_or(|armed| *due < armed))?;
-        self.armed = Some(due);
+        let due = self.timer.rearm(self.channel.poll_timeout())?;
         Some(due.saturating_duration_since(Instant::now()).as_secs_f64())
     }
 
     fn handle_timeout(&mut self) {
-        self.armed = None;
+        self.timer.fired();
         self.channel.handle_timeout(Instant::now());
     }
 }

@@ -2,6 +2,7 @@
 
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use tchannel_core::driver::{ErrorSource, reaches_caller};
 use tchannel_core::{Error, thrift};
 
 /// For an invalid argument or option.
@@ -13,7 +14,7 @@ pub fn value_error(error: Error) -> PyErr {
 pub fn to_exception<'py>(py: Python<'py>, error: &Error) -> PyResult<Bound<'py, PyAny>> {
     py.import("tchannel.errors")?.call_method1(
         "_from_engine",
-        (error.code().number(), error.message(), error.code().is_passed_on()),
+        (error.code().number(), error.message(), reaches_caller(ErrorSource::Call, error.code())),
     )
 }
 

@@ -9,6 +9,7 @@ mod engine;
 mod errors;
 mod event;
 mod headers;
+mod policy;
 mod request;
 mod thrift_converter;
 mod thrift_idl;
@@ -48,6 +49,9 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(config::check_peers, module)?)?;
     module.add_function(wrap_pyfunction!(headers::set_header, module)?)?;
     module.add_function(wrap_pyfunction!(config::listen_address, module)?)?;
+    module.add_function(wrap_pyfunction!(policy::routing_headers, module)?)?;
+    module.add_function(wrap_pyfunction!(policy::accept_backoff, module)?)?;
+    module.add_function(wrap_pyfunction!(policy::listen_refusal, module)?)?;
     module.add_function(wrap_pyfunction!(run_command, module)?)?;
     module.add_function(wrap_pyfunction!(convert::printable, module)?)
 }

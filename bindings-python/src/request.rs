@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
+use tchannel_core::driver::{AfterAnswer, RequestState, inherit};
 use tchannel_core::{Parent, Request};
 
 use crate::convert::to_py_dict;
@@ -29,19 +30,14 @@ impl InboundRequest {
     }
 
     /// What a call inherits from this request. `engine_seed` identifies the engine that makes the
-    /// call. A task that outlives its handler inherits only the trace and the baggage.
+    /// call.
     pub fn as_parent(&self, engine_seed: u64) -> Parent {
-        let parent = self.inner.as_parent();
-        match self.state.load(Ordering::Relaxed) {
-            ANSWERED => {
-                Parent { tracing: parent.tracing, baggage: parent.baggage, ..Parent::default() }
-            }
-            state => Parent {
-                request: parent.request.filter(|_| engine_seed == self.engine_seed),
-                cancelled: state == CANCELLED,
-                ..parent
-            },
-        }
+        let state = match self.state.load(Ordering::Relaxed) {
+            RUNNING => RequestState::Running,
+            ANSWERED => RequestState::Answered,
+            _ => RequestState::Cancelled,
+        };
+        inherit(self.inner.as_parent(), state, engine_seed == self.engine_seed, AfterAnswer::Detach)
     }
 
     pub fn mark_answered(&self) {

@@ -193,3 +193,26 @@ async def test_a_call_may_decline_to_inherit(server, client):
     assert held.request.timeout > 500
     held.release.set()
     await call
+
+
+@pytest.mark.parametrize(
+    "stack", [[], [lambda call, send: send(call)]], ids=["plain", "middleware"]
+)
+async def test_routing_options_become_transport_headers(server, stack):
+    server.json.register("headers")(lambda request: request.transport.to_dict())
+    async with TChannel("client", outbound_middleware=stack) as client:
+
+        async def sent(**options):
+            response = await client.json("svc", "headers", hostport=server.hostport, **options)
+            return {key: value for key, value in response.body.items() if key not in ("as", "cn")}
+
+        headers = await sent(
+            retry_on="t", shard_key="key", routing_delegate="svc", failure_domain="db"
+        )
+        assert headers == {"re": "t", "sk": "key", "rd": "svc", "fd": "db"}
+        assert await sent(shard_key="", backup=False, transport_headers={"idc": "x"}) == {
+            "idc": "x"
+        }
+        assert await sent(backup=True) == {"se": "2"}
+        with pytest.raises(TypeError):
+            await sent(shard_key=7)

@@ -33,6 +33,21 @@ async def test_close_drains_and_a_restarted_server_is_found_again(server, client
         assert await client.ping() > 0
 
 
+async def test_listen_is_refused_during_a_drain(server, client):
+    running = asyncio.create_task(client.raw("svc", "hold"))
+    held = await server.held.get()
+    closing = [asyncio.create_task(channel.close()) for channel in (server, client)]
+    await asyncio.sleep(0)
+    for channel in server, client:
+        with pytest.raises(errors.DeclinedError, match=f"the channel {channel.name} is closed"):
+            channel.listen()
+        assert not channel.is_listening()
+    assert not any(task.done() for task in closing)
+    held.release.set()
+    assert (await running).body == b"released"
+    await asyncio.gather(*closing)
+
+
 async def test_a_handler_closes_its_own_channel(server, client):
     server.raw.register("quit")(lambda request: server.close())
     serving = asyncio.create_task(server.serve_forever())

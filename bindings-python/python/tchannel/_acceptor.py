@@ -11,10 +11,9 @@ import socket
 from collections.abc import Awaitable, Callable
 
 from ._log import log
+from ._native import accept_backoff
 from ._network import describe_error, format_hostport
 
-#: Seconds between attempts that fail.
-BACKOFF = 0.1
 MAX_ACCEPTS_PER_TURN = 100
 
 
@@ -48,12 +47,11 @@ class Acceptor:
         for _ in range(MAX_ACCEPTS_PER_TURN):
             try:
                 accepted, remote = self._listener.accept()
-            except (BlockingIOError, ConnectionAbortedError):
-                return
             except OSError as error:
-                log.warning("cannot accept: %s", describe_error(error))
-                self._loop.remove_reader(self._listener.fileno())
-                self._backoff = self._loop.call_later(BACKOFF, self._resume)
+                if (pause := accept_backoff(error.errno or 0)) is not None:
+                    log.warning("cannot accept: %s", describe_error(error))
+                    self._loop.remove_reader(self._listener.fileno())
+                    self._backoff = self._loop.call_later(pause, self._resume)
                 return
             task = self._loop.create_task(self._handshake(accepted, format_hostport(remote)))
             self._handshakes[task] = accepted

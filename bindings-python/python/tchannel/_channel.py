@@ -25,7 +25,7 @@ from ._client_call import make_call, wait_for_body
 from ._codecs import CODECS
 from ._context import CURRENT_REQUEST
 from ._driver import Driver, Route
-from ._native import Config, Tracer, check_peers, check_route, listen_address
+from ._native import Config, Tracer, check_peers, check_route, listen_address, listen_refusal
 from ._network import TlsContexts, bind, format_hostport
 from ._options import Options
 from ._server_call import Handler
@@ -186,9 +186,11 @@ class TChannel:
         Outside a running loop, connections wait until the channel is first used in one, as by
         `serve_forever`.
         """
-        if self._closed:
+        refusal = listen_refusal(not self._closed, self._listener is not None)
+        if refusal == errors.DECLINED:
             raise errors.DeclinedError(f"the channel {self.name} is closed")
-        if self._listener is not None:
+        if refusal is not None:
+            # The channel listens already. In Python that is an error only for a different port.
             if port and port != self.port:
                 raise errors.AlreadyListeningError(f"already listening on {self.hostport}")
             return

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from . import errors, middleware
 from ._codecs import Codec
 from ._context import CURRENT_REQUEST, ENTERED_SPAN
-from ._native import HAS_TRACING
+from ._native import HAS_TRACING, routing_headers
 from ._stream import Stream
 from ._stream_state import ClientStreamState
 from .response import Response, TransportHeaders
@@ -52,19 +52,20 @@ async def make_call(
 
     A streamed call sends the chunks of `upload` after `body`.
     """
-    pairs = None
+    routing = None
     if retry_on or routing_delegate or shard_key or transport_headers or failure_domain or backup:
-        named = {
-            "re": retry_on,
-            "rd": routing_delegate,
-            "sk": shard_key,
-            "fd": failure_domain,
-            "se": "2" if backup else None,
-        }
-        pairs = [*((k, v) for k, v in named.items() if v), *(transport_headers or {}).items()]
+        routing = (
+            retry_on or None,
+            routing_delegate or None,
+            shard_key or None,
+            failure_domain or None,
+            bool(backup),
+            list((transport_headers or {}).items()),
+        )
     if channel._outbound_middleware and not past_middleware:
         route, options = (scheme, service, endpoint), (trace, caller_name, inherit, retry_limit)
-        call = middleware.Call(*route, headers, body, hostport, timeout, dict(pairs or ()))
+        routed = routing_headers(routing) if routing else {}
+        call = middleware.Call(*route, headers, body, hostport, timeout, routed)
         send = functools.partial(_call_after_middleware, channel, codec, options, streamed, upload)
         return await middleware._compose(channel._outbound_middleware, send)(call)
     driver = channel._running_driver()
@@ -76,9 +77,8 @@ async def make_call(
     sample = channel._trace if trace is None else bool(trace)
     inbound = parent.inbound if parent else None
     id = driver.engine.call(
-        scheme, service, endpoint, headers, body, timeout, hostport, caller_name, pairs,
-        sample, inbound, streamed, codec is not None and codec.oneway,
-        span, retry_limit,
+        scheme, service, endpoint, headers, body, timeout, hostport, caller_name, routing,
+        sample, inbound, streamed, codec is not None and codec.oneway, span, retry_limit,
     )  # fmt: skip
     stream, unlink = ClientStreamState(driver, id, codec, upload) if streamed else None, None
     if parent and parent.driver is not driver:

@@ -135,11 +135,8 @@ class Driver:
         if not self._dispatched:
             self._events.extend(self.engine.poll_events())
             if self._events:
-                scheduled, self._flush_scheduled, self._dispatched = (
-                    self._flush_scheduled,
-                    True,
-                    True,
-                )
+                was_scheduled = self._flush_scheduled
+                self._flush_scheduled = self._dispatched = True
                 try:
                     self._handlers_context.run(self._handle_events)
                 except (KeyboardInterrupt, SystemExit) as error:
@@ -147,7 +144,7 @@ class Driver:
                     self.loop.call_soon(_raise, error)
                 finally:
                     # The flush runs after the tasks just woken, so their output shares one write.
-                    self._flush_scheduled = scheduled
+                    self._flush_scheduled = was_scheduled
                     self.schedule_flush()
 
     def _handle_events(self) -> None:

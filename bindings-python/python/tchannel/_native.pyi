@@ -15,6 +15,7 @@ __all__ = [
     "InboundRequest",
     "SpanContext",
     "Tracer",
+    "accept_backoff",
     "check_peers",
     "check_route",
     "decode_business_error",
@@ -26,13 +27,16 @@ __all__ = [
     "encode_http_response",
     "encode_thrift_headers",
     "listen_address",
+    "listen_refusal",
     "printable",
+    "routing_headers",
     "run_command",
     "set_header",
 ]
 
 _Data: TypeAlias = bytes | bytearray | memoryview | str | None
-_Pairs: TypeAlias = list[tuple[str, str]] | None
+_Text: TypeAlias = str | None
+_Routing: TypeAlias = tuple[_Text, _Text, _Text, _Text, bool, list[tuple[str, str]]]
 _Headers: TypeAlias = list[tuple[bytes, bytes]]
 _Path: TypeAlias = str | os.PathLike[str]
 
@@ -91,7 +95,7 @@ class Engine:
         timeout: float | None,
         hostport: str | None,
         caller_name: str | None,
-        transport: _Pairs,
+        routing: _Routing | None,
         sample: bool,
         parent: InboundRequest | None,
         streamed: bool,
@@ -114,7 +118,7 @@ class Engine:
         failed: bool,
         headers: _Data,
         body: _Data,
-        transport: _Pairs,
+        failure_domain: str | None,
         streamed: bool,
     ) -> None: ...
     def write(self, stream: int, chunk: _Data) -> bool: ...
@@ -203,5 +207,8 @@ def check_peers(service: str | None, peers: list[str]) -> None: ...
 def set_header(scheme: str, headers: _Data, key: str, value: _Data) -> bytes: ...
 def check_route(service: str | None, route: tuple[str, str] | None) -> None: ...
 def listen_address(hostport: str) -> tuple[str, int]: ...
+def routing_headers(routing: _Routing) -> dict[str, str]: ...
+def accept_backoff(errno: int) -> float | None: ...
+def listen_refusal(is_open: bool, has_listener: bool) -> int | None: ...
 def printable(text: str) -> str: ...
 def run_command(arguments: list[str]) -> int: ...

@@ -120,10 +120,9 @@ class ServerCall:
         if self._codec is not None:
             encode = self._codec.encode_failure if response.status else self._codec.encode
             headers, body = encode(headers, body)
-        domain = transport and transport.failure_domain
-        pairs = [("fd", domain)] if domain else None
+        domain = (transport.failure_domain or None) if transport else None
         self.driver.engine.respond(
-            self.inbound, response.status != 0, headers, body, pairs, streamed
+            self.inbound, response.status != 0, headers, body, domain, streamed
         )
         if not streamed:
             self._finish()
