@@ -18,7 +18,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from bench.measuring import BIN, ENVIRONMENT, HERE, Command, Load, Process, start, start_client, table
+from bench.measuring import (
+    BIN,
+    ENVIRONMENT,
+    HERE,
+    Command,
+    Load,
+    Process,
+    start,
+    start_client,
+    table,
+)
 
 TURN_SECONDS = 0.05
 
