@@ -48,11 +48,11 @@ export interface ChannelOptions {
   peers?: readonly string[];
   /** Dials every peer with TLS, unless it says `?plain`. True trusts Node's authorities. */
   clientTls?: boolean | import("node:tls").ConnectionOptions;
-  /** Takes only TLS connections. With a `ca`, each client needs a certificate from it. */
+  /** Accepts only TLS connections. With a `ca`, each client needs a certificate from that CA. */
   serverTls?: import("node:tls").TlsOptions;
   /** Runs around every handler, the first outermost. */
   inboundMiddleware?: readonly InboundMiddleware[];
-  /** Runs around every call, with all of its attempts. */
+  /** Runs once around every call, however many attempts the call takes. */
   outboundMiddleware?: readonly OutboundMiddleware[];
   /** By default warnings and errors go to the console. */
   logger?: Logger;
@@ -60,7 +60,7 @@ export interface ChannelOptions {
   processName?: string;
   /** Tells TTHeader peers which cluster calls come from. Default: `"default"`. */
   cluster?: string;
-  /** Tells them which data centre. */
+  /** Tells TTHeader peers which data centre calls come from. */
   idc?: string;
   /** The checksum of outbound calls. Default: `"crc32c"`. */
   checksum?: "none" | "crc32" | "crc32c" | "farmhash";
@@ -76,13 +76,13 @@ export interface ChannelOptions {
   maxUnsentBytes?: number;
   /** Streamed bytes that may wait for their readers on one connection. Default: 1 MiB. */
   maxUnreadBytes?: number;
-  /** Connections to one peer that carry a call each. Default: 256. */
+  /** Pooled connections to one peer, which carry one call at a time. Default: 256. */
   maxPoolConnections?: number;
   /** How deeply the values in a Thrift body may nest, up to 256. Default: 64. */
   maxThriftDepth?: number;
-  /** For a call with no `timeout` that is made outside a handler. Default: 30 s. */
+  /** The timeout of a call that has none and is made outside a handler. Default: 30 s. */
   callTimeout?: number;
-  /** For dialing and the handshake together. Default: 5 s. */
+  /** The time limit of dialing and the handshake together. Default: 5 s. */
   handshakeTimeout?: number;
   /** Silence after which a peer is pinged; 0 turns keepalive off. Default: 30 s. */
   keepaliveInterval?: number;
@@ -96,9 +96,9 @@ export interface ChannelOptions {
   poolIdleTimeout?: number;
   /** Attempts after a call's first. Default: 4. */
   retryLimit?: number;
-  /** Retries and backup requests for a hundred calls to a service. Default: 20. */
+  /** Retries and backup requests allowed per hundred calls to a service. Default: 20. */
   retryBudgetPercent?: number;
-  /** For an attempt of a call that may be repeated after a timeout. Default: half of its time. */
+  /** Limits each attempt of a call that retries on timeout. Default: half of the call's time. */
   attemptTimeout?: number;
   /** How long a backup request is held back. Default: 10 ms. */
   backupDelay?: number;
@@ -116,11 +116,11 @@ export interface ChannelOptions {
   dnsInterval?: number;
   /** How often an advertisement is renewed. Default: 60 s. */
   advertiseInterval?: number;
-  /** Services and endpoints that are counted apart. Default: 1,000. */
+  /** How many pairs of service and endpoint get statistics of their own. Default: 1,000. */
   maxMetricSeries?: number;
 }
 
-/** Returns what a handler may. `next` runs the rest, and gives the handler's reply. */
+/** Returns a reply as a handler does. `next` runs the remaining middleware and the handler. */
 export type InboundMiddleware = (
   request: Request<any, any>,
   next: () => Promise<Reply<any, any>>,
@@ -131,16 +131,16 @@ export interface OutboundCall extends CallOptions<any, any> {
   readonly scheme: string;
 }
 
-/** `next` runs the rest, with this call or with another. */
+/** `next` runs the remaining middleware and sends `call`, or the call that it is given. */
 export type OutboundMiddleware = (
   call: OutboundCall,
   next: (call?: OutboundCall) => Promise<Response<any, any>>,
 ) => Response<any, any> | PromiseLike<Response<any, any>>;
 
-/** What the calls to one endpoint have come to. Times are milliseconds. */
+/** Counters and latency of the calls to one endpoint. Times are milliseconds. */
 export interface EndpointStats {
   direction: "inbound" | "outbound";
-  /** This and the endpoint are `(other)` for names that are not counted apart. */
+  /** `service` and `endpoint` are `(other)` in the row for names that have no row of their own. */
   service: string;
   endpoint: string;
   /** Calls that have ended, however many attempts each took. */
@@ -149,16 +149,16 @@ export interface EndpointStats {
   retries: number;
   backups: number;
   mean: number;
-  /** This and `p99` are rounded up by a quarter at most. */
+  /** The percentiles come from a histogram, and may be up to 25% too high. */
   p50: number;
   p99: number;
   max: number;
 }
 
 export interface AdvertiseOptions extends WaitOptions {
-  /** By default the channel's own. */
+  /** The service to advertise; by default the channel's own. */
   service?: string;
-  /** They become the channel's peers if it has none. Without any, its peers are the routers. */
+  /** These become the channel's peers if it has none. By default the channel's peers are used. */
   routers?: readonly string[];
 }
 
@@ -170,7 +170,7 @@ export interface PingOptions extends WaitOptions {
 export interface WaitOptions {
   /** Milliseconds to wait. */
   timeout?: number;
-  /** Cancels it: the promise rejects with the code `"cancelled"` and the reason as `cause`. */
+  /** Aborting rejects the promise with the code `"cancelled"`, and the reason as `cause`. */
   signal?: AbortSignal;
 }
 
@@ -185,17 +185,17 @@ export interface CallOptions<B, H> extends PingOptions {
   caller?: string;
   /** False makes a call inside a handler independent of that request. */
   inherit?: boolean;
-  /** When it is made again, on another peer. By default only if it surely did not run. */
+  /** When the call is retried on another peer. By default only if it certainly did not run. */
   retryOn?: "never" | "connection-error" | "timeout" | "connection-error-and-timeout";
-  /** In place of the channel's. */
+  /** Overrides the channel's `retryLimit`. */
   retryLimit?: number;
   /** Calls with the same key go to the same peer. */
   shardKey?: string;
-  /** Another service, to whose peers it goes. */
+  /** Names another service, whose peers get the call. */
   routingDelegate?: string;
-  /** It is refused while most others to its service with this domain fail. */
+  /** Names a circuit breaker, which refuses calls while most of its recent calls have failed. */
   failureDomain?: string;
-  /** Sends it to a second peer too, if the first has not answered after `backupDelay`. */
+  /** Hedges the call: a second peer gets it if the first has not answered after `backupDelay`. */
   backup?: boolean;
   /** Such as TTHeader's `log-id`, `cluster`, `idc` and `acl-token`. */
   transportHeaders?: Headers;
@@ -207,7 +207,7 @@ export interface Response<B, H> {
   ok: boolean;
   body: B;
   headers: H;
-  /** Other than `as`. */
+  /** All transport headers except `as`. */
   transportHeaders: Headers;
 }
 
@@ -222,7 +222,7 @@ export interface Request<B, H> {
   readonly caller: string;
   /** The caller's address. A call to it goes back over an existing connection. */
   readonly peer: string;
-  /** Other than `as` and `cn`. */
+  /** All transport headers except `as` and `cn`. */
   readonly transportHeaders: Headers;
   /** The milliseconds that the caller had left when the request arrived. */
   readonly timeout: number;
@@ -261,14 +261,14 @@ export type RawHandler = (
 export type JsonHandler<B = any> = (request: Request<B, Headers>) => unknown;
 
 /**
- * A body as it arrives. The sender is held to the pace at which it is read, and a body that is cut
+ * A body as it arrives. Reading applies backpressure to the sender, and a body that is cut
  * short ends with an error. Leaving a loop over a response's body early cancels the call.
  */
 export interface Stream<T = Buffer> extends AsyncIterableIterator<T> {
-  /** Gives up the rest. */
+  /** Discards the rest of the body. */
   return(): Promise<IteratorResult<T>>;
   [Symbol.asyncDispose](): Promise<void>;
-  /** All the rest of the bytes. More than `limit`, by default `maxMessageBytes`, reject. */
+  /** Reads all remaining bytes. Rejects past `limit`, by default `maxMessageBytes`. */
   bytes(limit?: number): Promise<Buffer>;
 }
 
@@ -289,13 +289,14 @@ export interface RawScheme {
   /** Serves `endpoint`, in place of any earlier handler. */
   register(endpoint: string, handler: RawHandler, options?: RegisterOptions): void;
   /**
-   * Gives the response as soon as it begins, which is all that `timeout` covers. `body` is read as
-   * the peer takes it; what it throws cancels the call.
+   * Resolves as soon as the response begins, and `timeout` covers only that wait. `body` is read at
+   * the peer's pace. If reading `body` throws, the call is cancelled.
    */
   stream(options: CallOptions<Chunks, Bytes>): Promise<StreamResponse>;
   /**
-   * As `register`, but the handler starts as soon as the request's headers are there. It may be a
-   * generator. The response begins when it returns, and the request ends with the response's body.
+   * As `register`, but the handler starts as soon as the request's headers have arrived. The
+   * handler may be a generator. The response begins when the handler returns, and the call ends
+   * with the response's body.
    */
   registerStream(endpoint: string, handler: StreamHandler, options?: RegisterOptions): void;
 }
@@ -335,10 +336,10 @@ export interface HttpReply {
 
 export type HttpHandler = (request: HttpRequest) => HttpReply | PromiseLike<HttpReply>;
 
-/** HTTP requests over TChannel. Any status is a response, and no error. */
+/** HTTP requests over TChannel. Every HTTP status is returned; none rejects. */
 export interface HttpScheme {
   call(options: HttpCallOptions<Bytes>): Promise<HttpResponse<Buffer>>;
-  /** The same with streams for bodies, as `raw.stream` has. */
+  /** Makes a request with streamed bodies, as `raw.stream` does. */
   stream(options: HttpCallOptions<Chunks>): Promise<HttpResponse<Stream>>;
   /** Serves all the service's HTTP requests. */
   register(handler: HttpHandler, options?: RegisterOptions): void;
@@ -394,8 +395,8 @@ export interface ThriftScheme {
   /** As `raw.stream`, in the `sthrift` scheme. The body yields values of the return type. */
   stream<T = any>(options: ThriftStreamOptions): Promise<Response<Stream<T>, Headers>>;
   /**
-   * As `raw.registerStream`, for the calls that `stream` makes. The handler's body is a generator of
-   * items, or one item. A declared exception must be thrown before the handler returns.
+   * As `raw.registerStream`, for the calls that `stream` makes. The handler's body is a generator
+   * of items, or one item. A declared exception must be thrown before the handler returns.
    */
   registerStream<T = any>(
     method: ThriftMethod,
@@ -418,7 +419,7 @@ export function loadThrift<T = any>(
   options?: { includePaths?: readonly string[] },
 ): T;
 
-/** `loadThrift` for the `Meta` service that every channel has, to call it or to replace a method. */
+/** Loads the `Meta` service that every channel serves, to call it or to replace a method. */
 export function loadMeta(): { Meta: Record<"health" | "thriftIDL" | "versionInfo", ThriftMethod> };
 
 /** The bytes of a value. One that does not fit is a `TypeError`, which names the field. */
@@ -451,41 +452,42 @@ export class Channel {
    * free port. A channel listens on one address.
    */
   listen(address?: string): Promise<string>;
-  /** Checks that a peer answers, and gives the milliseconds that took. */
+  /** Checks that a peer answers, and gives the round-trip time in milliseconds. */
   ping(options?: PingOptions): Promise<number>;
   /**
-   * Replaces the peers of `service`; with none, those of every service that has none of its own. An
+   * Replaces the peers of `service`. Undefined stands for all services without their own peers. An
    * entry is a peer, `file://PATH` or `dns+PEER`.
    */
   setPeers(service: string | undefined, peers: readonly string[]): void;
   /**
-   * Has routers send this listener the calls to a service, until it closes. It waits for the first
-   * answer, and goes on trying after an error.
+   * Registers this listening channel with routers as a server of a service, and waits for the first
+   * answer. The channel renews the registration until it closes, even after an error.
    */
   advertise(options?: AdvertiseOptions): Promise<void>;
-  /** Undoes that, as closing does too. */
+  /** Undoes `advertise`. Closing the channel does this too. */
   unadvertise(options?: Omit<AdvertiseOptions, "routers">): Promise<void>;
   /** Asks a router for the `host:port` of each TChannel peer of `service`. */
   discover(service: string, options?: WaitOptions): Promise<string[]>;
   /** Counters and latency for each service and endpoint that has had a call. */
   stats(): EndpointStats[];
-  /** The same in Prometheus's text format. */
+  /** The figures of `stats` in Prometheus's text format. */
   metrics(): string;
   /**
    * Stops listening, declines new calls, and waits for running ones. What still runs after
-   * `timeout`, by default `drainTimeout`, is cancelled. In one of the channel's own handlers it
-   * starts this and does not wait.
+   * `timeout`, by default `drainTimeout`, is cancelled. In one of the channel's own handlers,
+   * `close` starts the drain and resolves without waiting.
    */
   close(options?: { timeout?: number }): Promise<void>;
   [Symbol.asyncDispose](): Promise<void>;
 }
 
 /**
- * SkyWalking tracing. Every call has its spans once a collector is named, by `configure` or in the
- * environment. The rest is for work of the program's own, and for other frameworks.
+ * SkyWalking tracing. Every call is traced once a collector is named, by `configure` or in the
+ * environment. The other functions trace the program's own work, and carry a trace to and from
+ * other frameworks.
  */
 export namespace tracing {
-  /** What is not given is left to the environment, or else to its default. */
+  /** An option that is not given comes from the environment, or else has its default. */
   interface Options {
     /** `host:port` for gRPC, or with `grpcs://`, `http://` or `https://`. */
     collector?: string | readonly string[];
@@ -526,11 +528,11 @@ export namespace tracing {
     log(fields: Record<string, unknown>): void;
     /** Marks the span as failed, and logs why. */
     fail(error: unknown): void;
-    /** It may still be a parent. */
+    /** Ends the span. An ended span can still be a parent. */
     end(): void;
-    /** The headers of a request that is made under it. */
+    /** The headers of a request that is made under this span. */
     inject(): Record<string, string>;
-    /** Runs `work`, whose calls and spans are its children. That does not end it. */
+    /** Runs `work` with this span as the parent of its calls and spans. The span stays open. */
     run<T>(work: (span: Span) => T): T;
   }
 
@@ -546,7 +548,7 @@ export namespace tracing {
     address: string;
   }
 
-  /** That of SkyWalking 6 and 7. Its last three fields are each `#name` or a number, as text. */
+  /** The header of SkyWalking 6 and 7. The last three fields are `#name` or a number, as text. */
   interface Sw6 {
     sampled: boolean;
     traceId: string;
@@ -561,18 +563,18 @@ export namespace tracing {
 
   /** Traces the whole process as `options` say. Spans that are running are not reported. */
   function configure(options?: Options): void;
-  /** Whether the finished spans were reported within `flushTimeout`. Closing and exiting do this. */
+  /** Reports finished spans, as closing and exiting do. Gives false if `flushTimeout` ran out. */
   function flush(): Promise<boolean>;
   /** How many segments were lost since tracing was configured. */
   function droppedSegments(): number;
-  /** The one that is running, or else the entry span of the request being handled. */
+  /** The innermost running span, or else the entry span of the request being handled. */
   function currentSpan(): Span;
   /** The current trace's id, for log lines. */
   function traceId(): string | undefined;
 
-  /** Starts a span for local work. It ends when `work` has, and fails if that throws. */
+  /** Starts a span for local work. The span ends with `work`, and fails if `work` throws. */
   function span<T>(name: string, work: (span: Span) => T): T;
-  /** The same, for the program to end. */
+  /** Starts a span for local work, which the program must end. */
   function span(name: string): Span;
   /** As `span`, for a request that arrived with `headers`. Its layer is by default `http`. */
   function entrySpan<T>(name: string, headers: Headers, work: (span: Span) => T): T;
@@ -593,16 +595,16 @@ export namespace tracing {
   ): T;
   function exitSpan(name: string, peer: string, options?: SpanOptions): Span;
 
-  /** The caller's span that `headers` name. Invalid headers name none. */
+  /** The caller's span from `headers`. Invalid headers are ignored. */
   function extract(headers: Headers): Span;
   /** The headers of a request that is made under the current span. */
   function inject(): Record<string, string>;
   /** The entries that travel with the current trace. */
   function correlation(): Record<string, string>;
-  /** The current span, whose `run` carries an entry to every service. An empty value removes one. */
+  /** The current span plus an entry that calls in its `run` carry. An empty value removes it. */
   function correlate(key: string, value: string): Span;
 
-  /** Its error says which field is wrong. */
+  /** Decodes a header. The error for an invalid one says which field is wrong. */
   function parseSw8(value: string): Sw8;
   /** A name that is too long is cut. */
   function formatSw8(header: Sw8): string;
