@@ -105,6 +105,7 @@
  *   decodeHttpRequest(bytes: Buffer): { method: string, url: string, headers: [string, string][] },
  *   encodeHttpResponse(status: number, reason: string, headers: string[][]): Buffer,
  *   decodeHttpResponse(bytes: Buffer): { status: number, reason: string, headers: [string, string][] },
+ *   lookUp(isFile: boolean, name: string, done: (outcome: Buffer | string) => void): void,
  *   retryOnNames(): string[],
  *   listenAddress(address: string): { host: string, port: number },
  *   detach(buffer: ArrayBufferLike): void,

@@ -10,7 +10,7 @@ const { CommandBatch } = require("./command-batch.js");
 const { Connection } = require("./connection.js");
 const { errorFromNumber } = require("./errors.js");
 const { EventKind, EventRecord, Field } = require("./event-batch.js");
-const { lookUp } = require("./network.js");
+const { Lookups } = require("./lookups.js");
 const { ServerCall } = require("./server-call.js");
 
 /** Events run in this async context, so that handlers do not inherit one from unrelated code. */
@@ -40,6 +40,11 @@ class Driver {
   #flushScheduled = false;
   /** Whether this turn of the loop has had its share of events. */
   #dispatched = false;
+  #lookups = new Lookups((id, outcome) => {
+    if (typeof outcome === "string") this.engine.handleLookup(id, undefined, outcome);
+    else this.engine.handleLookup(id, outcome);
+    this.scheduleFlush();
+  });
   #logger;
   #onClosed = () => {};
   /** @type {Promise<void> | undefined} Set once closing has begun. */
@@ -187,12 +192,7 @@ class Driver {
       case EventKind.CONNECT:
         return this.#dial(id, record.text(0), code, record.text(1));
       case EventKind.LOOKUP:
-        return lookUp(code !== 0, record.text(0))
-          .then(
-            (answer) => this.engine.handleLookup(id, answer),
-            (error) => this.engine.handleLookup(id, undefined, error.message),
-          )
-          .then(() => this.scheduleFlush());
+        return this.#lookups.start(id, code !== 0, record.text(0));
       case EventKind.READING:
         return this.#connections.get(id)?.socket[code ? "resume" : "pause"]();
       case EventKind.SHUTDOWN:
@@ -204,6 +204,7 @@ class Driver {
         return this.log(LOG_LEVELS[code], record.text(0));
       case EventKind.CLOSED:
         clearTimeout(this.#timer);
+        this.#lookups.abandon();
         return this.#onClosed();
     }
   }

@@ -2,8 +2,6 @@
 
 // Opens a channel's sockets with Node's own TCP and TLS.
 
-const { lookup } = require("node:dns/promises");
-const { readFile } = require("node:fs/promises");
 const net = require("node:net");
 
 /** Loaded on first use, because `node:tls` takes longer to load than this whole package. */
@@ -60,15 +58,4 @@ class Network {
   }
 }
 
-/**
- * A file's content, or a host's addresses.
- * @param {boolean} isFile
- * @param {string} name
- */
-async function lookUp(isFile, name) {
-  if (isFile) return readFile(name);
-  const found = await lookup(name, { all: true });
-  return Buffer.from(found.map(({ address }) => address).join("\n"));
-}
-
-module.exports = { Network, lookUp };
+module.exports = { Network };

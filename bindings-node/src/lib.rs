@@ -15,6 +15,7 @@ pub mod engine;
 pub mod errors;
 mod event_batch;
 pub mod headers;
+pub mod lookup;
 pub mod thrift_idl;
 mod thrift_values;
 pub mod tracing;

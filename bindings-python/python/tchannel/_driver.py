@@ -18,8 +18,9 @@ from typing import Any, Optional, cast
 from ._acceptor import Acceptor
 from ._connection import Connection
 from ._log import log
+from ._lookup import Lookups, Source
 from ._native import Config, Engine, InboundRequest
-from ._network import TlsContexts, default_context, describe_error, format_hostport, look_up
+from ._network import TlsContexts, default_context, describe_error, format_hostport
 from ._server_call import Handler, ServerCall
 from ._stream_state import ClientStreamState, StreamState
 from .request import Request
@@ -49,7 +50,7 @@ class Driver:
         self.closed = asyncio.Event()
         self._tls = tls
         self._handshake_timeout = config.handshake_timeout
-        self._lookups: dict[int, asyncio.Task[None]] = {}
+        self._lookups = Lookups(loop, self._answer_lookup)
         self._handlers: dict[int, Handler] = {}
         self._dials: dict[int, asyncio.Task[None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -77,6 +78,7 @@ class Driver:
             yield
         finally:
             self._stop_serving()
+            self._lookups.abandon()
             for connection in self.connections.values():
                 connection.transport.abort()
 
@@ -186,12 +188,8 @@ class Driver:
         finally:
             self._dials.pop(id, None)
 
-    async def _look_up(self, id: int, is_file: bool, name: str) -> None:
-        try:
-            self.engine.handle_lookup(id, await look_up(is_file, name), None)
-        except (OSError, ValueError, RuntimeError) as error:
-            self.engine.handle_lookup(id, b"", describe_error(error))
-        del self._lookups[id]
+    def _answer_lookup(self, id: int, answer: bytes, error: str | None) -> None:
+        self.engine.handle_lookup(id, answer, error)
         self.schedule_flush()
 
     def _on_request(
@@ -252,8 +250,7 @@ class Driver:
         self._dials[id] = Context().run(self.loop.create_task, dial)
 
     def _on_lookup(self, id: int, is_file: bool, name: str) -> None:
-        lookup: Coroutine[Any, Any, None] = self._look_up(id, is_file, name)
-        self._lookups[id] = Context().run(self.loop.create_task, lookup)
+        self._lookups.start(id, Source(is_file, name))
 
     def _on_reading(self, id: int, wanted: bool) -> None:
         connection = self.connections.get(id)
@@ -282,7 +279,6 @@ class Driver:
     def _on_closed(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
-        for lookup in self._lookups.values():
-            lookup.cancel()
+        self._lookups.abandon()
         # Deferred until asyncio has closed the sockets, which it does in callbacks of its own.
         self.loop.call_soon(self.closed.set)

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import asyncio
 import functools
 import os
 import socket
 import ssl
-from pathlib import Path
 from typing import Any, NamedTuple
 
 #: How many connections the kernel queues until they are accepted.
@@ -51,14 +49,6 @@ def bind(host: str, port: int, reuse_port: bool) -> socket.socket:
         cause = f"cannot listen on {format_hostport(address)}: {error.strerror}"
         raise OSError(error.errno, cause) from None
     return listener
-
-
-async def look_up(is_file: bool, name: str) -> bytes:
-    """A file's content, or a host's addresses."""
-    if is_file:
-        return await asyncio.to_thread(Path(name).read_bytes)
-    found = await asyncio.get_running_loop().getaddrinfo(name, None, type=socket.SOCK_STREAM)
-    return "\n".join(str(address[0]) for *_, address in found).encode()
 
 
 def format_hostport(address: Any) -> str:
