@@ -255,7 +255,9 @@ bench-tracing: python node
 	$(PYTHON) -m zipfile -e $(WITHOUT)/*.whl $(WITHOUT)/site
 	$(VENV)/bin/python -m bench.tracing --without $(WITHOUT) $(ARGS)
 
+# The recipe checks that the baseline of bench-tracing still compiles.
 lint: $(OWN_LINTERS) lint-peers
+	cargo clippy --workspace --all-targets --locked --features without-tracing -- -D warnings
 
 lint-rust:
 	cargo fmt --all --check
