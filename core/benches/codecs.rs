@@ -13,10 +13,30 @@ use tchannel_core::trace::header;
 
 use self::pair::Pair;
 
-/// Prints the median time of one of the `count` things that `run` does.
+/// How often `--count` runs each case, after as many runs to warm up.
+const COUNTED_RUNS: usize = 200;
+
+fn counts_instructions() -> bool {
+    std::env::args().any(|argument| argument == "--count")
+}
+
+/// The only function inside which callgrind is to collect. It dumps its counts on each return.
+#[inline(never)]
+fn counted_runs(run: &mut dyn FnMut()) {
+    (0..COUNTED_RUNS).for_each(|_| run());
+}
+
+/// Prints the median time of one of the `count` things that `run` does. With `--count`, prints how
+/// many of them ran in [`counted_runs`] instead.
 fn measure(name: &str, count: usize, mut run: impl FnMut()) {
-    if std::env::args().skip(1).any(|wanted| wanted != "--bench" && !name.contains(&wanted)) {
+    let mut filters = std::env::args().skip(1).filter(|argument| !argument.starts_with("--"));
+    if filters.any(|wanted| !name.contains(&wanted)) {
         return;
+    }
+    if counts_instructions() {
+        (0..COUNTED_RUNS).for_each(|_| run());
+        counted_runs(black_box(&mut run));
+        return println!("{name}\t{}", COUNTED_RUNS * count);
     }
     let mut times = [(); 21].map(|()| {
         let (start, mut runs) = (Instant::now(), 0);
@@ -31,7 +51,9 @@ fn measure(name: &str, count: usize, mut run: impl FnMut()) {
 }
 
 fn main() {
-    println!("\n| | ns |\n|---|--:|");
+    if !counts_instructions() {
+        println!("\n| | ns |\n|---|--:|");
+    }
     let (thrift, text) =
         ([&[11, 0, 0, 0, 0, 0, 56][..], &[7; 56], &[0]].concat(), format!("{:?}", "x".repeat(62)));
     for (name, peer, scheme, body, balanced) in [

@@ -82,9 +82,9 @@ impl Peer {
         }
     }
 
-    /// Whether `text`, if it is a peer at all, is a TChannel one.
-    pub(crate) fn is_tchannel(text: &str) -> bool {
-        memchr::memchr(b'/', text.as_bytes()).is_none() || text.starts_with("tchannel://")
+    /// Whether the peer can be called only in the schemes that Thrift's transports carry.
+    pub(crate) fn takes_only_thrift(&self) -> bool {
+        self.dialect.is_some()
     }
 
     /// The `host:port` in a peer's `text`.

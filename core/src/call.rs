@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use crate::tchannel::MAX_ENDPOINT;
 use crate::tchannel::frame::Fragment;
 use crate::trace::SpanContext;
 use crate::{Baggage, Error, ErrorCode, Payload, Scheme, Tracing};
@@ -277,7 +278,17 @@ pub enum Incoming {
     Broken(Error),
 }
 
+#[inline]
+pub(crate) fn check_endpoint(endpoint: &str) -> Result<(), Error> {
+    match endpoint.len() {
+        0..=MAX_ENDPOINT => Ok(()),
+        len => Err(ErrorCode::BadRequest
+            .with(format_args!("an endpoint name has {len} bytes; {MAX_ENDPOINT} fit"))),
+    }
+}
+
 /// Checks a service, caller or scheme name: these are written with a one-byte length.
+#[inline]
 pub(crate) fn check_name(what: &str, name: &str) -> Result<(), Error> {
     match name.len() {
         1..=255 => Ok(()),

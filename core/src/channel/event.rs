@@ -24,7 +24,7 @@ pub enum Lookup {
 pub struct Origin {
     /// The connection that it came on.
     pub connection: ConnectionId,
-    /// The far end of that.
+    /// The far end of that connection.
     pub socket: Address,
     /// Where the sender says that it listens.
     pub listens_on: Option<Address>,
@@ -33,11 +33,11 @@ pub struct Origin {
 /// One of a service's peers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PeerState {
-    /// How it is written.
+    /// The peer's address, in its canonical spelling.
     pub peer: Name,
     /// The service's calls in flight there.
     pub calls: usize,
-    /// It gets calls only as a last resort.
+    /// The peer is ejected: it gets calls only as a last resort.
     pub set_aside: bool,
 }
 
@@ -59,7 +59,8 @@ pub enum Event {
     /// Resolve and dial this address, then call `handle_connected` or `handle_closed`. With a
     /// name, speak TLS, and require that name of the peer's certificate.
     Connect(ConnectionId, Address, Option<String>),
-    /// Find this without blocking, then call `handle_lookup`.
+    /// Find this without blocking, then call `handle_lookup`. If that takes too long, the same id is
+    /// asked for again, and a late answer still counts.
     Lookup(LookupId, Lookup),
     /// Stop reading this connection.
     PauseReading(ConnectionId),

@@ -1,67 +1,52 @@
-//! Peers, calls and timers, above the connections.
+//! The channel: a client, a server and a router in one state machine.
+//!
+//! Its methods only delegate. Each part owns its state, and depends only on the parts below it:
+//!
+//! ```text
+//! relay ─▶ client, server ─▶ stream ─▶ services, conn ─▶ context
+//! ```
+//!
+//! What a part has to tell one above it, it queues as [`Work`](context::Work). `dispatch` works that
+//! queue off before a method returns, so nothing recurses. `docs/architecture.md` has the details.
 
-mod adverts;
-mod assembly;
-mod attempts;
-mod backups;
-mod balance;
-mod budget;
-mod cargo;
-mod circuits;
-mod claims;
-mod discovery;
+mod client;
+mod conn;
+mod context;
+mod deps;
+mod dispatch;
 mod drain;
-mod driver_support;
 mod event;
-mod handlers;
-mod inbound;
-mod inflow;
-mod keepalive;
-mod link;
-mod meta;
-mod outbound;
-mod outcomes;
-mod peers;
-mod pool;
+mod memory;
 mod relay;
-mod replies;
-mod responses;
-mod shares;
-mod sockets;
+mod routing;
+mod server;
+mod services;
+mod slab;
 mod spans;
-mod streams;
+mod stream;
 mod timers;
-mod wire;
 
-use std::collections::VecDeque;
-use std::hash::BuildHasher;
+use std::fmt::Display;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use arc_swap::Cache;
-use bytes::BytesMut;
+use bytes::Bytes;
 
-use self::adverts::Adverts;
-use self::circuits::Circuits;
-use self::claims::Claims;
-use self::discovery::{Group, Watch};
-use self::drain::Stage;
+use self::client::Client;
+use self::deps::Deps;
+use self::drain::Drain;
 pub use self::event::{ConnectionId, Event, Level, Load, Lookup, LookupId, Origin, PeerState};
-use self::handlers::Handlers;
-pub use self::handlers::check_route;
-use self::inbound::Inbound;
-use self::link::Link;
-use self::outbound::Outbound;
-use self::pool::{Pool, PoolKey};
-use self::relay::Policies;
+use self::relay::Relay;
 pub use self::relay::RelayPolicy;
-use self::timers::{Timer, Timers};
+use self::server::Server;
+pub use self::server::check_route;
+use crate::config::MAX_DURATION;
 use crate::stats::Stats;
-use crate::tchannel::MAX_ENDPOINT;
-use crate::text::printable;
-use crate::trace::{SharedTracer, Tracer, carrier};
-use crate::{CallId, Config, Error, ErrorCode, HandlerId, Map, Name, RequestId, Scheme};
+use crate::thrift::Schema;
+use crate::{
+    Call, CallId, Config, Error, ErrorCode, HandlerId, Name, Parent, Payload, RequestId, Response,
+    Scheme, StreamId,
+};
 
 /// A client and a server in one state machine.
 ///
@@ -77,97 +62,211 @@ use crate::{CallId, Config, Error, ErrorCode, HandlerId, Map, Name, RequestId, S
 /// An id that the channel has forgotten is ignored by every method.
 #[derive(Debug)]
 pub struct Channel {
-    config: Config,
-    handlers: Handlers,
-    published: Map<Name, meta::Published>,
-    listening: Option<SocketAddr>,
-    stage: Stage,
-    /// Until when a drain keeps its connections, even if nothing runs.
-    notice_ends: Option<Instant>,
-    links: Map<ConnectionId, Box<Link>>,
-    /// The connections that lead to each address.
-    peers: Map<Name, Vec<ConnectionId>>,
-    pools: Map<PoolKey, Pool>,
-    groups: Map<Name, Group>,
-    watches: Map<LookupId, Watch>,
-    circuits: Circuits,
-    claims: Claims,
-    adverts: Adverts,
-    policies: Policies,
-    stats: Stats,
-    calls: Map<CallId, Outbound>,
-    requests: Map<RequestId, Inbound>,
-    timers: Timers,
-    events: VecDeque<Event>,
-    writable: VecDeque<ConnectionId>,
-    scratch: BytesMut,
-    /// The config's, which this reads with no atomic write.
-    tracer: Cache<SharedTracer, Option<Arc<Tracer>>>,
-    trace_scratch: carrier::Scratch,
-    /// Bytes of unfinished inbound messages, and of chunks that the program has not taken.
-    buffered: usize,
-    /// Connections, calls and requests draw their ids from one sequence.
-    last_id: u64,
+    deps: Deps,
+    client: Client,
+    server: Server,
+    relay: Relay,
+    drain: Drain,
 }
 
 impl Channel {
+    // Setting up, and looking inside.
+
     /// A channel with no connections. Fails if an option is invalid.
     pub fn new(mut config: Config) -> Result<Self, Error> {
         config.validate()?;
-        let (seed, peers) = (config.seed, std::mem::take(&mut config.peers));
-        let mut channel = Self {
-            stats: Stats::new(seed, config.max_metric_series),
-            handlers: Handlers::new(config.name.clone(), seed),
-            tracer: Cache::new(config.tracer.clone()),
-            config,
-            published: crate::map(seed),
-            listening: None,
-            stage: Stage::Open,
-            notice_ends: None,
-            links: crate::map(seed),
-            peers: crate::map(seed),
-            pools: crate::map(seed),
-            groups: crate::map(seed),
-            watches: crate::map(seed),
-            circuits: Circuits::new(seed),
-            claims: Claims::new(seed),
-            adverts: Adverts::default(),
-            policies: Policies::new(seed),
-            calls: crate::map(seed),
-            requests: crate::map(seed),
-            timers: Timers::default(),
-            events: VecDeque::new(),
-            writable: VecDeque::new(),
-            scratch: BytesMut::new(),
-            trace_scratch: carrier::Scratch::default(),
-            buffered: 0,
-            last_id: 0,
-        };
-        if !peers.is_empty() {
-            channel.replace_sources(None, &peers)?;
-        }
-        Ok(channel)
+        let peers = std::mem::take(&mut config.peers);
+        let (server, relay) = (Server::new(&config), Relay::new(config.seed));
+        let mut deps = Deps::new(config);
+        deps.services.discovery.set_peers(&mut deps.cx, None, None, &peers)?;
+        Ok(Self { deps, client: Client::default(), server, relay, drain: Drain::default() })
     }
 
     /// The channel's options.
     pub fn config(&self) -> &Config {
-        &self.config
+        &self.deps.cx.config
     }
 
     /// The channel's counters.
     pub fn stats(&self) -> &Stats {
-        &self.stats
+        &self.deps.cx.stats
     }
+
+    /// How much state the channel holds.
+    pub fn load(&self) -> Load {
+        Load {
+            calls: self.client.len(),
+            requests: self.server.len(),
+            balanced: self.deps.services.discovery.calls_in_flight(),
+            timers: self.deps.cx.timers.len(),
+            buffered_bytes: self.deps.cx.memory.used(),
+            ..self.deps.conns.load()
+        }
+    }
+
+    /// True until [`Self::close`] is first called.
+    pub fn is_open(&self) -> bool {
+        !self.deps.cx.closing
+    }
+
+    /// Starts to close. What still runs after `timeout` (by default `drain_timeout`) is cancelled;
+    /// closing again can only shorten that. The driver stops listening, and goes on until
+    /// [`Event::Closed`].
+    pub fn close(&mut self, now: Instant, timeout: Option<Duration>) {
+        let limit = now + timeout.unwrap_or(self.config().drain_timeout).min(MAX_DURATION);
+        let changed = self.drain.start(&mut self.deps, &mut self.client, now, limit);
+        self.settle(now);
+        if changed && limit <= now {
+            self.handle_timeout(now);
+        }
+    }
+
+    // The driver's loop.
+
+    /// The next thing for the driver to do.
+    #[inline]
+    pub fn poll_event(&mut self) -> Option<Event> {
+        if self.deps.cx.events.is_empty() && self.drain.is_under_way() {
+            self.advance_drain();
+        }
+        self.deps.cx.events.pop_front()
+    }
+
+    /// How many events a driver should act on before it writes, and comes back for the rest.
+    ///
+    /// If all of a read were answered in one write, two peers would take turns, and each would idle
+    /// while the other works. With a few writes for each read they work at the same time.
+    pub fn turn_len(&self) -> usize {
+        (self.deps.cx.events.len() / 3).max(20)
+    }
+
+    /// When to call [`Self::handle_timeout`]. Calling it early is harmless, so a driver need move
+    /// its timer only to an earlier time.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.deps.cx.timers.next_due()
+    }
+
+    /// Fires the timers that are due.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        while let Some((due, timer)) = self.deps.cx.timers.pop_due(now) {
+            self.on_timer(now, due, timer);
+            self.settle(now);
+        }
+    }
+
+    // Sockets.
+
+    /// Says where the driver listens, so that peers can be told.
+    pub fn handle_listening(&mut self, address: SocketAddr) {
+        self.deps.cx.listening = Some(address);
+    }
+
+    /// Takes a connection that the listener accepted.
+    pub fn handle_accepted(
+        &mut self,
+        now: Instant,
+        local: SocketAddr,
+        remote: SocketAddr,
+    ) -> ConnectionId {
+        self.deps.conns.on_accepted(&mut self.deps.cx, now, local, remote)
+    }
+
+    /// Reports that the dial asked for by [`Event::Connect`] has succeeded.
+    pub fn handle_connected(&mut self, now: Instant, id: ConnectionId, local: SocketAddr) {
+        self.deps.conns.on_connected(&mut self.deps.cx, now, id, local);
+        self.settle(now);
+    }
+
+    /// Reports that a dial failed or a connection ended. No `cause` means that the peer hung up.
+    /// [`Event::Close`] follows.
+    pub fn handle_closed(&mut self, now: Instant, id: ConnectionId, cause: Option<&str>) {
+        let cause = ErrorCode::Network.with(cause.unwrap_or("the peer closed it"));
+        self.deps.conns.abort(&mut self.deps.cx, id, Level::Debug, cause);
+        self.settle(now);
+    }
+
+    /// Takes the bytes of one read. Payloads in the resulting events are slices of them.
+    pub fn handle_read(&mut self, now: Instant, id: ConnectionId, bytes: Bytes) {
+        if self.deps.conns.on_read(&mut self.deps.cx, now, id, bytes) {
+            self.run_work(now);
+            while let Some(incoming) = &mut self.deps.conns.poll_incoming(id, self.server.next_id())
+            {
+                self.on_incoming(now, id, incoming);
+                self.run_work(now);
+            }
+            self.deps.conns.charge_partial_message(&mut self.deps.cx, id);
+        }
+        self.settle(now);
+    }
+
+    /// Whether [`Self::poll_writable`] has a connection to name, once all events are taken.
+    pub fn wants_write(&self) -> bool {
+        self.deps.conns.wants_write()
+    }
+
+    /// The next connection that has something to write. It is not named again until
+    /// [`Self::poll_output`] has returned `None` for it.
+    pub fn poll_writable(&mut self) -> Option<ConnectionId> {
+        self.deps.conns.poll_writable()
+    }
+
+    /// What to write next. The driver advances it by as much as the socket takes, and asks again as
+    /// soon as the socket can take more. Asking may cause events.
+    pub fn poll_output(&mut self, now: Instant, id: ConnectionId) -> Option<&mut Payload> {
+        if self.deps.conns.unwritten(id).is_none() {
+            self.deps.conns.on_batch_written(&mut self.deps.cx, id);
+            self.run_work(now);
+            self.deps.conns.fill_batch(&mut self.deps.cx, now, id);
+            self.settle(now);
+        }
+        self.deps.conns.unwritten(id)
+    }
+
+    // Calls.
+
+    /// Starts a call. Unless it is refused here, exactly one [`Event::Response`] ends it.
+    ///
+    /// The body that a streamed call has already, if any, is its first chunk.
+    #[inline]
+    pub fn call(&mut self, now: Instant, mut call: Call) -> Result<CallId, Error> {
+        if let Some(parent) = &mut call.parent {
+            parent.request.take_if(|request| !self.server.contains(*request));
+        }
+        let started = self.client.call(&mut self.deps, now, call);
+        self.settle(now);
+        started
+    }
+
+    /// Starts a ping, which ends as a call does, with an empty response.
+    pub fn ping(
+        &mut self,
+        now: Instant,
+        peer: Option<Name>,
+        timeout: Option<Duration>,
+    ) -> Result<CallId, Error> {
+        let started = self.client.ping(&mut self.deps, now, peer, timeout);
+        self.settle(now);
+        started
+    }
+
+    /// Ends a call with a cancelled error, and tells the peer if it can be told.
+    pub fn cancel(&mut self, now: Instant, id: CallId) {
+        self.client.cancel(&mut self.deps, now, id);
+        self.settle(now);
+    }
+
+    // Handlers and their requests.
 
     /// Routes a scheme and an endpoint of `service` (by default the channel's own) to the returned
     /// id. Without a route it is the fallback for the service's other endpoints, in any scheme.
-    /// The `http` scheme has one handler for a service, whatever the endpoint. Registering the same again returns the same id.
+    /// The `http` scheme has one handler for a service, whatever the endpoint. Registering the same
+    /// again returns the same id.
     pub fn register(
         &mut self,
         service: Option<&str>,
         route: Option<(Scheme, &str)>,
     ) -> Result<HandlerId, Error> {
-        self.handlers.add(service.unwrap_or(&self.config.name), route, false)
+        self.server.handlers.add(service.unwrap_or(&self.deps.cx.config.name), route, false)
     }
 
     /// As [`Self::register`], for a handler that gets its request as soon as the headers are there.
@@ -178,108 +277,179 @@ impl Channel {
         endpoint: &str,
     ) -> Result<HandlerId, Error> {
         scheme.check_streams()?;
-        self.handlers.add(service.unwrap_or(&self.config.name), Some((scheme, endpoint)), true)
+        let service = service.unwrap_or(&self.deps.cx.config.name);
+        self.server.handlers.add(service, Some((scheme, endpoint)), true)
     }
 
-    /// Says where the driver listens, so that peers can be told.
-    pub fn handle_listening(&mut self, address: SocketAddr) {
-        self.listening = Some(address);
+    /// Offers the files of `schema` through the `Meta::thriftIDL` of `service`, by default the
+    /// channel's own. The first that a service offers is its entry point.
+    pub fn publish(&mut self, service: Option<&str>, schema: &Schema) {
+        self.server.meta.publish(service.unwrap_or(&self.deps.cx.config.name), schema);
     }
 
-    /// The next thing for the driver to do.
-    #[inline]
-    pub fn poll_event(&mut self) -> Option<Event> {
-        if self.events.is_empty() {
-            self.advance_drain();
+    /// What a call made on behalf of the request `id` inherits. A request that has ended, in
+    /// whatever way, counts as cancelled.
+    pub fn parent(&self, id: RequestId) -> Parent {
+        self.server.parent(id).unwrap_or_else(|| Parent { cancelled: true, ..Parent::default() })
+    }
+
+    /// Who sent the request `id`, while it runs.
+    pub fn origin(&self, id: RequestId) -> Option<Origin> {
+        self.server.origin(&self.deps, id)
+    }
+
+    /// Answers a request. A response that cannot be sent is logged, and the caller gets an
+    /// unexpected error. For a streamed request, the body is the last chunk.
+    pub fn respond(&mut self, now: Instant, id: RequestId, mut response: Response) {
+        self.server.respond(&mut self.deps, now, id, &mut response);
+        self.settle(now);
+    }
+
+    /// Answers a request with an error, which follows whatever was written of its response.
+    pub fn fail(&mut self, now: Instant, id: RequestId, error: Error) {
+        self.server.fail(&mut self.deps, now, id, error);
+        self.settle(now);
+    }
+
+    /// [`Self::respond`] or [`Self::fail`], as `answer` says.
+    pub fn answer(&mut self, now: Instant, id: RequestId, answer: Result<Response, Error>) {
+        self.server.answer(&mut self.deps, now, id, answer);
+        self.settle(now);
+    }
+
+    /// Logs that a request's handler broke down, and answers with an unexpected error.
+    pub fn handler_failed(&mut self, now: Instant, id: RequestId, cause: impl Display) {
+        self.server.handler_failed(&mut self.deps, now, id, cause);
+        self.settle(now);
+    }
+
+    // Streams.
+
+    /// Begins the response to a request, with any body as its first chunk. [`Self::write`] goes on
+    /// with it, and [`Self::finish`] or [`Self::fail`] ends it. An application error is whole.
+    pub fn start_response(&mut self, now: Instant, id: RequestId, mut response: Response) {
+        match response.failed {
+            true => self.server.respond(&mut self.deps, now, id, &mut response),
+            false => self.server.start_stream(&mut self.deps, now, id, response),
         }
-        self.events.pop_front()
+        self.settle(now);
     }
 
-    /// How many events a driver should act on before it writes, and comes back for the rest.
+    /// Adds a chunk to the body of a streamed call, or of the response to a request, which begins
+    /// without headers if it has not yet. In a scheme of items, a chunk is an item.
     ///
-    /// If all of a read were answered in one write, two peers would take turns, and each would idle
-    /// while the other works. With a few writes for each read they work at the same time.
-    pub fn turn_len(&self) -> usize {
-        (self.events.len() / 3).max(20)
+    /// The chunk is always taken. If this returns false, wait before the next: for
+    /// [`Event::Writable`], or for the event that ends the call or the request.
+    pub fn write(&mut self, now: Instant, id: StreamId, chunk: Payload) -> bool {
+        let has_room = match self.client.contains(CallId(id.0)) {
+            true => self.client.write(&mut self.deps, now, CallId(id.0), chunk),
+            false => self.server.write(&mut self.deps, now, RequestId(id.0), chunk),
+        };
+        self.settle(now);
+        has_room
     }
 
-    /// When to call [`Self::handle_timeout`]. Calling it early is harmless, so a driver need move
-    /// its timer only to an earlier time.
-    pub fn poll_timeout(&self) -> Option<Instant> {
-        self.timers.next_due()
-    }
-
-    /// Fires the timers that are due.
-    pub fn handle_timeout(&mut self, now: Instant) {
-        while let Some((due, timer)) = self.timers.pop_due(now) {
-            match timer {
-                Timer::Request(id) => self.expire_request(now, id),
-                Timer::Call(id) => self.expire_call(now, id),
-                Timer::Link(id) => self.on_link_timer(now, due, id),
-                Timer::Responses(id) => self.expire_responses(now, id),
-                Timer::Stall(id) => self.watch_readers(now, id),
-                Timer::Idle(id) => self.expire_idle(now, id),
-                Timer::Notice => self.notice_ends = None,
-                Timer::Drain => self.end_drain(now),
-                Timer::Backup(id) => self.send_backup(now, id),
-                Timer::Lookup(id) => self.look_up(id),
-                Timer::Advertise => self.renew_adverts(now),
-            }
+    /// Ends what [`Self::write`] adds to. The end of a response is the end of its request.
+    pub fn finish(&mut self, now: Instant, id: StreamId) {
+        match self.client.contains(CallId(id.0)) {
+            true => self.client.finish(&mut self.deps, CallId(id.0)),
+            false => self.server.finish(&mut self.deps, now, RequestId(id.0)),
         }
+        self.settle(now);
     }
 
-    /// How much state the channel holds.
-    pub fn load(&self) -> Load {
-        let wires = || self.links.values().filter_map(|link| link.wire.as_ref());
-        Load {
-            connections: self.links.len(),
-            peers: self.peers.len() + self.pools.len(),
-            calls: self.calls.len(),
-            requests: self.requests.len(),
-            streams: wires().map(|wire| wire.call_count() + wire.request_count()).sum(),
-            balanced: self
-                .groups
-                .values()
-                .flat_map(|group| group.balancer.peers())
-                .map(|peer| peer.calls)
-                .sum(),
-            timers: self.timers.len(),
-            buffered_bytes: self.buffered,
-            unsent_bytes: wires().map(|wire| wire.backlog()).map(|b| b.control + b.responses).sum(),
+    /// Reports that the program has taken an [`Event::Chunk`] of `len` bytes.
+    pub fn taken(&mut self, now: Instant, id: StreamId, len: usize) {
+        match self.client.contains(CallId(id.0)) {
+            true => self.client.taken(&mut self.deps, now, CallId(id.0), len),
+            false => self.server.taken(&mut self.deps, now, RequestId(id.0), len),
         }
+        self.settle(now);
     }
 
-    fn next_id(&mut self) -> u64 {
-        self.last_id += 1;
-        self.last_id
+    // Peers.
+
+    /// Replaces the peers of `service`, or with none those of every service that has none of its own.
+    /// An entry is a peer, `file://PATH` or `dns+PEER`.
+    pub fn set_peers(
+        &mut self,
+        now: Instant,
+        service: Option<&str>,
+        peers: &[Name],
+    ) -> Result<(), Error> {
+        self.deps.services.discovery.set_peers(&mut self.deps.cx, Some(now), service, peers)?;
+        self.settle(now);
+        Ok(())
     }
 
-    fn jitter(&self, now: Instant) -> f64 {
-        jitter(self.config.seed, now)
+    /// Takes the answer to an [`Event::Lookup`], or why there is none. The last good answer holds
+    /// until there is another.
+    pub fn handle_lookup(&mut self, now: Instant, id: LookupId, answer: Result<&[u8], &str>) {
+        self.deps.services.discovery.on_answer(&mut self.deps.cx, now, id, answer);
+        self.settle(now);
     }
 
-    fn log(&mut self, level: Level, line: impl std::fmt::Display) {
-        self.events.push_back(Event::Log(level, printable(&line.to_string()).into_owned()));
+    /// The services that have peers of their own, in order.
+    pub fn services(&self) -> Vec<Name> {
+        self.deps.services.discovery.services()
     }
-}
 
-/// From 0 to 1, and another for each channel and moment.
-fn jitter(seed: u64, now: Instant) -> f64 {
-    f64::from(foldhash::quality::FixedState::with_seed(seed).hash_one(now) as u32)
-        / f64::from(u32::MAX)
-}
-
-fn check_endpoint(endpoint: &str) -> Result<(), Error> {
-    match endpoint.len() {
-        0..=MAX_ENDPOINT => Ok(()),
-        len => Err(ErrorCode::BadRequest
-            .with(format_args!("an endpoint name has {len} bytes; {MAX_ENDPOINT} fit"))),
+    /// The peers that `service` has of its own.
+    pub fn peers_of(&self, service: &str) -> Vec<PeerState> {
+        self.deps.services.discovery.peers_of(service)
     }
-}
 
-/// Ids in the order that they were made, so that nothing depends on the order of a hash map.
-fn sorted<Id: Ord>(ids: impl IntoIterator<Item = Id>) -> Vec<Id> {
-    let mut ids: Vec<_> = ids.into_iter().collect();
-    ids.sort_unstable();
-    ids
+    // Routers: using them, and being one.
+
+    /// Has routers send the calls to `service`, by default the channel's own, to this listener, and
+    /// renews that until the channel closes. The returned call ends with a router's answer.
+    ///
+    /// `routers` become the peers of the service `hyperbahn`, and the channel's if it has none.
+    pub fn advertise(
+        &mut self,
+        now: Instant,
+        service: Option<&str>,
+        routers: &[Name],
+        timeout: Option<Duration>,
+    ) -> Result<CallId, Error> {
+        let service = service.map_or(self.config().name.clone(), Name::from);
+        let started = self.client.advertise(&mut self.deps, now, service, routers, timeout);
+        self.settle(now);
+        started
+    }
+
+    /// Undoes [`Self::advertise`].
+    pub fn unadvertise(
+        &mut self,
+        now: Instant,
+        service: Option<&str>,
+        timeout: Option<Duration>,
+    ) -> Result<CallId, Error> {
+        let service = service.map_or(self.config().name.clone(), Name::from);
+        let started = self.client.unadvertise(&mut self.deps, now, service, timeout);
+        self.settle(now);
+        started
+    }
+
+    /// Asks a router where `service` runs. The response's body is a JSON array of `host:port`.
+    pub fn discover(
+        &mut self,
+        now: Instant,
+        service: &str,
+        timeout: Option<Duration>,
+    ) -> Result<CallId, Error> {
+        let started = self.client.discover(&mut self.deps, now, service, timeout);
+        self.settle(now);
+        started
+    }
+
+    /// Replaces the policy by which a router forwards the calls to `service`.
+    pub fn set_relay_policy(&mut self, service: &str, policy: RelayPolicy) {
+        self.relay.policies.set(service, policy);
+    }
+
+    /// Says where a router forwards the Thrift calls that name no service.
+    pub fn set_default_service(&mut self, service: Option<&str>) {
+        self.relay.policies.default_service = service.map(Name::from);
+    }
 }

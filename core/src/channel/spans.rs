@@ -1,80 +1,146 @@
-//! Gives each call and each request a span.
+//! Gives each call and each request a SkyWalking span. Owns the channel's handle on the process's
+//! tracer, and the buffers in which trace headers are read and written.
 
+use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Channel, Level};
+use arc_swap::Cache;
+
 use crate::scheme::http::ResponseHead;
 use crate::scheme::thrift::BusinessError;
-use crate::trace::carrier::Scratch;
-use crate::trace::{Handle, Tracer};
-use crate::{Error, RequestId, Response, Scheme};
+use crate::trace::carrier::{Destination, Message, Scratch};
+use crate::trace::{Handle, SharedTracer, SpanContext, Tracer};
+use crate::{Args, Baggage, Config, Error, HAS_TRACING, RequestHead, Response, Scheme};
 
-impl Channel {
-    /// Runs `start` with the tracer, if there is one, and logs what its reporter has to say.
+#[derive(Debug)]
+pub struct Spans {
+    /// The config's tracer, read with no atomic write.
+    tracer: Cache<SharedTracer, Option<Arc<Tracer>>>,
+    scratch: Scratch,
+    warnings: Vec<String>,
+}
+
+impl Spans {
+    pub fn new(config: &Config) -> Self {
+        let tracer = Cache::new(config.tracer.clone());
+        Self { tracer, scratch: Scratch::default(), warnings: Vec::new() }
+    }
+
+    /// Starts the span of a call under `parent`, and adds the trace's headers to the call.
     #[inline]
-    pub(super) fn start_span(
+    pub fn start_exit<'a>(
         &mut self,
+        now: Instant,
+        message: Message<'_>,
+        parent: &SpanContext,
+        destination: impl FnOnce() -> Destination<'a>,
+    ) -> Handle {
+        self.start(!parent.0.is_empty(), |tracer, scratch| {
+            message.exit(tracer, now, parent, destination(), scratch)
+        })
+    }
+
+    /// Starts the span of a request for a handler. Also returns what the handler's calls carry on.
+    #[inline]
+    pub fn start_entry(
+        &mut self,
+        now: Instant,
+        head: &mut RequestHead,
+        endpoint: &str,
+        args: &mut Args,
+    ) -> (Handle, Baggage) {
+        let message = Message { head, endpoint, args };
+        let span =
+            self.start(!message.is_bare(), |tracer, scratch| message.enter(tracer, now, scratch));
+        (span, Baggage::of(&mut self.scratch.bytes, &head.scheme, &head.transport, args))
+    }
+
+    /// Starts the span of a router's request. Also returns the parent for the forwarding call's.
+    #[inline]
+    pub fn start_relayed(&mut self, now: Instant, message: Message<'_>) -> (Handle, SpanContext) {
+        let traced = !message.head.transport.0.is_empty() || message.head.sw8.is_some();
+        let span = self.start(traced, |tracer, scratch| message.enter(tracer, now, scratch));
+        let (transport, args) = Default::default();
+        (span, Baggage::of(&mut self.scratch.bytes, &Scheme::RAW, &transport, &args).span())
+    }
+
+    /// Without a tracer, `start` runs only if there may be a trace to hand on.
+    #[inline]
+    fn start(
+        &mut self,
+        may_have_trace: bool,
         start: impl FnOnce(Option<&Tracer>, &mut Scratch) -> Handle,
     ) -> Handle {
-        if !crate::HAS_TRACING {
+        if !HAS_TRACING {
             return Handle::default();
         }
         let tracer = self.tracer.load().as_deref();
-        let span = start(tracer, &mut self.trace_scratch);
+        if tracer.is_none() && !may_have_trace {
+            return Handle::default();
+        }
+        let span = start(tracer, &mut self.scratch);
         if let Some(notes) = tracer.map(Tracer::take_notes).filter(|notes| !notes.is_empty()) {
-            notes.into_iter().for_each(|line| self.log(Level::Warn, line));
+            self.warnings.extend(notes);
         }
         span
     }
 
-    /// Marks `span` as failed if `response`, or the head of it, says so.
     #[inline]
-    pub(super) fn judge_span(
-        &self,
+    pub fn take_warning(&mut self) -> Option<String> {
+        (!self.warnings.is_empty()).then(|| self.warnings.remove(0))
+    }
+
+    /// Marks `span` as failed if `response`, or the head of it, is an application or HTTP error.
+    #[inline]
+    pub fn record_response(
+        &mut self,
         now: Instant,
         span: Handle,
         scheme: &Scheme,
         response: &Response,
     ) {
-        if span.is_none() || !(response.failed || *scheme == Scheme::HTTP) {
-            return;
-        }
-        let Some(tracer) = &*self.config.tracer.load() else { return };
-        if response.failed {
-            let business = scheme
-                .has_thrift_headers()
-                .then(|| scheme.with_headers(&response.args, BusinessError::of));
-            let message = business
-                .flatten()
-                .map_or("the handler answered with an error".into(), |error| error.to_string());
-            tracer.fail(now, span, "application-error", &message);
-        } else if let Ok(ResponseHead { status, .. }) =
-            ResponseHead::decode(&response.args.headers.clone().into_bytes())
+        if HAS_TRACING
+            && !span.is_none()
+            && (response.failed || *scheme == Scheme::HTTP)
+            && let Some(tracer) = self.tracer.load()
         {
-            tracer.tag(span, "http.status_code", &status.to_string());
-            if status >= 500 {
-                tracer.fail(now, span, "http", &format!("status {status}"));
-            }
-        }
-    }
-
-    /// The same for the span of the request `id`.
-    #[inline]
-    pub(super) fn judge_request(&self, now: Instant, id: RequestId, response: &Response) {
-        if response.failed
-            && let Some(request) = self.requests.get(&id)
-        {
-            self.judge_span(now, request.span, &request.scheme, response);
+            record_status(tracer, now, span, scheme, response);
         }
     }
 
     #[inline]
-    pub(super) fn end_span(&mut self, now: Instant, span: Handle, error: Option<&Error>) {
-        if !span.is_none()
+    pub fn end(&mut self, now: Instant, span: Handle, error: Option<&Error>) {
+        if HAS_TRACING
+            && !span.is_none()
             && let Some(tracer) = self.tracer.load()
         {
             error.inspect(|error| tracer.fail(now, span, error.code().name(), error.message()));
             tracer.end(now, span);
+        }
+    }
+}
+
+fn record_status(
+    tracer: &Tracer,
+    now: Instant,
+    span: Handle,
+    scheme: &Scheme,
+    response: &Response,
+) {
+    if response.failed {
+        let business = scheme
+            .has_thrift_headers()
+            .then(|| scheme.with_headers(&response.args, BusinessError::of));
+        let message = business
+            .flatten()
+            .map_or("the handler answered with an error".into(), |error| error.to_string());
+        tracer.fail(now, span, "application-error", &message);
+    } else if let Ok(ResponseHead { status, .. }) =
+        ResponseHead::decode(&response.args.headers.clone().into_bytes())
+    {
+        tracer.tag(span, "http.status_code", &status.to_string());
+        if status >= 500 {
+            tracer.fail(now, span, "http", &format!("status {status}"));
         }
     }
 }

@@ -91,6 +91,12 @@ impl Meter {
     pub fn unrouted(now: Instant) -> Self {
         Self { series: 0, started: now }
     }
+
+    /// Times another call to the same endpoint.
+    #[inline]
+    pub fn restarted(self, now: Instant) -> Self {
+        Self { started: now, ..self }
+    }
 }
 
 /// A channel's counters.

@@ -1,6 +1,7 @@
 //! One TChannel connection: its state, and what it sends. `receiving` handles what arrives.
 
 use std::collections::VecDeque;
+use std::mem;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
@@ -149,11 +150,12 @@ impl Connection {
     pub fn send_request(
         &mut self,
         call: CallId,
-        head: RequestHead,
-        endpoint: Name,
-        mut args: Args,
+        head: &mut RequestHead,
+        endpoint: &Name,
+        args: &mut Args,
         deadline: Instant,
     ) -> u32 {
+        let (head, endpoint, mut args) = (mem::take(head), endpoint.clone(), mem::take(args));
         let (id, tracing) = (self.next_id(), head.tracing);
         let checksum = match self.checksum {
             Checksum::Farmhash if !self.abilities.farmhash => Checksum::Crc32c,
@@ -197,10 +199,10 @@ impl Connection {
             return id;
         }
         let (service, scheme) = ("tchannel".into(), "thrift".into());
-        let head = RequestHead { service, scheme, caller, ..RequestHead::default() };
+        let mut head = RequestHead { service, scheme, caller, ..RequestHead::default() };
         // No headers, and an empty struct.
-        let args = Args { headers: "\0\0".into(), body: "\0".into() };
-        let id = self.send_request(call, head, "Meta::health".into(), args, deadline);
+        let mut args = Args { headers: "\0\0".into(), body: "\0".into() };
+        let id = self.send_request(call, &mut head, &"Meta::health".into(), &mut args, deadline);
         self.outbound.entry(id).and_modify(|probe| probe.purpose = Purpose::Probe);
         id
     }
@@ -260,12 +262,13 @@ impl Connection {
     pub fn send_response(
         &mut self,
         stream: u32,
-        scheme: Scheme,
-        response: Response,
+        scheme: &Scheme,
+        response: &mut Response,
         deadline: Instant,
     ) {
         let Some(inbound) = self.take_inbound(stream) else { return };
-        let message = inbound.answer(stream, self.abilities, scheme, response, deadline);
+        let message =
+            inbound.answer(stream, self.abilities, scheme.clone(), mem::take(response), deadline);
         self.sender.push_message(message);
     }
 
@@ -273,12 +276,13 @@ impl Connection {
     pub fn open_response(
         &mut self,
         stream: u32,
-        scheme: Scheme,
+        scheme: &Scheme,
         response: Response,
         deadline: Instant,
     ) {
         let Some(inbound) = self.inbound.get_mut(&stream) else { return };
-        let mut message = inbound.answer(stream, self.abilities, scheme, response, deadline);
+        let mut message =
+            inbound.answer(stream, self.abilities, scheme.clone(), response, deadline);
         (message.open, message.flagged) = (true, inbound.flagged);
         inbound.response = Some(self.sender.push_message(message));
     }

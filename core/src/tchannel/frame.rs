@@ -8,6 +8,7 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use super::deframer::RawFrame;
 use super::fields::{Fields, Malformed, lossy, put, put_text2};
 use super::{Checksum, Init, headers};
+use crate::payload::Gather;
 use crate::{Error, ErrorCode, Name, Payload, RequestHead, ResponseHead, Scheme, Tracing};
 
 /// The size of a frame's header.
@@ -100,6 +101,17 @@ pub struct Fragment {
     pub value: u32,
     /// The chunks, each after its two-byte length. Each but the first starts the next argument.
     pub chunks: Payload,
+}
+
+impl Fragment {
+    /// Makes a relayed frame fit to be kept without its read buffer, and to be sent to tchannel-go,
+    /// which needs a chunk in every frame.
+    #[inline]
+    pub(crate) fn detached(self) -> Self {
+        let chunks =
+            if self.chunks.is_empty() { "\0\0".into() } else { Gather::detach(self.chunks) };
+        Self { chunks, ..self }
+    }
 }
 
 impl Frame {

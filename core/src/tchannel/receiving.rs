@@ -275,11 +275,17 @@ impl Connection {
 
     /// Ends the connection over the peer's fault, and tells it why.
     #[cold]
-    pub(crate) fn break_off(&mut self, fault: impl Display) -> Incoming {
+    fn break_off(&mut self, fault: impl Display) -> Incoming {
+        Incoming::Broken(self.break_off_with(fault))
+    }
+
+    /// As [`Self::break_off`], and returns the error.
+    pub(crate) fn break_off_with(&mut self, fault: impl Display) -> Error {
         let error = ErrorCode::Protocol.with(fault);
-        let broken = self.stop(error.clone());
-        self.sender.push_control(NO_ID, &Control::Error { error, tracing: Tracing::default() });
-        broken
+        self.stop(error.clone());
+        let frame = Control::Error { error: error.clone(), tracing: Tracing::default() };
+        self.sender.push_control(NO_ID, &frame);
+        error
     }
 
     fn stop(&mut self, error: Error) -> Incoming {

@@ -11,7 +11,7 @@ use super::tracer::IdText;
 use super::{Handle, Kind, Layer, Opening, SpanContext, Tracer};
 use crate::scheme::http::RequestHead;
 use crate::tchannel::parts_of_header;
-use crate::{Args, Name, Peer, Scheme};
+use crate::{Args, Name, Scheme};
 
 /// The transport header for each of [`NAMES`]. A key holds 16 bytes, with its part's number.
 const KEYS: [&str; 6] = ["sw8", "sw6", "sw8-x", "sw8-c", "traceparent", "tracestate"];
@@ -34,7 +34,16 @@ pub(crate) struct Message<'a> {
     pub args: &'a mut Args,
 }
 
-/// What a channel uses again for each message.
+/// The peer that a call goes to.
+#[derive(Clone, Copy)]
+pub(crate) struct Destination<'a> {
+    /// Its `host:port`.
+    pub address: &'a str,
+    /// Its protocol limits the number and the length of transport headers.
+    pub limits_headers: bool,
+}
+
+/// Buffers that a channel reuses for each message.
 #[derive(Debug)]
 pub(crate) struct Scratch {
     reader: Reader,
@@ -105,11 +114,11 @@ impl<'m> Message<'m> {
         tracer: Option<&Tracer>,
         now: Instant,
         parent: &SpanContext,
-        peer: &str,
+        peer: Destination<'_>,
         Scratch { reader, bytes }: &mut Scratch,
     ) -> Handle {
         let name = self.name();
-        let opening = self.opening(Kind::Exit, &name, Peer::address_in(peer));
+        let opening = self.opening(Kind::Exit, &name, peer.address);
         // Another tracer in this program may have put headers of its own on the call.
         let own = (!self.is_bare()).then(|| {
             self.with_own(|values| View::of_headers(values, reader, |view, _| view.encode()))
@@ -126,7 +135,7 @@ impl<'m> Message<'m> {
         if self.head.scheme == Scheme::HTTP {
             self.add_to_http(&view.headers(tracer));
         }
-        if self.head.transport.0.len() <= MAX_OTHER_HEADERS || !Peer::is_tchannel(peer) {
+        if self.head.transport.0.len() <= MAX_OTHER_HEADERS || !peer.limits_headers {
             view.write_sw8(tracer, bytes);
             self.head.sw8 = (!bytes.is_empty()).then(|| crate::baggage::take_shared(bytes));
             view.headers_but_sw8(tracer).inspect(|values| self.add(values, peer));
@@ -200,10 +209,10 @@ impl<'m> Message<'m> {
         self.args.headers = encoded.unwrap_or(bytes).into();
     }
 
-    fn add(&mut self, values: &Values<'_>, peer: &str) {
+    fn add(&mut self, values: &Values<'_>, peer: Destination<'_>) {
         let headers = &mut self.head.transport.0;
         for (at, value) in given(values) {
-            if Peer::is_tchannel(peer) {
+            if peer.limits_headers {
                 // Every value is ASCII.
                 let parts = parts_of_header(KEYS[at], value.as_bytes());
                 headers.extend(parts.map(|(key, part)| (key, crate::tchannel::lossy(part))));

@@ -134,9 +134,9 @@ impl Connection {
     pub fn send_request(
         &mut self,
         call: CallId,
-        head: RequestHead,
-        endpoint: Name,
-        args: Args,
+        head: &RequestHead,
+        endpoint: &str,
+        args: &mut Args,
         time_left: Duration,
     ) -> Result<u32, Error> {
         let mut dialect = self.dialect.unwrap_or_default();
@@ -144,10 +144,11 @@ impl Connection {
         if head.scheme == Scheme::PROTOBUF {
             (dialect.encoding, dialect.framed) = (Encoding::Protobuf, true);
         }
+        let args = std::mem::take(args);
         let (stream, headers) = (self.next_id(), args.headers.into_bytes());
-        let (idl_service, method) = endpoint.rsplit_once("::").unwrap_or(("", &endpoint));
+        let (idl_service, method) = endpoint.rsplit_once("::").unwrap_or(("", endpoint));
         let keys = RequestKeys {
-            head: &head,
+            head,
             origin: &self.origin,
             idl_service,
             method,
@@ -183,8 +184,8 @@ impl Connection {
     ) -> Result<u32, Error> {
         let (service, scheme) = ("tchannel".into(), Scheme::THRIFT);
         let head = RequestHead { service, scheme, caller, ..RequestHead::default() };
-        let args = Args { body: "\0".into(), ..Args::default() };
-        let stream = self.send_request(call, head, "Meta::health".into(), args, time_left)?;
+        let mut args = Args { body: "\0".into(), ..Args::default() };
+        let stream = self.send_request(call, &head, "Meta::health", &mut args, time_left)?;
         self.outbound.entry(stream).and_modify(|probe| probe.purpose = Purpose::Probe);
         Ok(stream)
     }

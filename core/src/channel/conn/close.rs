@@ -1,0 +1,261 @@
+//! How a connection ends: at once when it has failed, and otherwise with a lingering close, after
+//! it has been idle or when the channel drains.
+
+use std::time::{Duration, Instant};
+
+use super::Connections;
+use super::link::{IdlePolicy, Link, Phase, Side};
+use super::pool::{Lane, Pool};
+use super::wire::Wire;
+use crate::channel::context::{Context, LostConnection, Work};
+use crate::channel::event::{ConnectionId, Event, Level};
+use crate::channel::timers::{ConnectionTimer, Timers};
+use crate::{Error, ErrorCode, Name};
+
+/// How long a closing connection waits for the peer to hang up. Closing a socket that has unread
+/// input resets it, and the peer may then lose our last frames.
+const LINGER: Duration = Duration::from_secs(1);
+/// A peer's kernel takes this much whether or not its program reads.
+const SURELY_DELIVERED: usize = 64 * 1024;
+
+impl Link {
+    /// A connection that is unwanted stays so.
+    #[inline]
+    pub(super) fn set_idle_policy(&mut self, policy: IdlePolicy) {
+        if self.idle != IdlePolicy::Unwanted {
+            self.idle = policy;
+        }
+    }
+
+    /// Closes the connection at the first time from `due` on that nothing runs on it.
+    pub(super) fn close_when_idle(&mut self, timers: &mut Timers, due: Instant) {
+        self.idle = IdlePolicy::Unwanted;
+        self.set_timer(timers, ConnectionTimer::Idle, Some(due));
+    }
+
+    fn start_linger_timer(&mut self, timers: &mut Timers, now: Instant) {
+        self.set_timer(timers, ConnectionTimer::Phase, Some(now + LINGER));
+    }
+}
+
+impl Connections {
+    /// Fails all that runs on the connection, and closes it without writing any more.
+    pub fn abort(&mut self, cx: &mut Context, id: ConnectionId, level: Level, cause: Error) {
+        self.fail(cx, id, level, cause);
+        cx.work.push_back(Work::CloseConnection(id));
+    }
+
+    /// The peer has broken the protocol. What the wire still has to write tells it why.
+    pub fn on_broken(&mut self, cx: &mut Context, now: Instant, id: ConnectionId, cause: Error) {
+        if let Some(link) = self.fail(cx, id, Level::Warn, cause) {
+            link.owes_output = true;
+            link.start_linger_timer(&mut cx.timers, now);
+        }
+    }
+
+    /// Closes a connection once it has written what it holds, such as a cancel frame.
+    pub(super) fn retire(&mut self, cx: &mut Context, now: Instant, id: ConnectionId, why: &str) {
+        if let Some(link) = self.fail(cx, id, Level::Debug, ErrorCode::Network.with(why)) {
+            link.start_linger_timer(&mut cx.timers, now);
+        }
+    }
+
+    pub(super) fn on_handshake_timeout(&mut self, cx: &mut Context, id: ConnectionId) {
+        let connected = self.links.get(id).is_some_and(|link| link.wire.is_some());
+        let step = if connected { "no handshake" } else { "no connection" };
+        let limit = cx.config.handshake_timeout;
+        let why = format_args!("{step} within handshake_timeout ({limit:?})");
+        self.abort(cx, id, Level::Warn, ErrorCode::Network.with(why));
+    }
+
+    /// Stops the connection from taking calls, and reports all that runs on it as lost.
+    fn fail(
+        &mut self,
+        cx: &mut Context,
+        id: ConnectionId,
+        level: Level,
+        cause: Error,
+    ) -> Option<&mut Link> {
+        let link = self.links.get(id)?;
+        let (peer, dial_failed) = (&link.peer, link.phase == Phase::Opening && link.is_dialed());
+        let error = cause.code().with(match dial_failed {
+            true => format!("cannot connect to {peer}: {cause}"),
+            false => format!("the connection with {peer} ended: {cause}"),
+        });
+        if matches!(link.phase, Phase::Opening | Phase::Open) {
+            cx.log(level, &error);
+        }
+        // A peer that drains has stopped listening, and would have declined the unsent calls.
+        let unsent_error = match self.is_draining(peer) {
+            true => ErrorCode::Declined.with(format_args!("{peer} is draining")),
+            false => error.clone(),
+        };
+        let calls = link.wire.as_ref().map(Wire::calls).unwrap_or_default();
+        cx.work.push_back(Work::ConnectionLost(Box::new(LostConnection {
+            id,
+            peer: link.alias().unwrap_or(peer).clone(),
+            was_open: link.phase == Phase::Open,
+            peer_is_down: dial_failed || !calls.is_empty(),
+            unsent_calls: (link.pending.calls.iter().copied().collect(), unsent_error),
+            calls,
+            requests: link.wire.as_ref().map(Wire::requests).unwrap_or_default(),
+            error,
+        })));
+        let link = self.links.get_mut(id)?;
+        link.phase = Phase::Flushing;
+        Some(link)
+    }
+
+    fn is_draining(&self, peer: &Name) -> bool {
+        let mut shared = self.index.get(peer).iter().filter_map(|id| self.links.get(*id));
+        shared.any(|link| link.peer_draining)
+            || self.pools.of_peer(peer, &[Lane::Calls, Lane::Streams]).any(|pool| pool.draining)
+    }
+
+    /// Forgets a connection on which nothing runs, and has the driver close it.
+    pub fn close(&mut self, cx: &mut Context, id: ConnectionId) {
+        use ConnectionTimer::*;
+        let Some(link) = self.links.get_mut(id) else { return };
+        for timer in [Phase, Responses, Stall, Idle] {
+            link.set_timer(&mut cx.timers, timer, None);
+        }
+        cx.memory.release(&mut link.partial_message, None);
+        for address in link.alias().into_iter().chain([&link.peer]) {
+            self.index.remove(address, id);
+        }
+        if let Some(pool) = link.lane().and_then(|lane| self.pools.find(&link.peer, lane)) {
+            self.pools.get_mut(pool).into_iter().for_each(|pool| pool.remove_connection(id));
+            self.pools.remove_if_unused(pool);
+        }
+        let sources = link.flow.take_relay_sources();
+        self.links.remove(id);
+        self.resume_relay_sources(sources);
+        cx.events.push_back(Event::Close(id));
+    }
+
+    /// A closing connection has written all that it had.
+    pub(super) fn on_flushed(&mut self, cx: &mut Context, now: Instant, id: ConnectionId) {
+        let Some(link) = self.links.get_mut(id).filter(|link| link.owes_output) else {
+            return self.close(cx, id);
+        };
+        link.phase = Phase::Lingering;
+        if link.wire.as_ref().is_some_and(Wire::may_shut_down) {
+            cx.events.push_back(Event::Shutdown(id));
+        }
+        link.start_linger_timer(&mut cx.timers, now);
+    }
+
+    /// The peer has not hung up. If it may still be reading long answers while the channel closes,
+    /// it has until `flush_limit`.
+    pub(super) fn end_linger(
+        &mut self,
+        cx: &mut Context,
+        now: Instant,
+        id: ConnectionId,
+        flush_limit: Option<Instant>,
+    ) {
+        let Some(link) = self.links.get_mut(id) else { return };
+        let may_be_reading = link.output.recent_bytes > SURELY_DELIVERED
+            && now < link.output.last_written + cx.config.drain_timeout;
+        let Some(limit) = flush_limit.filter(|limit| now < *limit && may_be_reading) else {
+            return self.close(cx, id);
+        };
+        if !link.wire.as_ref().is_some_and(Wire::may_shut_down) {
+            cx.events.push_back(Event::Shutdown(id));
+        }
+        link.set_timer(&mut cx.timers, ConnectionTimer::Phase, Some(limit));
+    }
+
+    pub(super) fn on_idle_timer(&mut self, cx: &mut Context, now: Instant, id: ConnectionId) {
+        let Some(link) = self.links.get_mut(id) else { return };
+        let (open, timeout) = (link.phase == Phase::Open, cx.config.pool_idle_timeout);
+        let next_check = match link.idle {
+            IdlePolicy::Keep => return,
+            IdlePolicy::Unwanted if open && link.call_count() + link.request_count() == 0 => {
+                return self.retire(cx, now, id, "it is no longer needed");
+            }
+            IdlePolicy::Unwanted => now + LINGER,
+            IdlePolicy::Pooled(_) if link.request_count() > 0 => now + timeout,
+            IdlePolicy::Pooled(since) if now < since + timeout => since + timeout,
+            IdlePolicy::Pooled(_) if open => {
+                return self.retire(cx, now, id, "it was idle for pool_idle_timeout");
+            }
+            IdlePolicy::Pooled(_) => return,
+        };
+        link.set_timer(&mut cx.timers, ConnectionTimer::Idle, Some(next_check));
+    }
+
+    /// Closes a multiplexed connection to a Thrift server that drains, once it has no calls.
+    pub(super) fn leave_draining_peer(&mut self, cx: &mut Context, now: Instant, id: ConnectionId) {
+        let is_done = |link: &Link| {
+            link.dialect().is_some() && link.phase == Phase::Open && link.call_count() == 0
+        };
+        if self.links.get(id).is_some_and(is_done) {
+            self.retire(cx, now, id, "the peer is draining");
+        }
+    }
+
+    /// Closes every connection that we dialed to `peer`, each as soon as nothing runs on it.
+    pub fn close_peer_when_idle(&mut self, cx: &mut Context, peer: &Name) {
+        let pooled = self.pools.of_peer(peer, &Lane::ALL).flat_map(Pool::connections);
+        for id in self.index.get(peer).iter().copied().chain(pooled) {
+            if let Some(link) = self.links.get_mut(id).filter(|link| link.is_dialed()) {
+                link.close_when_idle(&mut cx.timers, link.keepalive.last_heard());
+            }
+        }
+    }
+
+    /// Stops using the connections that were dialed before the channel listened, since a router
+    /// takes an advertiser's address from the handshake.
+    pub fn retire_dialed_before_listening(&mut self, cx: &mut Context) {
+        let anonymous =
+            |link: &Link| matches!(link.side, Side::Dialed { before_listening: true, .. });
+        for id in self.links.ids_where(anonymous) {
+            if let Some(link) = self.links.get_mut(id) {
+                self.index.remove(&link.peer, id);
+                link.close_when_idle(&mut cx.timers, link.keepalive.last_heard());
+            }
+        }
+    }
+
+    /// Tells peers that new calls will be declined. Returns when a caller was last heard from.
+    pub fn announce_drain(&mut self, cx: &Context) -> Option<Instant> {
+        let mut last_heard = None;
+        for id in self.links.ids_where(|_| true) {
+            let Some(link) = self.links.get_mut(id) else { continue };
+            link.keepalive.clear_suspicion();
+            last_heard = last_heard.max(link.owes_output.then(|| link.keepalive.last_heard()));
+            // Peers call a listening channel over the connections that it dialed, too.
+            let dialed = link.is_dialed();
+            if let Some(wire) = link.wire.as_mut().filter(|_| !dialed || cx.listening.is_some()) {
+                wire.announce_drain(dialed);
+            }
+        }
+        last_heard
+    }
+
+    /// Starts to close every connection of a channel on which nothing runs any more.
+    pub fn flush_all(&mut self, cx: &mut Context) {
+        for id in self.links.ids_where(|link| matches!(link.phase, Phase::Opening | Phase::Open)) {
+            match self.links.get_mut(id) {
+                Some(link) if link.phase == Phase::Open && link.owes_output => {
+                    link.phase = Phase::Flushing;
+                    link.set_timer(&mut cx.timers, ConnectionTimer::Phase, None);
+                }
+                // With no answer to deliver there is nothing to wait for: closing cancels, too.
+                _ => self.close(cx, id),
+            }
+        }
+    }
+
+    /// Gives every connection one last linger time to close in.
+    pub fn hurry_closing(&mut self, cx: &mut Context, now: Instant) {
+        let slow =
+            |link: &Link| link.due(ConnectionTimer::Phase).is_none_or(|due| now + LINGER < due);
+        for id in self.links.ids_where(slow) {
+            if let Some(link) = self.links.get_mut(id) {
+                link.start_linger_timer(&mut cx.timers, now);
+            }
+        }
+    }
+}

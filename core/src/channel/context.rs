@@ -1,0 +1,128 @@
+//! What every part of the channel may use, and the queue through which a lower part tells a higher
+//! one that something has happened.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::fmt::Display;
+use std::hash::BuildHasher;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use foldhash::quality::FixedState;
+
+use super::event::{ConnectionId, Event, Level};
+use super::memory::MemoryBudget;
+use super::slab::PoolId;
+use super::spans::Spans;
+use super::timers::Timers;
+use crate::stats::Stats;
+use crate::text::printable;
+use crate::{CallId, Config, Error, Name, RequestId, Response};
+
+/// Something that one part has done and another must act on. The channel works the queue off
+/// before it takes the next message, timer or command.
+#[derive(Debug)]
+pub enum Work {
+    /// A connection has opened, and these calls waited for it.
+    ConnectionReady(BTreeSet<CallId>),
+    /// A connection takes no more calls, and what ran on it must fail.
+    ConnectionLost(Box<LostConnection>),
+    /// A lost connection is to be closed without writing what it holds.
+    CloseConnection(ConnectionId),
+    /// A pool has room for a call that waits.
+    PoolHasRoom(PoolId),
+    /// A connection is to be pinged, with this timeout.
+    SendKeepalive(ConnectionId, Duration),
+    /// A connection holds too many unread chunks.
+    ReadersBehind(Box<ReadersBehind>),
+    /// These one-way calls have been written.
+    OnewaysWritten(Vec<CallId>),
+    /// This peer has announced that it drains.
+    PeerDraining(Name),
+    /// No service lists this peer any more.
+    PeerRemoved(Name),
+    /// A service's peers are known or have changed, and these calls waited for that.
+    PeersResolved(BTreeSet<CallId>),
+    /// The backup request of this call has ended.
+    BackupEnded(CallId, Result<Response, Error>),
+    /// A request was cancelled, so the calls made on its behalf must end too.
+    RequestAborted(RequestId, Error),
+    /// A router's request has ended; with the error if it was cancelled.
+    RelayedRequestEnded(RequestId, Option<Error>),
+    /// The call that forwards a router's request has ended.
+    RelayedCallEnded(RequestId, Result<Response, Error>),
+}
+
+#[derive(Debug)]
+pub struct LostConnection {
+    pub id: ConnectionId,
+    /// The address under which services list its peer.
+    pub peer: Name,
+    /// It had completed its handshake.
+    pub was_open: bool,
+    /// The loss shows that the peer is down: a dial failed, or calls were running.
+    pub peer_is_down: bool,
+    /// Calls that waited for the handshake, and their error.
+    pub unsent_calls: (Vec<CallId>, Error),
+    pub calls: Vec<CallId>,
+    pub requests: Vec<RequestId>,
+    pub error: Error,
+}
+
+#[derive(Debug)]
+pub struct ReadersBehind {
+    pub connection: ConnectionId,
+    /// The streams that hold up other calls if their readers have stalled.
+    pub calls: Vec<CallId>,
+    pub requests: Vec<RequestId>,
+    /// The peer is to be pinged if reading stays paused.
+    pub ping: bool,
+}
+
+#[derive(Debug)]
+pub struct Context {
+    pub config: Config,
+    pub timers: Timers,
+    pub events: VecDeque<Event>,
+    pub work: VecDeque<Work>,
+    pub stats: Stats,
+    pub spans: Spans,
+    pub memory: MemoryBudget,
+    /// Where the driver listens.
+    pub listening: Option<SocketAddr>,
+    /// The drain has begun, or is over.
+    pub closing: bool,
+}
+
+impl Context {
+    pub fn new(config: Config) -> Self {
+        Self {
+            timers: Timers::default(),
+            events: VecDeque::new(),
+            work: VecDeque::new(),
+            stats: Stats::new(config.seed, config.max_metric_series),
+            spans: Spans::new(&config),
+            memory: MemoryBudget::new(&config),
+            listening: None,
+            closing: false,
+            config,
+        }
+    }
+
+    pub fn log(&mut self, level: Level, line: impl Display) {
+        self.events.push_back(Event::Log(level, printable(&line.to_string()).into_owned()));
+    }
+
+    /// Logs what the trace reporter's thread has left for a channel to say.
+    #[inline]
+    pub fn log_tracer_warnings(&mut self) {
+        while let Some(line) = self.spans.take_warning() {
+            self.log(Level::Warn, line);
+        }
+    }
+
+    /// A number from 0 to 1 that differs for each channel and moment.
+    pub fn jitter(&self, now: Instant) -> f64 {
+        let random = FixedState::with_seed(self.config.seed).hash_one(now) as u32;
+        f64::from(random) / f64::from(u32::MAX)
+    }
+}

@@ -1,0 +1,174 @@
+//! The work loop: gives each message, timer and piece of queued work to the part that owns it.
+
+use std::mem;
+use std::time::Instant;
+
+use super::Channel;
+use super::context::Work;
+use super::event::ConnectionId;
+use super::relay::{Ends, Relay};
+use super::server::{Source, log_dropped};
+use super::timers::Timer;
+use crate::{ErrorCode, Incoming};
+
+impl Channel {
+    /// Every public method that changes anything ends with this.
+    #[inline]
+    pub(super) fn settle(&mut self, now: Instant) {
+        self.run_work(now);
+        self.deps.conns.update_io_interest(&mut self.deps.cx);
+    }
+
+    /// Works the queue off, including the work that this adds to it.
+    #[inline]
+    pub(super) fn run_work(&mut self, now: Instant) {
+        while !self.deps.cx.work.is_empty() {
+            self.run_next_work(now);
+        }
+    }
+
+    #[inline]
+    fn relay(&mut self) -> (&mut Relay, Ends<'_>) {
+        let Self { deps, client, server, relay, .. } = self;
+        (relay, Ends { deps, client, server })
+    }
+
+    #[inline(never)]
+    fn run_next_work(&mut self, now: Instant) {
+        let Self { deps, client, server, relay, .. } = self;
+        let Some(work) = deps.cx.work.pop_front() else { return };
+        match work {
+            Work::ConnectionReady(calls) => {
+                calls.into_iter().for_each(|id| client.on_connection_ready(deps, now, id))
+            }
+            Work::ConnectionLost(lost) => {
+                deps.services.on_connection_lost(&mut deps.cx, now, &lost);
+                client.on_connection_lost(deps, now, &lost);
+                server.on_connection_lost(deps, now, &lost);
+            }
+            Work::CloseConnection(id) => deps.conns.close(&mut deps.cx, id),
+            Work::PoolHasRoom(pool) => client.on_pool_has_room(deps, now, pool),
+            Work::SendKeepalive(id, timeout) => client.send_keepalive(deps, now, id, timeout),
+            Work::ReadersBehind(behind) => {
+                behind.calls.iter().for_each(|id| client.abort_if_stalled(deps, now, *id));
+                behind.requests.iter().for_each(|id| server.abort_if_stalled(deps, now, *id));
+                deps.conns.resume_stall_watch(&mut deps.cx, now, &behind);
+            }
+            Work::OnewaysWritten(calls) => client.on_oneways_written(deps, now, calls),
+            Work::PeerDraining(peer) => {
+                deps.services.discovery.eject_everywhere(&deps.cx, now, &peer)
+            }
+            Work::PeerRemoved(peer) => deps.conns.close_peer_when_idle(&mut deps.cx, &peer),
+            Work::PeersResolved(calls) => {
+                calls.into_iter().for_each(|id| client.resume(deps, now, id))
+            }
+            Work::BackupEnded(primary, outcome) => {
+                client.on_backup_ended(deps, now, primary, outcome)
+            }
+            Work::RequestAborted(id, cause) => client.abort_children(deps, now, id, &cause),
+            Work::RelayedRequestEnded(id, aborted) => {
+                relay.on_request_ended(&mut Ends { deps, client, server }, now, id, aborted)
+            }
+            Work::RelayedCallEnded(id, outcome) => {
+                relay.on_call_ended(&mut Ends { deps, client, server }, now, id, outcome)
+            }
+        }
+    }
+
+    /// Acts on what the peer of `connection` has said. The contents of `incoming` may be taken.
+    #[inline]
+    pub(super) fn on_incoming(
+        &mut self,
+        now: Instant,
+        connection: ConnectionId,
+        incoming: &mut Incoming,
+    ) {
+        let Self { deps, client, server, relay, .. } = self;
+        match incoming {
+            Incoming::Request { stream, head, part, .. } => {
+                let source = Source { connection, stream: *stream };
+                if deps.cx.config.relays && relay.forwards(deps, source, head, part) {
+                    relay.on_request(&mut Ends { deps, client, server }, now, source, head, part);
+                } else {
+                    server.on_request(deps, now, source, head, part);
+                }
+            }
+            Incoming::Response(id, head, part) => match part.frame.take() {
+                None => client.on_response(deps, now, *id, head, part),
+                Some(frame) => {
+                    let (ends, head) = (&mut Ends { deps, client, server }, Some(mem::take(head)));
+                    relay.on_response_frame(ends, now, (connection, *id), head, *frame);
+                }
+            },
+            other => {
+                self.on_other_incoming(now, connection, mem::replace(other, Incoming::Closing))
+            }
+        }
+    }
+
+    /// The same for all but the first part of a request or a response.
+    #[inline(never)]
+    fn on_other_incoming(&mut self, now: Instant, connection: ConnectionId, incoming: Incoming) {
+        let (relay, mut ends) = self.relay();
+        let Ends { deps, client, server } = &mut ends;
+        match incoming {
+            Incoming::Request { .. } | Incoming::Response(..) => {}
+            Incoming::RequestPart(id, mut part) => match part.frame.take() {
+                None => server.on_request_part(deps, now, id, part),
+                Some(frame) => relay.on_request_frame(&mut ends, now, id, *frame),
+            },
+            Incoming::ResponsePart(id, mut part) => match part.frame.take() {
+                None => client.on_response_part(deps, now, id, part),
+                Some(frame) => {
+                    relay.on_response_frame(&mut ends, now, (connection, id), None, *frame)
+                }
+            },
+            Incoming::RequestEnded(id, error) => server.abort(deps, now, id, error),
+            Incoming::Claim(tracing, ttl) => server.on_claim(deps, now, tracing, ttl),
+            Incoming::Dropped(error) => log_dropped(&mut deps.cx, &error),
+            Incoming::CallFailed(id, error) => client.on_call_failed(deps, now, id, error),
+            Incoming::ApplicationError(id, args) => {
+                client.on_application_error(deps, now, id, args)
+            }
+            Incoming::Ready { listens_on } => {
+                deps.conns.on_ready(&mut deps.cx, now, connection, listens_on)
+            }
+            Incoming::Draining => deps.conns.on_goodbye(&mut deps.cx, now, connection, true),
+            Incoming::Closing => deps.conns.on_goodbye(&mut deps.cx, now, connection, false),
+            Incoming::Broken(error) => deps.conns.on_broken(&mut deps.cx, now, connection, error),
+        }
+    }
+
+    pub(super) fn on_timer(&mut self, now: Instant, due: Instant, timer: Timer) {
+        let Self { deps, client, server, drain, .. } = self;
+        match timer {
+            Timer::Request(id) => server.expire(deps, now, id),
+            Timer::Call(id) => client.expire(deps, now, id),
+            Timer::Backup(id) => client.send_backup(deps, now, id),
+            Timer::Advertise => client.renew_advertisements(deps, now),
+            Timer::Lookup(id) => deps.services.discovery.on_timer(&mut deps.cx, now, id),
+            Timer::Connection(timer, id) => {
+                deps.conns.on_timer(&mut deps.cx, now, due, (timer, id), drain.flush_limit())
+            }
+            Timer::DrainNotice => drain.end_notice(&mut deps.cx),
+            Timer::Drain => self.cut_drain_short(now),
+        }
+    }
+
+    pub(super) fn advance_drain(&mut self) {
+        self.drain.advance(&mut self.deps, self.client.is_empty() && self.server.is_empty());
+        self.deps.conns.update_io_interest(&mut self.deps.cx);
+    }
+
+    /// The drain's time is up.
+    fn cut_drain_short(&mut self, now: Instant) {
+        let error = ErrorCode::Cancelled.with("the channel closed before the call finished");
+        self.server.abort_all(&mut self.deps, now, &error);
+        self.run_work(now);
+        self.client.abort_all(&mut self.deps, now, &error);
+        self.run_work(now);
+        self.drain.end_notice(&mut self.deps.cx);
+        self.advance_drain();
+        self.deps.conns.hurry_closing(&mut self.deps.cx, now);
+    }
+}

@@ -1,0 +1,333 @@
+//! Brings a request from its first frame to its handler: admits it, gathers or streams its parts,
+//! and finds the handler.
+
+use std::mem;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::Server;
+use super::admission::{self, Conditions};
+use super::meta::{self, Method};
+use super::request::{Arrival, Inbound, Route, State};
+use super::respond::log_dropped;
+use crate::channel::deps::Deps;
+use crate::channel::event::{ConnectionId, Event};
+use crate::channel::routing::{ResolvedRoute, RoutingHeaders};
+use crate::channel::stream::{Assembly, StreamReceiver, check_size, stall_error};
+use crate::channel::timers::Timer;
+use crate::scheme::Role;
+use crate::stats::{Direction, Meter};
+use crate::tchannel::lossy;
+use crate::trace::Handle;
+use crate::{Args, Baggage, ErrorCode, Name, Part, Payload, Request, RequestHead, RequestId};
+
+/// Where a request has come from.
+#[derive(Clone, Copy)]
+pub struct Source {
+    pub connection: ConnectionId,
+    /// The connection's number for the request.
+    pub stream: u32,
+}
+
+impl Server {
+    /// A request for one of our handlers begins with `part`. The contents of both may be taken.
+    #[inline]
+    pub fn on_request(
+        &mut self,
+        deps: &mut Deps,
+        now: Instant,
+        source: Source,
+        head: &mut RequestHead,
+        part: &mut Part,
+    ) {
+        let wire = deps.conns.link(source.connection).and_then(|link| link.wire());
+        if wire.is_some_and(|wire| !wire.capabilities().names_routes) {
+            self.handlers.complete_route(head, &mut part.endpoint);
+        }
+        let Some(id) = self.admit(deps, now, source, head, part) else { return };
+        if part.last {
+            self.dispatch(deps, now, id, head, part, true);
+        } else {
+            self.start_gathering(deps, now, id, mem::take(head), mem::take(part));
+        }
+    }
+
+    /// Makes the record of a new request, or refuses the request.
+    #[inline]
+    pub fn admit(
+        &mut self,
+        Deps { cx, conns, .. }: &mut Deps,
+        now: Instant,
+        Source { connection, stream }: Source,
+        head: &RequestHead,
+        part: &Part,
+    ) -> Option<RequestId> {
+        let link = conns.link_mut(connection)?;
+        link.begin_request(head.streaming);
+        let wire = link.wire_mut()?;
+        let conditions = Conditions {
+            closing: cx.closing,
+            requests: wire.request_count(),
+            calls: wire.call_count(),
+            unsent_responses: wire.backlog().responses,
+        };
+        if let Err(refusal) = admission::check(&cx.config, conditions, head, part) {
+            cx.stats.end(now, Meter::unrouted(now), Err(refusal.code()));
+            if head.oneway {
+                log_dropped(cx, &refusal);
+            }
+            wire.send_error(stream, refusal);
+            return None;
+        }
+        let id = self.requests.next_id();
+        let deadline = cx.timers.start(Timer::Request(id), now + head.ttl);
+        let scheme = head.scheme.clone();
+        self.requests.insert_with(|| Inbound {
+            connection,
+            stream,
+            deadline,
+            ttl: head.ttl,
+            streaming_flag: head.streaming,
+            oneway: head.oneway,
+            scheme,
+            tracing: head.tracing,
+            meter: Meter::unrouted(now),
+            span: Handle::default(),
+            claim_peer: None,
+            responding: false,
+            state: State::Admitted,
+        });
+        Some(id)
+    }
+
+    fn start_gathering(
+        &mut self,
+        deps: &mut Deps,
+        now: Instant,
+        id: RequestId,
+        mut head: RequestHead,
+        part: Part,
+    ) {
+        let Some(request) = self.requests.get_mut(id) else { return };
+        // As a slice it would keep its whole read buffer alive, which no limit counts.
+        head.sw8 = head.sw8.map(|sw8| Bytes::copy_from_slice(&sw8));
+        let others = head.transport.iter().map(|(key, value)| key.len() + value.len());
+        let head_len = others.chain(head.sw8.as_ref().map(Bytes::len)).sum();
+        let arrival = Arrival { head, assembly: Assembly::default(), gathers_body: false };
+        request.state = State::Arriving(Box::new(arrival));
+        self.add_part(deps, now, id, part, head_len);
+    }
+
+    pub fn on_request_part(&mut self, deps: &mut Deps, now: Instant, id: RequestId, part: Part) {
+        self.add_part(deps, now, id, part, 0);
+    }
+
+    /// `head_len` bytes of the head are charged with `part`.
+    fn add_part(
+        &mut self,
+        deps: &mut Deps,
+        now: Instant,
+        id: RequestId,
+        mut part: Part,
+        head_len: usize,
+    ) {
+        let Some(request) = self.requests.get_mut(id) else { return };
+        let last = part.last;
+        let (State::Arriving(arrival), Some(link)) =
+            (&mut request.state, deps.conns.link_mut(request.connection))
+        else {
+            return self.on_request_chunk(deps, now, id, part.args.body, last);
+        };
+        let Arrival { head, assembly, gathers_body } = &mut **arrival;
+        let mut first_chunk = None;
+        if part.in_body && !*gathers_body {
+            let (endpoint, mut parsed) = (assembly.endpoint_with(&part), None);
+            let routing = RoutingHeaders::parse_into(&head.transport, &mut parsed);
+            let service = self.handlers.service_for(&head.service, routing);
+            match self.handlers.find(service, &endpoint, &head.scheme) {
+                Ok(handler) if self.handlers.takes_streams(handler) => {
+                    (first_chunk, part.last) = (Some(mem::take(&mut part.args.body)), true);
+                }
+                // Refused at once, since a stream's caller may wait for the answer before it sends more.
+                Err(refusal) if Method::of(&head.scheme, endpoint.as_bytes()).is_none() => {
+                    return self.fail(deps, now, id, refusal);
+                }
+                _ => *gathers_body = true,
+            }
+        }
+        let is_gathered = part.last;
+        if let Err(refusal) = assembly.push(&mut deps.cx, link.accounts(), part, head_len) {
+            self.abort(deps, now, id, refusal);
+        } else if is_gathered {
+            let (mut head, mut whole) =
+                (mem::take(head), assembly.finish(&mut deps.cx.memory, link.accounts()));
+            whole.args.body = first_chunk.unwrap_or(whole.args.body);
+            request.state = State::Admitted;
+            self.dispatch(deps, now, id, &mut head, &mut whole, last);
+        }
+    }
+
+    fn on_request_chunk(
+        &mut self,
+        deps: &mut Deps,
+        now: Instant,
+        id: RequestId,
+        chunk: Payload,
+        last: bool,
+    ) {
+        if let Some(request) = self.requests.get_mut(id)
+            && let Some(link) = deps.conns.link_mut(request.connection)
+            && let Some(receiver) = request.receiver()
+            && let Err(refusal) = receiver.push(&mut deps.cx, now, link, chunk, last)
+        {
+            self.abort(deps, now, id, refusal);
+        } else if last {
+            deps.cx.events.push_back(Event::End(id));
+        }
+    }
+
+    /// The program has taken a chunk of `len` bytes.
+    pub fn taken(&mut self, deps: &mut Deps, now: Instant, id: RequestId, len: usize) {
+        if let Some(request) = self.requests.get_mut(id)
+            && let Some(link) = deps.conns.link_mut(request.connection)
+            && let Some(receiver) = request.receiver()
+        {
+            receiver.taken(&mut deps.cx, now, link, len);
+        }
+    }
+
+    /// Ends a streamed request if its handler has taken none of its chunks for `stall_timeout`.
+    pub fn abort_if_stalled(&mut self, deps: &mut Deps, now: Instant, id: RequestId) {
+        let timeout = deps.cx.config.stall_timeout;
+        let receiver = self.requests.get_mut(id).and_then(Inbound::receiver);
+        if receiver.is_some_and(|receiver| receiver.is_stalled(now, timeout)) {
+            self.abort(deps, now, id, stall_error(timeout));
+        }
+    }
+
+    /// Hands a request to its handler. `part` has the whole endpoint and headers, and all of the body
+    /// if that is the `last` of it.
+    #[inline]
+    fn dispatch(
+        &mut self,
+        deps: &mut Deps,
+        now: Instant,
+        id: RequestId,
+        head: &mut RequestHead,
+        part: &mut Part,
+        last: bool,
+    ) {
+        let mut parsed = None;
+        let routing = RoutingHeaders::parse_into(&head.transport, &mut parsed);
+        let Some(request) = self.requests.get_mut(id) else { return };
+        let Some(link) = deps.conns.link(request.connection) else { return };
+        let remembered = link.last_route().filter(|route| {
+            route.serves(head, routing, &part.endpoint) && route.version == self.handlers.version()
+        });
+        let (handler, streamed, endpoint) = match remembered {
+            Some(route) => {
+                request.meter = route.meter.restarted(now);
+                (route.handler, route.streamed, route.endpoint.clone())
+            }
+            None => match self.resolve(deps, now, id, (head, routing), part) {
+                Some(route) => (route.handler, route.streamed, route.endpoint),
+                None => return,
+            },
+        };
+
+        let args = &mut part.args;
+        let first_chunk = streamed.then(|| mem::take(&mut args.body));
+        let checked = check_size(&deps.cx.config, 0, args.len()).and_then(|()| {
+            head.scheme.read(args, Role::Request).map_err(|why| {
+                ErrorCode::BadRequest.with(format_args!("{}::{endpoint}: {why}", head.service))
+            })
+        });
+        if let Err(refusal) = checked.and_then(|()| self.stake_claim(deps, now, id, head, routing))
+        {
+            return self.fail(deps, now, id, refusal);
+        }
+
+        let Deps { cx, conns, .. } = deps;
+        let (span, baggage) = cx.spans.start_entry(now, head, &endpoint, args);
+        cx.log_tracer_warnings();
+        let Some(request) = self.requests.get_mut(id) else { return };
+        let Some(link) = conns.link(request.connection) else { return };
+        request.span = span;
+        request.state = State::Handling {
+            route: Route { service: head.service.clone(), endpoint: endpoint.clone() },
+            baggage: baggage.clone(),
+            receiver: streamed.then(|| StreamReceiver::new(now, id.into(), &head.scheme)),
+        };
+        let (peer, deadline) = (link.peer().clone(), request.deadline.due().unwrap_or(now));
+        let (head, args) = (mem::take(head), mem::take(args));
+        let request =
+            Request { id, handler, head, endpoint, args, peer, deadline, baggage, streamed };
+        cx.events.push_back(Event::Request(request));
+        if let Some(chunk) = first_chunk {
+            self.on_request_chunk(deps, now, id, chunk, last);
+        }
+    }
+
+    /// Finds a request's handler and counters, and has its connection remember them. Returns none if
+    /// the request has been answered here instead: by `Meta`, or because it has no handler.
+    #[inline(never)]
+    fn resolve(
+        &mut self,
+        deps: &mut Deps,
+        now: Instant,
+        id: RequestId,
+        (head, routing): (&RequestHead, &RoutingHeaders),
+        part: &Part,
+    ) -> Option<ResolvedRoute> {
+        let endpoint = lossy(&part.endpoint.clone().into_bytes());
+        let meta_method = Method::of(&head.scheme, endpoint.as_bytes());
+        if let Some(method) = meta_method
+            && (self.handlers.leaves_to_meta(&head.service, &endpoint)
+                || (deps.cx.closing && meta::asks_about_traffic(&part.args) == Ok(true)))
+        {
+            self.answer_meta(deps, now, id, method, (&head.service, endpoint), &part.args);
+            return None;
+        }
+        let service = self.handlers.service_for(&head.service, routing);
+        let handler = match self.handlers.find(service, &endpoint, &head.scheme) {
+            Ok(handler) => handler,
+            Err(refusal) => {
+                self.fail(deps, now, id, refusal);
+                return None;
+            }
+        };
+        let request = self.requests.get_mut(id)?;
+        request.meter = deps.cx.stats.start(now, Direction::Inbound, service, &endpoint);
+        let route = ResolvedRoute {
+            service: head.service.clone(),
+            endpoint,
+            scheme: head.scheme.clone(),
+            handler,
+            streamed: self.handlers.takes_streams(handler),
+            meter: request.meter,
+            version: self.handlers.version(),
+        };
+        if meta_method.is_none() && routing.delegate.is_none() {
+            deps.conns.link_mut(request.connection)?.remember_route(&route);
+        }
+        Some(route)
+    }
+
+    fn answer_meta(
+        &mut self,
+        deps: &mut Deps,
+        now: Instant,
+        id: RequestId,
+        method: Method,
+        (service, endpoint): (&Name, Name),
+        args: &Args,
+    ) {
+        let Some(request) = self.requests.get_mut(id) else { return };
+        request.meter = deps.cx.stats.start(now, Direction::Inbound, service, &endpoint);
+        let route = Route { service: service.clone(), endpoint };
+        request.state = State::Handling { route, baggage: Baggage::default(), receiver: None };
+        let answer = self.meta.answer(&deps.cx, method, service, args);
+        self.answer(deps, now, id, answer);
+    }
+}

@@ -1,0 +1,99 @@
+//! The record of an inbound request, and its state machine.
+
+use std::time::Duration;
+
+use crate::channel::event::ConnectionId;
+use crate::channel::stream::{Assembly, StreamReceiver};
+use crate::channel::timers::Deadline;
+use crate::stats::Meter;
+use crate::trace::Handle;
+use crate::{Baggage, Error, ErrorCode, Name, RequestHead, Scheme, Tracing};
+
+#[derive(Debug)]
+pub(super) struct Inbound {
+    pub connection: ConnectionId,
+    /// The connection's number for the request.
+    pub stream: u32,
+    /// It is cleared once the response to a request with the streaming flag has begun.
+    pub deadline: Deadline,
+    pub ttl: Duration,
+    pub streaming_flag: bool,
+    pub oneway: bool,
+    pub scheme: Scheme,
+    pub tracing: Tracing,
+    pub meter: Meter,
+    pub span: Handle,
+    /// The server to send a claim to once the request is answered.
+    pub claim_peer: Option<Box<Name>>,
+    /// A response that goes out in pieces has begun.
+    pub responding: bool,
+    pub state: State,
+}
+
+/// ```text
+/// Admitted ─┬──────────────┬─▶ Handling
+///           ├─▶ Arriving ──┘
+///           └─▶ Relayed
+/// ```
+///
+/// A request can end in any state: by its answer, its deadline, or cancellation.
+#[derive(Debug)]
+pub(super) enum State {
+    /// Its first part is being looked at. No request stays so.
+    Admitted,
+    /// Its parts are gathered: all of them, or for a handler of streams, those before the body.
+    Arriving(Box<Arrival>),
+    Handling {
+        route: Route,
+        baggage: Baggage,
+        /// Set if the handler takes streams.
+        receiver: Option<Box<StreamReceiver>>,
+    },
+    /// A router forwards it.
+    Relayed(Route),
+}
+
+#[derive(Debug)]
+pub(super) struct Arrival {
+    pub head: RequestHead,
+    pub assembly: Assembly,
+    /// The handler has been found, and takes the request whole.
+    pub gathers_body: bool,
+}
+
+/// Names a request in messages.
+#[derive(Debug)]
+pub(super) struct Route {
+    pub service: Name,
+    pub endpoint: Name,
+}
+
+impl Inbound {
+    /// Set once a handler or the relay has the request, so that it can be answered.
+    #[inline]
+    pub fn route(&self) -> Option<&Route> {
+        match &self.state {
+            State::Handling { route, .. } | State::Relayed(route) => Some(route),
+            State::Admitted | State::Arriving(_) => None,
+        }
+    }
+
+    /// Whether the request's handler takes streams.
+    #[inline]
+    pub fn is_streamed(&self) -> bool {
+        matches!(self.state, State::Handling { receiver: Some(_), .. })
+    }
+
+    pub fn receiver(&mut self) -> Option<&mut StreamReceiver> {
+        match &mut self.state {
+            State::Handling { receiver, .. } => receiver.as_deref_mut(),
+            _ => None,
+        }
+    }
+
+    pub fn timeout_error(&self) -> Error {
+        let ttl = self.ttl;
+        ErrorCode::Timeout
+            .with(format_args!("the request was not answered within its ttl ({ttl:?})"))
+    }
+}
