@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 
 use crate::thrift::{self, Codec, Protocol, Schema};
-use crate::{Error, ErrorCode, RequestHead};
+use crate::{Error, ErrorCode, TransportHeaders};
 
 /// The service.
 pub const SERVICE: &str = "hyperbahn";
@@ -26,16 +26,21 @@ static IDL: LazyLock<Schema> = LazyLock::new(|| {
     Schema::load("hyperbahn.thrift".as_ref(), &[], &read).expect("hyperbahn.thrift is valid")
 });
 
-/// Whether a router called `name` answers this request itself.
+/// Whether a router called `name` answers a request to `service` itself.
 #[inline]
-pub(crate) fn is_for_router(name: &str, head: &RequestHead) -> bool {
-    is_reserved(name, head.transport.get("rd").unwrap_or(&head.service))
+pub(crate) fn is_for_router(name: &str, service: &[u8], transport: &TransportHeaders) -> bool {
+    let target = transport.get("rd").map_or(service, str::as_bytes);
+    reserved(name).iter().any(|reserved| reserved.as_bytes() == target)
 }
 
 /// Whether a router called `name` serves `service` itself.
 #[inline]
 pub fn is_reserved(name: &str, service: &str) -> bool {
-    [SERVICE, "tchannel", name].contains(&service)
+    reserved(name).contains(&service)
+}
+
+fn reserved(router_name: &str) -> [&str; 3] {
+    [SERVICE, "tchannel", router_name]
 }
 
 /// The body of `ad` and of `unad`.

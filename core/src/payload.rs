@@ -39,6 +39,11 @@ impl Payload {
         iter::once(&self.first).chain(self.rest.iter().flat_map(|rest| &rest.slices))
     }
 
+    #[inline]
+    pub(crate) fn first_slice(&self) -> &Bytes {
+        &self.first
+    }
+
     /// The bytes, if they lie in one slice.
     #[inline]
     pub fn as_contiguous(&self) -> Option<&[u8]> {

@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use arrayvec::ArrayVec;
 use crc_fast::CrcAlgorithm::Crc32Iscsi;
 use crc_fast::Digest;
 
@@ -63,6 +64,25 @@ impl Checksum {
         }
     }
 
+    /// The value of a frame that holds all three arguments.
+    #[inline]
+    pub(super) fn of_message(self, args: [&[u8]; 3]) -> u32 {
+        match args {
+            [[], [], body] => self.update(0, body),
+            _ => self.of_several(args),
+        }
+    }
+
+    fn of_several(self, args: [&[u8]; 3]) -> u32 {
+        // Joining short arguments is quicker than carrying a CRC-32C on from one to the next.
+        let mut joined = ArrayVec::<u8, 1024>::new();
+        if self == Self::Crc32c && args.iter().all(|arg| joined.try_extend_from_slice(arg).is_ok())
+        {
+            return crc_fast::crc32_iscsi(&joined);
+        }
+        args.iter().fold(0, |value, arg| self.update(value, arg))
+    }
+
     /// As [`Self::update`], for a chunk that may lie in several slices.
     #[inline]
     pub(super) fn update_with(self, value: u32, chunk: &Payload) -> u32 {
@@ -94,6 +114,18 @@ mod tests {
     fn crcs_give_their_check_values_across_chunks() {
         for (checksum, check) in [(Checksum::Crc32, 0xcbf4_3926), (Checksum::Crc32c, 0xe306_9283)] {
             assert_eq!(checksum.update(checksum.update(0, b"1234"), b"56789"), check);
+        }
+    }
+
+    #[test]
+    fn a_whole_message_has_the_value_of_its_chunks() {
+        let bytes = [7; 2000];
+        for lens in [[0, 0, 0], [0, 0, 9], [4, 0, 9], [4, 2, 0], [4, 20, 1000], [4, 20, 1001]] {
+            let args = lens.map(|len| &bytes[..len]);
+            for checksum in Checksum::ALL {
+                let chunked = args.iter().fold(0, |value, arg| checksum.update(value, arg));
+                assert_eq!(checksum.of_message(args), chunked, "{checksum:?} {lens:?}");
+            }
         }
     }
 }

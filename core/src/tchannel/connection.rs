@@ -9,8 +9,11 @@ use bytes::BytesMut;
 use super::deframer::Deframer;
 use super::fragmenter::{Fragmenter, Head};
 use super::frame::{Control, NO_ID};
+use super::head::HeadFields;
 use super::init::Abilities;
+use super::queue::Class;
 use super::sender::{Backlog, Sender, Sent, Ticket};
+use super::small::{LastNames, SmallMessage};
 use super::{Checksum, Init, Reassembler};
 use crate::payload::Batch;
 use crate::scheme::{Role, http};
@@ -74,25 +77,34 @@ pub(super) struct Inbound {
 }
 
 impl Inbound {
-    /// `response` in the form that this request's sender reads.
-    #[inline(always)]
-    fn answer(
+    /// A request that has arrived whole.
+    #[inline]
+    pub fn new(id: RequestId, checksum: Checksum, tracing: Tracing, flagged: bool) -> Self {
+        Self { id, checksum, tracing, request: None, flagged, response: None }
+    }
+
+    fn fragmenter(
         &self,
         stream: u32,
-        peer: Abilities,
-        scheme: Scheme,
+        scheme: &Scheme,
         response: Response,
         deadline: Instant,
     ) -> Fragmenter {
-        let Response { failed, mut args, transport } = response;
-        if failed && peer.needs_error_objects && scheme == Scheme::JSON {
-            args.body = scheme::json::error_object(args.body);
-        } else if peer.needs_high_bits_first && scheme == Scheme::HTTP {
-            args.headers = http::high_bits_first(args.headers, Role::of_response(failed));
-        }
+        let Response { failed, args, transport } = response;
         let head =
-            Head::Response(ResponseHead { failed, scheme, transport, tracing: self.tracing });
-        Fragmenter::new(stream, head, args, self.checksum, deadline)
+            ResponseHead { failed, scheme: scheme.clone(), transport, tracing: self.tracing };
+        Fragmenter::new(stream, Head::Response(head), args, self.checksum, deadline)
+    }
+}
+
+/// Brings `response` into the form that this `peer` reads.
+#[inline]
+fn adapt_response(peer: &Abilities, scheme: &Scheme, Response { failed, args, .. }: &mut Response) {
+    if *failed && peer.needs_error_objects && *scheme == Scheme::JSON {
+        args.body = scheme::json::error_object(mem::take(&mut args.body));
+    } else if peer.needs_high_bits_first && *scheme == Scheme::HTTP {
+        args.headers =
+            http::high_bits_first(mem::take(&mut args.headers), Role::of_response(*failed));
     }
 }
 
@@ -109,6 +121,7 @@ pub struct Connection {
     pub(super) outbound: Map<u32, Outbound>,
     pub(super) inbound: Map<u32, Inbound>,
     pub(super) refused: VecDeque<u32>,
+    pub(super) last_names: LastNames,
     /// Set in a router: its own name.
     pub(super) router: Option<Name>,
     /// No call has been given up while frames of it were under way.
@@ -139,6 +152,7 @@ impl Connection {
             outbound: crate::map(config.seed),
             inbound: crate::map(config.seed),
             refused: VecDeque::new(),
+            last_names: LastNames::default(),
             router: config.relays.then(|| config.name.clone()),
             settled: true,
             checksum: config.checksum,
@@ -146,7 +160,8 @@ impl Connection {
         }
     }
 
-    /// Queues a request, and returns its stream. The body of a streaming one is left open.
+    /// Queues a request, and returns its stream. The body of a streaming one is left open. The
+    /// contents of `head` and `args` may be taken.
     pub fn send_request(
         &mut self,
         call: CallId,
@@ -155,19 +170,25 @@ impl Connection {
         args: &mut Args,
         deadline: Instant,
     ) -> u32 {
-        let (head, endpoint, mut args) = (mem::take(head), endpoint.clone(), mem::take(args));
         let (id, tracing) = (self.next_id(), head.tracing);
         let checksum = match self.checksum {
             Checksum::Farmhash if !self.abilities.farmhash => Checksum::Crc32c,
             checksum => checksum,
         };
         if self.abilities.needs_high_bits_first && head.scheme == Scheme::HTTP {
-            args.headers = http::high_bits_first(args.headers, Role::Request);
+            args.headers = http::high_bits_first(mem::take(&mut args.headers), Role::Request);
         }
-        let (open, head) = (head.streaming, Head::Request(head, endpoint));
-        let mut message = Fragmenter::new(id, head, args, checksum, deadline);
-        (message.open, message.flagged) = (open, open && self.abilities.streaming_flag);
-        let ticket = self.sender.push_message(message);
+        let small = SmallMessage::new(HeadFields::of_request(head), endpoint, args, checksum);
+        let ticket = match small.filter(|_| !head.streaming) {
+            Some(message) => self.sender.push_small(id, Class::Request(deadline), &message),
+            None => {
+                let (open, head) =
+                    (head.streaming, Head::Request(mem::take(head), endpoint.clone()));
+                let mut message = Fragmenter::new(id, head, mem::take(args), checksum, deadline);
+                (message.open, message.flagged) = (open, open && self.abilities.streaming_flag);
+                self.sender.push_message(message)
+            }
+        };
         let purpose = Purpose::Call;
         self.outbound.insert(
             id,
@@ -249,8 +270,14 @@ impl Connection {
     #[inline]
     pub(super) fn conclude(&mut self, stream: u32) {
         if let Some(Outbound { ticket, .. }) = self.outbound.remove(&stream) {
-            self.settled &= self.sender.withdraw(ticket) != Sent::Part;
+            self.withdraw_answered(ticket);
         }
+    }
+
+    /// Drops what is unsent of a request that the peer has answered.
+    #[inline]
+    pub(super) fn withdraw_answered(&mut self, ticket: Ticket) {
+        self.settled &= self.sender.withdraw(ticket) != Sent::Part;
     }
 
     /// Whether each of our calls that has ended did so at both ends.
@@ -258,7 +285,8 @@ impl Connection {
         self.settled
     }
 
-    /// Queues the response to the request on `stream`, with the request's checksum type.
+    /// Queues the response to the request on `stream`, with the request's checksum type. The
+    /// contents of `response` may be taken.
     pub fn send_response(
         &mut self,
         stream: u32,
@@ -267,9 +295,18 @@ impl Connection {
         deadline: Instant,
     ) {
         let Some(inbound) = self.take_inbound(stream) else { return };
-        let message =
-            inbound.answer(stream, self.abilities, scheme.clone(), mem::take(response), deadline);
-        self.sender.push_message(message);
+        adapt_response(&self.abilities, scheme, response);
+        let head =
+            HeadFields::of_response(response.failed, scheme, &response.transport, &inbound.tracing);
+        match SmallMessage::new(head, "", &response.args, inbound.checksum) {
+            Some(message) => self.sender.push_small(stream, Class::Response, &message),
+            None => self.sender.push_message(inbound.fragmenter(
+                stream,
+                scheme,
+                mem::take(response),
+                deadline,
+            )),
+        };
     }
 
     /// As [`Self::send_response`], but the body is left open.
@@ -277,12 +314,12 @@ impl Connection {
         &mut self,
         stream: u32,
         scheme: &Scheme,
-        response: Response,
+        mut response: Response,
         deadline: Instant,
     ) {
         let Some(inbound) = self.inbound.get_mut(&stream) else { return };
-        let mut message =
-            inbound.answer(stream, self.abilities, scheme.clone(), response, deadline);
+        adapt_response(&self.abilities, scheme, &mut response);
+        let mut message = inbound.fragmenter(stream, scheme, response, deadline);
         (message.open, message.flagged) = (true, inbound.flagged);
         inbound.response = Some(self.sender.push_message(message));
     }
@@ -368,6 +405,7 @@ impl Connection {
         self.inbound.values().map(|inbound| inbound.id)
     }
 
+    #[inline]
     pub(crate) fn backlog(&self) -> Backlog {
         self.sender.backlog()
     }
@@ -380,9 +418,10 @@ impl Connection {
     }
 
     /// Skips ids in use, the reserved one, and 0, which PyPI `tchannel` takes for "none".
+    #[inline]
     pub(super) fn next_id(&mut self) -> u32 {
         loop {
-            self.last_id = self.last_id % (NO_ID - 1) + 1;
+            self.last_id = if self.last_id == NO_ID - 1 { 1 } else { self.last_id + 1 };
             if !self.outbound.contains_key(&self.last_id) {
                 return self.last_id;
             }

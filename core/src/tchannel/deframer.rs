@@ -36,8 +36,31 @@ impl Deframer {
         self.input.push(bytes);
     }
 
-    /// The next whole frame. After an error the stream has no more frames to find.
+    /// The type, the id and the length of the next frame, if its header starts [`Self::next_slice`].
     #[inline]
+    pub(super) fn peek(&self) -> Option<(Kind, u32, usize)> {
+        let [high, low, kind, _, id @ ..] =
+            *self.input.chunk().first_chunk::<8>().filter(|_| self.header_len == 0)?;
+        Some((
+            Kind::from_wire(kind)?,
+            u32::from_be_bytes(id),
+            u16::from_be_bytes([high, low]).into(),
+        ))
+    }
+
+    /// As much of the unread input as lies in one piece.
+    #[inline]
+    pub(super) fn next_slice(&self) -> &Bytes {
+        self.input.first_slice()
+    }
+
+    /// Drops a frame that was read from [`Self::next_slice`].
+    #[inline]
+    pub(super) fn skip(&mut self, len: usize) {
+        self.input.advance(len);
+    }
+
+    /// The next whole frame. After an error the stream has no more frames to find.
     pub fn next_frame(&mut self) -> Result<Option<RawFrame>, Malformed> {
         if let (0, Some(header)) = (self.header_len, self.input.chunk().first_chunk()) {
             (self.header, self.header_len) = (*header, HEADER_LEN);

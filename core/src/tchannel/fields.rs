@@ -87,25 +87,45 @@ pub(crate) fn lossy(bytes: &[u8]) -> Name {
     str::from_utf8(bytes).map_or_else(|_| Name::new(String::from_utf8_lossy(bytes)), Name::new)
 }
 
-/// Unlike `BufMut`'s methods this can be inlined, and then a field of fixed size costs no `memcpy`.
-#[inline]
-pub(super) fn put(into: &mut BytesMut, bytes: &[u8]) {
-    into.extend_from_slice(bytes);
+/// Where fields are written. Unlike `BufMut`'s methods, `put` is inlined, and then a field of fixed
+/// size costs no `memcpy`.
+pub(super) trait Sink {
+    fn put(&mut self, bytes: &[u8]);
+}
+
+impl Sink for BytesMut {
+    #[inline(always)]
+    fn put(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+}
+
+/// The unwritten rest of a frame whose size is known.
+impl Sink for &mut [u8] {
+    #[inline(always)]
+    fn put(&mut self, bytes: &[u8]) {
+        let (field, rest) = std::mem::take(self).split_at_mut(bytes.len());
+        field.copy_from_slice(bytes);
+        *self = rest;
+    }
 }
 
 /// Writes text whose length was checked to fit one byte.
-#[inline]
-pub(super) fn put_text1(into: &mut BytesMut, text: impl AsRef<[u8]>) {
+#[inline(always)]
+pub(super) fn put_text1(into: &mut impl Sink, text: impl AsRef<[u8]>) {
     let text = text.as_ref();
     debug_assert!(text.len() <= u8::MAX.into());
-    put(into, &[text.len() as u8]);
-    put(into, text);
+    into.put(&[text.len() as u8]);
+    into.put(text);
 }
 
 /// Writes text whose length was checked to fit two bytes.
-#[inline]
-pub(super) fn put_text2(into: &mut BytesMut, text: &str) {
+#[inline(always)]
+pub(super) fn put_text2(into: &mut impl Sink, text: impl AsRef<[u8]>) {
+    let text = text.as_ref();
     debug_assert!(text.len() <= u16::MAX.into());
-    put(into, &(text.len() as u16).to_be_bytes());
-    put(into, text.as_bytes());
+    into.put(&(text.len() as u16).to_be_bytes());
+    if !text.is_empty() {
+        into.put(text);
+    }
 }

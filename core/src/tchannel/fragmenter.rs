@@ -2,14 +2,12 @@
 
 use std::collections::VecDeque;
 use std::mem;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::fields::{put, put_text1, put_text2};
-use super::frame::{
-    Fragment, HEADER_LEN, Kind, MAX_FRAME, MORE_FRAGMENTS, STREAMING, put_header,
-    put_ttl_and_tracing,
-};
-use super::{Checksum, headers};
+use super::Checksum;
+use super::fields::{Sink, put_text2};
+use super::frame::{Fragment, Kind, MAX_FRAME, MORE_FRAGMENTS, STREAMING, put_header};
+use super::head::{HeadFields, frame_overhead, put_checksum, ttl_field};
 use crate::payload::{Batch, Gather};
 use crate::{Args, Name, Payload, RequestHead, ResponseHead, Tracing};
 
@@ -22,14 +20,14 @@ pub(super) enum Head {
 }
 
 impl Head {
-    fn headers(&self) -> headers::Outgoing<'_> {
-        let (scheme, caller, others, sw8) = match self {
-            Self::Request(head, _) => {
-                (&head.scheme, Some(head.caller.as_str()), &head.transport, head.sw8.as_deref())
+    #[inline]
+    fn fields(&self) -> HeadFields<'_> {
+        match self {
+            Self::Request(head, _) => HeadFields::of_request(head),
+            Self::Response(ResponseHead { failed, scheme, transport, tracing }) => {
+                HeadFields::of_response(*failed, scheme, transport, tracing)
             }
-            Self::Response(head) => (&head.scheme, None, &head.transport, None),
-        };
-        headers::Outgoing { scheme: &scheme.0, caller, others, sw8: sw8.unwrap_or_default() }
+        }
     }
 
     fn endpoint(&self) -> &str {
@@ -41,11 +39,7 @@ impl Head {
 
     /// The size of the fields that only the first frame has, arg1 included.
     pub fn wire_len(&self) -> usize {
-        let fields = match self {
-            Self::Request(head, _) => 4 + 1 + head.service.len(),
-            Self::Response(_) => 1,
-        };
-        fields + Tracing::LEN + self.headers().wire_len() + 2 + self.endpoint().len()
+        self.fields().wire_len() + 2 + self.endpoint().len()
     }
 }
 
@@ -79,7 +73,7 @@ pub(super) struct Fragmenter {
 const FRAME_COST: usize = 128;
 
 impl Fragmenter {
-    #[inline(always)]
+    #[inline]
     pub fn new(id: u32, head: Head, args: Args, checksum: Checksum, deadline: Instant) -> Self {
         let (size, head_len) = (args.len(), head.wire_len());
         Self {
@@ -157,12 +151,7 @@ impl Fragmenter {
 
     /// The message's size if it were one frame.
     pub fn frame_len(&self) -> usize {
-        self.overhead() + self.head_len + 4 + self.size
-    }
-
-    /// The header, flags and checksum of any frame.
-    fn overhead(&self) -> usize {
-        HEADER_LEN + 1 + self.checksum.wire_len()
+        frame_overhead(self.checksum) + self.head_len + 4 + self.size
     }
 
     /// Writes the next frame, and says whether it was the last.
@@ -172,10 +161,7 @@ impl Fragmenter {
         } else if let Some(appended) = mem::take(&mut self.appended) {
             self.args.body.append(appended.finish());
         }
-        if !self.started && !self.open && self.write_short(now, batch) {
-            return true;
-        }
-        let mut room = MAX_FRAME - self.overhead();
+        let mut room = MAX_FRAME - frame_overhead(self.checksum);
         if !self.started {
             room -= self.head_len;
             self.value = self.checksum.update(0, self.head.endpoint().as_bytes());
@@ -197,29 +183,6 @@ impl Fragmenter {
         last
     }
 
-    /// Writes all of a message that is short enough to be copied, as most are.
-    #[inline]
-    fn write_short(&mut self, now: Instant, batch: &mut Batch<'_>) -> bool {
-        let (Some(headers), Some(body)) =
-            (self.args.headers.as_contiguous(), self.args.body.as_contiguous())
-        else {
-            return false;
-        };
-        let size = self.overhead() + self.head_len + 4 + headers.len() + body.len();
-        if size >= Batch::INLINE_BELOW {
-            return false;
-        }
-        let chunks = [self.head.endpoint().as_bytes(), headers, body];
-        self.value = chunks.iter().fold(0, |value, chunk| self.checksum.update(value, chunk));
-        self.write_up_to_chunks(now, size, true, batch);
-        for chunk in [headers, body] {
-            put(batch.scratch, &(chunk.len() as u16).to_be_bytes());
-            put(batch.scratch, chunk);
-        }
-        self.started = true;
-        true
-    }
-
     fn write_verbatim(&mut self, now: Instant, batch: &mut Batch<'_>) -> bool {
         let (chunks, more, head_len) = if self.started {
             let Some((frames, len)) = self.frames.as_deref_mut() else { return false };
@@ -230,7 +193,12 @@ impl Fragmenter {
         } else {
             (mem::take(&mut self.args.body), self.open, self.head_len - 2)
         };
-        self.write_up_to_chunks(now, self.overhead() + head_len + chunks.len(), !more, batch);
+        self.write_up_to_chunks(
+            now,
+            frame_overhead(self.checksum) + head_len + chunks.len(),
+            !more,
+            batch,
+        );
         batch.put(chunks);
         self.started = true;
         !more
@@ -246,26 +214,11 @@ impl Fragmenter {
         };
         put_header(into, size, kind, self.id);
         let streaming = if self.flagged && !self.started { STREAMING } else { 0 };
-        put(into, &[if last { streaming } else { streaming | MORE_FRAGMENTS }]);
+        into.put(&[if last { streaming } else { streaming | MORE_FRAGMENTS }]);
         if !self.started {
-            match &self.head {
-                Head::Request(head, _) => {
-                    // npm `tchannel` hangs up on a ttl of 0.
-                    let ttl = (self.deadline - now).max(Duration::from_millis(1));
-                    put_ttl_and_tracing(into, ttl, head.tracing);
-                    put_text1(into, head.service.as_str());
-                }
-                Head::Response(head) => {
-                    put(into, &[head.failed.into()]);
-                    put(into, &head.tracing.to_bytes());
-                }
-            }
-            self.head.headers().write(into);
+            self.head.fields().write(into, || ttl_field(now, self.deadline));
         }
-        put(into, &[self.checksum as u8]);
-        if self.checksum != Checksum::None {
-            put(into, &self.value.to_be_bytes());
-        }
+        put_checksum(into, self.checksum, self.value);
         if !self.started && !self.verbatim {
             put_text2(into, self.head.endpoint());
         }
@@ -283,7 +236,7 @@ fn take_chunk(arg: &mut Payload, room: &mut usize) -> Payload {
 #[inline]
 fn put_chunk(batch: &mut Batch<'_>, chunk: Option<Payload>) {
     if let Some(chunk) = chunk {
-        put(batch.scratch, &(chunk.len() as u16).to_be_bytes());
+        batch.scratch.put(&(chunk.len() as u16).to_be_bytes());
         batch.put(chunk);
     }
 }

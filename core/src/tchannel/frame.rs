@@ -3,13 +3,15 @@
 use std::fmt;
 use std::time::Duration;
 
-use bytes::{Buf, BufMut, Bytes, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 
 use super::deframer::RawFrame;
-use super::fields::{Fields, Malformed, lossy, put, put_text2};
+use super::fields::{Fields, Malformed, Sink, lossy, put_text2};
 use super::{Checksum, Init, headers};
 use crate::payload::Gather;
-use crate::{Error, ErrorCode, Name, Payload, RequestHead, ResponseHead, Scheme, Tracing};
+use crate::{
+    Error, ErrorCode, Name, Payload, RequestHead, ResponseHead, Scheme, Tracing, TransportHeaders,
+};
 
 /// The size of a frame's header.
 pub const HEADER_LEN: usize = 16;
@@ -53,6 +55,7 @@ impl Kind {
         (Self::Error, "error"),
     ];
 
+    #[inline]
     pub(crate) fn from_wire(byte: u8) -> Option<Self> {
         Self::NAMES.iter().map(|(kind, _)| *kind).find(|kind| *kind as u8 == byte)
     }
@@ -103,7 +106,40 @@ pub struct Fragment {
     pub chunks: Payload,
 }
 
+/// All of a [`Fragment`] but its chunks.
+#[derive(Clone, Copy)]
+pub(super) struct FragmentFields {
+    pub more: bool,
+    pub streaming: bool,
+    pub checksum: Checksum,
+    pub value: u32,
+}
+
+/// A `call req` up to its chunks, with its names still undecoded.
+pub(super) struct CallReqFields<'a> {
+    pub service: &'a [u8],
+    pub caller: &'a [u8],
+    pub tracing: Tracing,
+    pub transport: TransportHeaders,
+    pub fragment: FragmentFields,
+    scheme: &'a [u8],
+    sw8: Option<&'a [u8]>,
+    ttl: Duration,
+}
+
+/// A `call res` up to its chunks.
+pub(super) struct CallResFields {
+    pub head: ResponseHead,
+    pub fragment: FragmentFields,
+}
+
 impl Fragment {
+    #[inline]
+    pub(super) fn new(fields: FragmentFields, chunks: Payload) -> Self {
+        let FragmentFields { more, streaming, checksum, value } = fields;
+        Self { more, streaming, checksum, value, chunks }
+    }
+
     /// Makes a relayed frame fit to be kept without its read buffer, and to be sent to tchannel-go,
     /// which needs a chunk in every frame.
     #[inline]
@@ -116,7 +152,6 @@ impl Fragment {
 
 impl Frame {
     /// Decodes a frame's payload.
-    #[inline]
     pub fn decode(RawFrame { kind, mut payload, .. }: RawFrame) -> Result<Self, Malformed> {
         loop {
             let mut fields = Fields(payload.chunk());
@@ -145,8 +180,17 @@ impl Frame {
     #[inline]
     fn read(kind: Kind, fields: &mut Fields, payload: &Payload) -> Result<Self, Malformed> {
         let control = match kind {
-            Kind::CallReq => return read_call_req(fields, payload),
-            Kind::CallRes => return read_call_res(fields),
+            Kind::CallReq => {
+                let request = CallReqFields::read(fields)?;
+                let fragment = Fragment::new(request.fragment, Payload::default());
+                let (service, caller) = (lossy(request.service), lossy(request.caller));
+                let head = request.into_head(service, caller, payload.first_slice());
+                return Ok(Self::CallReq(head, fragment));
+            }
+            Kind::CallRes => {
+                let CallResFields { head, fragment } = CallResFields::read(fields)?;
+                return Ok(Self::CallRes(head, Fragment::new(fragment, Payload::default())));
+            }
             Kind::CallReqContinue => return read_continue(fields).map(Self::CallReqContinue),
             Kind::CallResContinue => return read_continue(fields).map(Self::CallResContinue),
             Kind::InitReq => Control::InitReq(Init::read(fields)?),
@@ -169,6 +213,7 @@ impl Frame {
     }
 }
 
+#[inline]
 fn read_ttl(fields: &mut Fields) -> Result<Duration, Malformed> {
     Ok(Duration::from_millis(fields.u32("ttl")?.into()))
 }
@@ -189,40 +234,50 @@ fn scheme_of(name: &[u8]) -> Scheme {
     }
 }
 
-#[inline]
-fn read_call_req(fields: &mut Fields, payload: &Payload) -> Result<Frame, Malformed> {
-    let flags = fields.u8("flags")?;
-    let ttl = read_ttl(fields)?;
-    let tracing = fields.tracing()?;
-    let service = lossy(fields.bytes1("service")?);
-    let block = headers::read(fields, true)?;
-    let (scheme, caller) =
-        (scheme_of(required(block.scheme, "as")?), lossy(required(block.caller, "cn")?));
-    let (transport, streaming) = (block.others, flags & STREAMING != 0);
-    let sw8 = block.sw8.and_then(|value| Some(payload.slices().next()?.slice_ref(value)));
-    let head = RequestHead {
-        service,
-        scheme,
-        caller,
-        transport,
-        sw8,
-        tracing,
-        ttl,
-        streaming,
-        oneway: false,
-    };
-    Ok(Frame::CallReq(head, read_fragment(flags, fields)?))
+impl<'a> CallReqFields<'a> {
+    #[inline(always)]
+    pub fn read(fields: &mut Fields<'a>) -> Result<Self, Malformed> {
+        let flags = fields.u8("flags")?;
+        let ttl = read_ttl(fields)?;
+        let tracing = fields.tracing()?;
+        let service = fields.bytes1("service")?;
+        let headers::Block { scheme, caller, sw8, others } = headers::read(fields, true)?;
+        let (scheme, caller) = (required(scheme, "as")?, required(caller, "cn")?);
+        let fragment = read_fragment(flags, fields)?;
+        Ok(Self { service, caller, tracing, transport: others, fragment, scheme, sw8, ttl })
+    }
+
+    /// `service` and `caller` are the decoded names, and `input` is what the fields were read from.
+    #[inline(always)]
+    pub fn into_head(self, service: Name, caller: Name, input: &Bytes) -> RequestHead {
+        RequestHead {
+            service,
+            scheme: scheme_of(self.scheme),
+            caller,
+            transport: self.transport,
+            sw8: self.sw8.map(|value| input.slice_ref(value)),
+            tracing: self.tracing,
+            ttl: self.ttl,
+            streaming: self.fragment.streaming,
+            oneway: false,
+        }
+    }
 }
 
-#[inline]
-fn read_call_res(fields: &mut Fields) -> Result<Frame, Malformed> {
-    let flags = fields.u8("flags")?;
-    let failed = fields.u8("code")? != 0;
-    let tracing = fields.tracing()?;
-    let block = headers::read(fields, false)?;
-    let scheme = scheme_of(block.scheme.unwrap_or_default());
-    let head = ResponseHead { failed, scheme, transport: block.others, tracing };
-    Ok(Frame::CallRes(head, read_fragment(flags, fields)?))
+impl CallResFields {
+    #[inline(always)]
+    pub fn read(fields: &mut Fields) -> Result<Self, Malformed> {
+        let flags = fields.u8("flags")?;
+        let failed = fields.u8("code")? != 0;
+        let tracing = fields.tracing()?;
+        let block = headers::read(fields, false)?;
+        let fragment = read_fragment(flags, fields)?;
+        let scheme = scheme_of(block.scheme.unwrap_or_default());
+        Ok(Self {
+            head: ResponseHead { failed, scheme, transport: block.others, tracing },
+            fragment,
+        })
+    }
 }
 
 fn read_continue(fields: &mut Fields) -> Result<Fragment, Malformed> {
@@ -230,17 +285,17 @@ fn read_continue(fields: &mut Fields) -> Result<Fragment, Malformed> {
     if flags & STREAMING != 0 {
         return Err(Malformed("only a message's first frame may have the streaming flag".into()));
     }
-    read_fragment(flags, fields)
+    Ok(Fragment::new(read_fragment(flags, fields)?, Payload::default()))
 }
 
 #[inline(always)]
-fn read_fragment(flags: u8, fields: &mut Fields) -> Result<Fragment, Malformed> {
+fn read_fragment(flags: u8, fields: &mut Fields) -> Result<FragmentFields, Malformed> {
     let kind = fields.u8("checksum type")?;
     let checksum = Checksum::from_wire(kind)
         .ok_or_else(|| Malformed(format!("unknown checksum type {kind:#04x}")))?;
     let value = if checksum == Checksum::None { 0 } else { fields.u32("checksum")? };
     let (more, streaming) = (flags & MORE_FRAGMENTS != 0, flags & STREAMING != 0);
-    Ok(Fragment { more, streaming, checksum, value, chunks: Payload::default() })
+    Ok(FragmentFields { more, streaming, checksum, value })
 }
 
 fn read_error(fields: &mut Fields) -> Result<Control, Malformed> {
@@ -272,7 +327,7 @@ impl Control {
             }
             Self::Cancel { ttl, tracing, why } => {
                 put_ttl_and_tracing(&mut body, *ttl, *tracing);
-                put_text2(&mut body, why);
+                put_text2(&mut body, why.as_str());
                 Kind::Cancel
             }
             Self::Claim { ttl, tracing } => {
@@ -282,36 +337,39 @@ impl Control {
             Self::PingReq => Kind::PingReq,
             Self::PingRes => Kind::PingRes,
             Self::Error { error, tracing } => {
-                // The one code that is not the protocol's means that the call did not run.
-                body.put_u8(
-                    u8::try_from(error.code().number()).unwrap_or(ErrorCode::Declined as u8),
-                );
-                body.put_slice(&tracing.to_bytes());
+                // `NoPeer` has no number on the wire. Like `Declined`, it means that the call did not run.
+                let code = u8::try_from(error.code().number()).unwrap_or(ErrorCode::Declined as u8);
+                body.put(&[code]);
+                body.put(&tracing.to_bytes());
                 put_text2(&mut body, error.message());
                 Kind::Error
             }
         };
         let mut frame = BytesMut::with_capacity(HEADER_LEN + body.len());
         put_header(&mut frame, HEADER_LEN + body.len(), kind, id);
-        frame.put(body);
+        frame.put(&body);
         frame.freeze()
     }
 }
 
-#[inline]
-pub(super) fn put_header(into: &mut BytesMut, size: usize, kind: Kind, id: u32) {
+#[inline(always)]
+pub(super) fn put_header(into: &mut impl Sink, size: usize, kind: Kind, id: u32) {
     debug_assert!(size <= MAX_FRAME);
     let mut header = [0; HEADER_LEN];
     header[..2].copy_from_slice(&(size as u16).to_be_bytes());
     header[2] = kind as u8;
     header[4..8].copy_from_slice(&id.to_be_bytes());
-    put(into, &header);
+    into.put(&header);
 }
 
 /// The ttl is rounded up: peers take 0 for expired, or for an error.
 #[inline]
-pub(super) fn put_ttl_and_tracing(into: &mut BytesMut, ttl: Duration, tracing: Tracing) {
+pub(super) fn ttl_millis(ttl: Duration) -> u32 {
     let millis = ttl.as_secs() * 1000 + u64::from(ttl.subsec_nanos().div_ceil(1_000_000));
-    put(into, &u32::try_from(millis).unwrap_or(u32::MAX).to_be_bytes());
-    put(into, &tracing.to_bytes());
+    u32::try_from(millis).unwrap_or(u32::MAX)
+}
+
+fn put_ttl_and_tracing(into: &mut BytesMut, ttl: Duration, tracing: Tracing) {
+    into.put(&ttl_millis(ttl).to_be_bytes());
+    into.put(&tracing.to_bytes());
 }

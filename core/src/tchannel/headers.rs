@@ -1,8 +1,6 @@
 //! Transport headers and their rules.
 
-use bytes::BytesMut;
-
-use super::fields::{Fields, Malformed, lossy, put, put_text1};
+use super::fields::{Fields, Malformed, Sink, lossy, put_text1};
 use crate::{Error, ErrorCode, Name, TransportHeaders};
 
 const MAX_COUNT: usize = 128;
@@ -72,12 +70,9 @@ pub(super) struct Outgoing<'a> {
 }
 
 impl Outgoing<'_> {
-    #[inline]
-    fn for_each(self, mut take: impl FnMut(&str, &[u8])) {
-        take(SCHEME, self.scheme.as_bytes());
-        if let Some(caller) = self.caller {
-            take(CALLER, caller.as_bytes());
-        }
+    /// Calls `take` with each header but the scheme and the caller.
+    #[inline(always)]
+    fn for_each_other(self, mut take: impl FnMut(&str, &[u8])) {
         self.others.iter().for_each(|(key, value)| take(key, value.as_bytes()));
         match self.sw8.len() {
             0 => {}
@@ -86,18 +81,25 @@ impl Outgoing<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn wire_len(self) -> usize {
-        let mut len = 1;
-        self.for_each(|key, value| len += 2 + key.len() + value.len());
+        let caller = self.caller.map_or(0, |caller| 2 + CALLER.len() + caller.len());
+        let mut len = 1 + 2 + SCHEME.len() + self.scheme.len() + caller;
+        self.for_each_other(|key, value| len += 2 + key.len() + value.len());
         len
     }
 
-    #[inline]
-    pub fn write(self, into: &mut BytesMut) {
+    #[inline(always)]
+    pub fn write(self, into: &mut impl Sink) {
         let count = 1 + usize::from(self.caller.is_some()) + self.others.0.len();
-        put(into, &[(count + self.sw8.len().div_ceil(MAX_VALUE)) as u8]);
-        self.for_each(|key, value| {
+        into.put(&[(count + self.sw8.len().div_ceil(MAX_VALUE)) as u8]);
+        put_text1(into, SCHEME);
+        put_text1(into, self.scheme);
+        if let Some(caller) = self.caller {
+            put_text1(into, CALLER);
+            put_text1(into, caller);
+        }
+        self.for_each_other(|key, value| {
             put_text1(into, key);
             put_text1(into, value);
         });

@@ -58,8 +58,8 @@ impl Init {
         into.put_u16(self.version);
         into.put_u16(self.headers.len() as u16);
         for (key, value) in &self.headers {
-            put_text2(into, key);
-            put_text2(into, value);
+            put_text2(into, key.as_str());
+            put_text2(into, value.as_str());
         }
     }
 }

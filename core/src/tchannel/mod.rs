@@ -9,13 +9,16 @@ pub mod deframer;
 mod fields;
 mod fragmenter;
 pub mod frame;
+mod head;
 mod headers;
 mod init;
 mod outflow;
+mod queue;
 mod reassembly;
 mod receiving;
 mod relaying;
 mod sender;
+mod small;
 
 pub use checksum::Checksum;
 pub use connection::Connection;

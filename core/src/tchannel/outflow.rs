@@ -28,6 +28,10 @@ pub(super) struct Outflows {
 }
 
 impl Outflows {
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
     pub fn has_output(&self) -> bool {
         !self.turns.is_empty()
     }

@@ -1,11 +1,9 @@
 //! Verifies a message's fragments and sorts their chunks into arguments.
 
-use bytes::Buf;
-
 use super::Checksum;
-use super::fields::{Fields, Malformed, take_chunk};
+use super::fields::{Malformed, take_chunk};
 use super::frame::Fragment;
-use crate::{Args, Part};
+use crate::Part;
 
 /// Where the reading of one message stands. It keeps none of the message's bytes.
 #[derive(Clone, Copy, Debug)]
@@ -14,7 +12,6 @@ pub struct Reassembler {
     value: u32,
     /// The argument that the next chunk continues.
     arg: u8,
-    begun: bool,
     /// Whether the last chunk was an empty start of arg3.
     at_empty_body: bool,
     /// The message is relayed. Its checksums are left to its receiver.
@@ -24,49 +21,16 @@ pub struct Reassembler {
 impl Reassembler {
     /// Starts on a message whose first frame has this checksum type.
     pub fn new(checksum: Checksum) -> Self {
-        Self { checksum, value: 0, arg: 0, begun: false, at_empty_body: false, relayed: false }
+        Self { checksum, value: 0, arg: 0, at_empty_body: false, relayed: false }
     }
 
-    /// The same, if the message is `relayed` only looking at the lengths of its chunks.
+    /// As [`Self::new`]. Of a `relayed` message only the lengths of the chunks are checked.
     pub(super) fn relayed(checksum: Checksum, relayed: bool) -> Self {
         Self { relayed, ..Self::new(checksum) }
     }
 
     /// Takes the message's next fragment.
-    #[inline]
     pub fn accept(&mut self, fragment: Fragment) -> Result<Part, Malformed> {
-        let Some([endpoint, headers]) = self.whole(&fragment) else {
-            return self.accept_any(fragment);
-        };
-        let frame = self.relayed.then(|| Box::new(fragment.clone()));
-        let mut rest = fragment.chunks.into_bytes();
-        let mut take = |len| {
-            rest.advance(2);
-            rest.split_to(len).into()
-        };
-        let (endpoint, headers) = (take(endpoint), take(headers));
-        rest.advance(2);
-        let args = Args { headers, body: rest.into() };
-        Ok(Part { endpoint, args, in_body: true, last: true, frame })
-    }
-
-    /// The lengths of arg1 and arg2, if `fragment` is a whole and sound message in one slice, as most
-    /// are.
-    #[inline]
-    fn whole(&self, fragment: &Fragment) -> Option<[usize; 2]> {
-        if self.begun || fragment.more {
-            return None;
-        }
-        let mut fields = Fields(fragment.chunks.as_contiguous()?);
-        let mut next = || fields.bytes2("argument").ok();
-        let chunks = [next()?, next()?, next()?];
-        let sum = || chunks.iter().fold(0, |value, chunk| self.checksum.update(value, chunk));
-        (fields.0.is_empty() && (self.relayed || sum() == fragment.value))
-            .then_some([chunks[0].len(), chunks[1].len()])
-    }
-
-    fn accept_any(&mut self, fragment: Fragment) -> Result<Part, Malformed> {
-        self.begun = true;
         let frame = self.relayed.then(|| Box::new(fragment.clone()));
         let Fragment { more, checksum, value, mut chunks, .. } = fragment;
         if checksum != self.checksum {

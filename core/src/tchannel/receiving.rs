@@ -26,6 +26,12 @@ impl Connection {
     /// The next thing that the peer said. If a request begins, it gets the id `fresh`.
     #[inline]
     pub fn poll_incoming(&mut self, fresh: RequestId) -> Option<Incoming> {
+        let small = if matches!(self.state, State::Open) { self.read_small(fresh) } else { None };
+        small.or_else(|| self.read_frames(fresh))
+    }
+
+    #[inline(never)]
+    fn read_frames(&mut self, fresh: RequestId) -> Option<Incoming> {
         loop {
             let incoming = match self.deframer.next_frame() {
                 Ok(None) => return None,
@@ -120,13 +126,14 @@ impl Connection {
                 format_args!("id {stream} is in use"),
             );
         }
-        let mut reassembler = Reassembler::relayed(checksum, self.relays(&head));
+        let mut reassembler =
+            Reassembler::relayed(checksum, self.relays(head.service.as_bytes(), &head.transport));
         match reassembler.accept(fragment) {
             Ok(part) => {
                 let request = (!part.last).then_some(reassembler);
-                let (flagged, response) = (head.streaming, None);
-                self.inbound
-                    .insert(stream, Inbound { id, checksum, tracing, request, flagged, response });
+                let inbound =
+                    Inbound { request, ..Inbound::new(id, checksum, tracing, head.streaming) };
+                self.inbound.insert(stream, inbound);
                 Some(Incoming::Request { stream, id, head, part })
             }
             Err(fault) => self.refuse(stream, tracing, Kind::CallReq, fault),

@@ -8,13 +8,17 @@ use super::fragmenter::{Fragmenter, Head};
 use super::frame::{Fragment, HEADER_LEN, MAX_FRAME};
 use super::sender::Ticket;
 use super::{Checksum, Reassembler};
-use crate::{CallId, Error, ErrorCode, Name, RequestHead, ResponseHead, hyperbahn};
+use crate::{
+    CallId, Error, ErrorCode, Name, RequestHead, ResponseHead, TransportHeaders, hyperbahn,
+};
 
 impl Connection {
-    /// Whether this request is to be forwarded.
+    /// Whether a request to `service` is to be forwarded.
     #[inline]
-    pub(super) fn relays(&self, head: &RequestHead) -> bool {
-        self.router.as_ref().is_some_and(|router| !hyperbahn::is_for_router(router, head))
+    pub(super) fn relays(&self, service: &[u8], transport: &TransportHeaders) -> bool {
+        self.router
+            .as_ref()
+            .is_some_and(|router| !hyperbahn::is_for_router(router, service, transport))
     }
 
     /// Whether the peer has said that it is a router.

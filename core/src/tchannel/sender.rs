@@ -7,33 +7,20 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use bytes::Bytes;
-
 use super::fragmenter::Fragmenter;
 use super::frame::{Control, MAX_FRAME};
 use super::outflow::Outflows;
+use super::queue::{Class, FrameQueue};
+use super::small::SmallMessage;
 use crate::payload::Batch;
 use crate::{Config, Error, ErrorCode};
 
 /// A write is cut off once it is this long. It bounds what a later call has to wait for.
 const BATCH_LEN: usize = 256 * 1024;
-/// The queue gives back its memory beyond this many entries once it is empty.
-const KEPT_CAPACITY: usize = 128;
 
 /// Finds a message again while it waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Ticket(u64);
-
-#[derive(Debug)]
-#[allow(clippy::large_enum_variant, reason = "nearly every entry is a message")]
-enum Entry {
-    /// Frames without arguments. Those in a row share an entry, which is much larger than a pong.
-    Control {
-        frames: Vec<u8>,
-        shared: bool,
-    },
-    Message(Fragmenter),
-}
+pub(super) struct Ticket(pub u64);
 
 /// What the peer has been sent of a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,8 +46,8 @@ pub(crate) struct Backlog {
 
 #[derive(Debug)]
 pub(super) struct Sender {
-    /// Entries of one frame, in ticket order.
-    short: VecDeque<(Ticket, Entry)>,
+    /// All that fits one frame.
+    short: FrameQueue,
     /// Longer messages that take turns.
     rotation: VecDeque<(Ticket, Fragmenter)>,
     /// Longer messages that wait for a place in the rotation.
@@ -73,14 +60,15 @@ pub(super) struct Sender {
     /// A message up to this size joins the rotation ahead of waiting ones.
     max_overtaking: usize,
     batch_len: usize,
-    backlog: Backlog,
+    /// Bytes of the responses in `rotation` and `waiting`.
+    long_responses: usize,
     next_ticket: u64,
 }
 
 impl Sender {
     pub fn new(config: &Config) -> Self {
         Self {
-            short: VecDeque::new(),
+            short: FrameQueue::default(),
             rotation: VecDeque::new(),
             waiting: VecDeque::new(),
             outflows: Outflows::default(),
@@ -89,50 +77,59 @@ impl Sender {
             max_rotating: config.max_connection_buffer_bytes / 8 * 7,
             max_overtaking: config.max_connection_buffer_bytes / 32,
             batch_len: BATCH_LEN.min(config.max_unsent_bytes),
-            backlog: Backlog::default(),
+            long_responses: 0,
             next_ticket: 0,
         }
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.short.is_empty() && self.rotation.is_empty() && !self.outflows.has_output()
     }
 
+    #[inline]
     pub fn backlog(&self) -> Backlog {
-        let [requests, responses] = self.outflows.unsent();
-        let streams = requests + responses;
-        Backlog { responses: self.backlog.responses + responses, streams, ..self.backlog }
+        let (short, [streamed_requests, streamed_responses]) =
+            (self.short.counts(), self.outflows.unsent());
+        Backlog {
+            control: short.control,
+            responses: short.responses + self.long_responses + streamed_responses,
+            short_responses: short.responses,
+            streams: streamed_requests + streamed_responses,
+        }
     }
 
     pub fn push_control(&mut self, id: u32, frame: &Control) -> Ticket {
-        // Only a ping is ever withdrawn.
-        let (ticket, shared, frame) = (self.ticket(), *frame != Control::PingReq, frame.encode(id));
-        self.backlog.control += frame.len();
-        match self.short.back_mut() {
-            Some((_, Entry::Control { frames, shared: true }))
-                if shared && frames.len() < MAX_FRAME / 4 =>
-            {
-                frames.extend_from_slice(&frame)
-            }
-            _ => self.short.push_back((ticket, Entry::Control { frames: frame.into(), shared })),
-        }
+        let class = if *frame == Control::PingReq { Class::Ping } else { Class::Control };
+        let (ticket, frame) = (self.ticket(), frame.encode(id));
+        self.short.push_encoded(ticket, class, frame.len()).copy_from_slice(&frame);
         ticket
     }
 
     #[inline(always)]
+    pub fn push_small(&mut self, id: u32, class: Class, message: &SmallMessage<'_>) -> Ticket {
+        let ticket = self.ticket();
+        message.encode(id, self.short.push_encoded(ticket, class, message.frame_len));
+        ticket
+    }
+
     pub fn push_message(&mut self, message: Fragmenter) -> Ticket {
         let ticket = self.ticket();
         if message.open {
             self.outflows.open(ticket, message);
-            return ticket;
+        } else if message.frame_len() <= MAX_FRAME {
+            self.short.push_message(ticket, message);
+        } else {
+            self.push_long(ticket, message);
         }
+        ticket
+    }
+
+    fn push_long(&mut self, ticket: Ticket, message: Fragmenter) {
         if message.is_response() {
-            self.backlog.responses += message.frame_len();
-            self.backlog.short_responses += short_len(&message);
+            self.long_responses += message.frame_len();
         }
-        if message.frame_len() <= MAX_FRAME {
-            self.short.push_back((ticket, Entry::Message(message)));
-        } else if message.size <= self.max_overtaking
+        if message.size <= self.max_overtaking
             && self.rotating + message.size <= self.max_rotating + self.max_overtaking
         {
             self.rotating += message.size;
@@ -141,17 +138,21 @@ impl Sender {
             self.waiting.push_back((ticket, message));
             self.admit();
         }
-        ticket
     }
 
     /// Drops whatever is unsent of a message.
+    #[inline]
     pub fn withdraw(&mut self, ticket: Ticket) -> Sent {
-        if let Ok(index) = self.short.binary_search_by_key(&ticket, |(ticket, _)| *ticket) {
-            if let Some((_, entry)) = self.short.remove(index) {
-                self.backlog.release_entry(&entry);
-            }
-            return Sent::Nothing;
+        if self.short.withdraw(ticket) {
+            Sent::Nothing
+        } else if self.outflows.is_empty() && self.rotation.is_empty() {
+            Sent::All
+        } else {
+            self.withdraw_long(ticket)
         }
+    }
+
+    fn withdraw_long(&mut self, ticket: Ticket) -> Sent {
         match self.outflows.remove(ticket).or_else(|| self.remove_long(|held, _| held == ticket)) {
             Some(message) if message.started => Sent::Part,
             Some(_) => Sent::Nothing,
@@ -193,35 +194,16 @@ impl Sender {
 
     /// Drops everything that takes more than a frame, and every request.
     pub fn keep_only_short_answers(&mut self) {
-        self.short.retain(|(_, entry)| !matches!(entry, Entry::Message(m) if !m.is_response()));
+        self.short.withdraw_requests();
         while self.remove_long(|_, _| true).is_some() {}
         self.outflows = Outflows::default();
     }
 
     pub fn fill(&mut self, now: Instant, batch: &mut Batch<'_>) {
         while !self.is_empty() && batch.len() < self.batch_len {
-            let turn_ends = batch.len() + MAX_FRAME;
-            while batch.len() < turn_ends
-                && let Some((_, entry)) = self.short.front_mut()
-            {
-                self.backlog.release_entry(entry);
-                match entry {
-                    Entry::Control { frames, .. } => {
-                        batch.put(Bytes::from(std::mem::take(frames)).into())
-                    }
-                    // Its timer is about to fail it.
-                    Entry::Message(message)
-                        if !message.is_response() && message.deadline <= now => {}
-                    Entry::Message(message) => _ = message.write_frame(now, batch),
-                }
-                // Unlike `pop_front`, this drops it where it lies.
-                self.short.drain(..1);
-            }
+            self.short.write(now, batch, batch.len() + MAX_FRAME);
             self.rotate(now, batch);
             self.outflows.take_turn(now, batch);
-        }
-        if self.short.is_empty() {
-            self.short.shrink_to(KEPT_CAPACITY);
         }
         batch.seal();
     }
@@ -236,7 +218,7 @@ impl Sender {
             return self.rotation.push_back((ticket, message));
         }
         self.rotating -= message.size;
-        self.backlog.release(&message);
+        self.release_long(&message);
         self.admit();
     }
 
@@ -261,33 +243,20 @@ impl Sender {
             }
             None => remove(&mut self.waiting)?,
         };
-        self.backlog.release(&message);
+        self.release_long(&message);
         self.admit();
         Some(message)
     }
 
+    fn release_long(&mut self, message: &Fragmenter) {
+        if message.is_response() {
+            self.long_responses -= message.frame_len();
+        }
+    }
+
+    #[inline]
     fn ticket(&mut self) -> Ticket {
         self.next_ticket += 1;
         Ticket(self.next_ticket)
     }
-}
-
-impl Backlog {
-    fn release_entry(&mut self, entry: &Entry) {
-        match entry {
-            Entry::Control { frames, .. } => self.control -= frames.len(),
-            Entry::Message(message) => self.release(message),
-        }
-    }
-
-    fn release(&mut self, message: &Fragmenter) {
-        if message.is_response() {
-            self.responses -= message.frame_len();
-            self.short_responses -= short_len(message);
-        }
-    }
-}
-
-fn short_len(message: &Fragmenter) -> usize {
-    Some(message.frame_len()).filter(|len| *len <= MAX_FRAME).unwrap_or(0)
 }

@@ -89,7 +89,7 @@ impl Relay {
                 (_, default) => default.clone().unwrap_or_default(),
             };
         }
-        !hyperbahn::is_for_router(&deps.cx.config.name, head)
+        !hyperbahn::is_for_router(&deps.cx.config.name, head.service.as_bytes(), &head.transport)
     }
 
     /// A request to forward begins with `part`. The contents of both may be taken.
