@@ -51,6 +51,7 @@ impl Payload {
     }
 
     /// Appends `slice`.
+    #[inline]
     pub fn push(&mut self, slice: Bytes) {
         if self.first.is_empty() {
             self.first = slice;
@@ -192,7 +193,7 @@ impl Gather {
             if slice.len() < Self::COPY_BELOW {
                 self.copied.extend_from_slice(&slice);
             } else {
-                self.whole.push(mem::take(&mut self.copied).freeze());
+                self.seal_copied();
                 self.whole.push(slice);
             }
         }
@@ -206,8 +207,15 @@ impl Gather {
     }
 
     pub fn finish(mut self) -> Payload {
-        self.whole.push(self.copied.freeze());
+        self.seal_copied();
         self.whole
+    }
+
+    #[inline]
+    fn seal_copied(&mut self) {
+        if !self.copied.is_empty() {
+            self.whole.push(mem::take(&mut self.copied).freeze());
+        }
     }
 }
 

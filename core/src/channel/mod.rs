@@ -227,7 +227,6 @@ impl Channel {
     /// Starts a call. Unless it is refused here, exactly one [`Event::Response`] ends it.
     ///
     /// The body that a streamed call has already, if any, is its first chunk.
-    #[inline]
     pub fn call(&mut self, now: Instant, mut call: Call) -> Result<CallId, Error> {
         if let Some(parent) = &mut call.parent {
             parent.request.take_if(|request| !self.server.contains(*request));

@@ -119,7 +119,7 @@ impl<K: Key, T> Slab<K, T> {
             let entry = self.entry(id.sequence());
             let slot = std::mem::replace(&mut self.ring[entry], VACANT);
             self.free_slots.push(slot);
-            self.slots[slot as usize] = None;
+            self.slots[slot as usize] = const { None };
         }
     }
 

@@ -20,6 +20,14 @@ pub struct RawFrame {
     pub payload: Payload,
 }
 
+#[derive(Clone, Copy)]
+pub(super) struct FrameHeader {
+    pub kind: Kind,
+    pub id: u32,
+    /// With the header itself.
+    pub size: u16,
+}
+
 /// Finds the frames in a stream, however it is split into reads.
 #[derive(Debug, Default)]
 pub struct Deframer {
@@ -36,16 +44,19 @@ impl Deframer {
         self.input.push(bytes);
     }
 
-    /// The type, the id and the length of the next frame, if its header starts [`Self::next_slice`].
+    /// The header of the next frame, if it starts [`Self::next_slice`].
     #[inline]
-    pub(super) fn peek(&self) -> Option<(Kind, u32, usize)> {
-        let [high, low, kind, _, id @ ..] =
-            *self.input.chunk().first_chunk::<8>().filter(|_| self.header_len == 0)?;
-        Some((
-            Kind::from_wire(kind)?,
-            u32::from_be_bytes(id),
-            u16::from_be_bytes([high, low]).into(),
-        ))
+    pub(super) fn peek(&self) -> Option<FrameHeader> {
+        let start = self.input.chunk().first_chunk::<8>().filter(|_| self.header_len == 0);
+        let [high, low, kind, _, id @ ..] = *start?;
+        let (id, size) = (u32::from_be_bytes(id), u16::from_be_bytes([high, low]));
+        Some(FrameHeader { kind: Kind::from_wire(kind)?, id, size })
+    }
+
+    /// Whether no frame has begun, and there is no more input.
+    #[inline]
+    pub(super) fn is_idle(&self) -> bool {
+        self.header_len == 0 && self.input.is_empty()
     }
 
     /// As much of the unread input as lies in one piece.

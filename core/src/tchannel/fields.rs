@@ -33,7 +33,7 @@ impl<'a> Fields<'a> {
         self.0.split_off(..len).ok_or_else(|| cut_short(self.0.len(), len, field))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn array<const N: usize>(&mut self, field: &str) -> Result<[u8; N], Malformed> {
         let (array, rest) =
             self.0.split_first_chunk().ok_or_else(|| cut_short(self.0.len(), N, field))?;
@@ -73,6 +73,15 @@ impl<'a> Fields<'a> {
     pub fn bytes2(&mut self, field: &str) -> Result<&'a [u8], Malformed> {
         let len = self.u16(field)?.into();
         self.take(len, field)
+    }
+
+    /// The next chunk of an argument, if all of it is there.
+    #[inline(always)]
+    pub fn chunk(&mut self) -> Option<&'a [u8]> {
+        let (len, rest) = self.0.split_first_chunk()?;
+        let (chunk, rest) = rest.split_at_checked(u16::from_be_bytes(*len).into())?;
+        self.0 = rest;
+        Some(chunk)
     }
 
     /// Text after a two-byte length.

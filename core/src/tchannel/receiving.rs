@@ -26,12 +26,18 @@ impl Connection {
     /// The next thing that the peer said. If a request begins, it gets the id `fresh`.
     #[inline]
     pub fn poll_incoming(&mut self, fresh: RequestId) -> Option<Incoming> {
-        let small = if matches!(self.state, State::Open) { self.read_small(fresh) } else { None };
-        small.or_else(|| self.read_frames(fresh))
+        match self.deframer.peek().filter(|_| matches!(self.state, State::Open)) {
+            Some(header) if header.id == NO_ID => self.read_frames(fresh),
+            Some(header) if header.kind == Kind::CallReq => self.read_request(header, fresh),
+            Some(header) if header.kind == Kind::CallRes => self.read_response(header, fresh),
+            _ if self.deframer.is_idle() => None,
+            _ => self.read_frames(fresh),
+        }
     }
 
+    /// Reads frames of any kind, until one has something to report.
     #[inline(never)]
-    fn read_frames(&mut self, fresh: RequestId) -> Option<Incoming> {
+    pub(super) fn read_frames(&mut self, fresh: RequestId) -> Option<Incoming> {
         loop {
             let incoming = match self.deframer.next_frame() {
                 Ok(None) => return None,

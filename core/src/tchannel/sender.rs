@@ -208,14 +208,16 @@ impl Sender {
         batch.seal();
     }
 
+    /// Writes a frame of the long message whose turn it is.
     fn rotate(&mut self, now: Instant, batch: &mut Batch<'_>) {
-        let Some((ticket, mut message)) = self.rotation.pop_front() else { return };
-        if message.deadline <= now {
-            if message.is_response() {
-                self.time_out(&message);
-            }
-        } else if !message.write_frame(now, batch) {
-            return self.rotation.push_back((ticket, message));
+        let Some((_, message)) = self.rotation.front_mut() else { return };
+        let expired = message.deadline <= now;
+        if !expired && !message.write_frame(now, batch) {
+            return self.rotation.rotate_left(1);
+        }
+        let Some((_, message)) = self.rotation.pop_front() else { return };
+        if expired && message.is_response() {
+            self.time_out(&message);
         }
         self.rotating -= message.size;
         self.release_long(&message);

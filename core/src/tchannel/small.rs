@@ -8,14 +8,15 @@ use std::collections::hash_map::Entry;
 use bytes::Bytes;
 
 use super::Checksum;
-use super::connection::{Connection, Inbound, Purpose};
+use super::connection::{Connection, Inbound, Outbound, Purpose};
+use super::deframer::FrameHeader;
 use super::fields::{Fields, Sink, lossy, put_text2};
 use super::frame::{
-    CallReqFields, CallResFields, Fragment, FragmentFields, HEADER_LEN, Kind, NO_ID, put_header,
+    CallReqFields, CallResFields, Fragment, FragmentFields, HEADER_LEN, put_header,
 };
 use super::head::{HeadFields, frame_overhead, put_checksum};
 use crate::payload::Batch;
-use crate::{Args, Incoming, Name, Part, Payload, RequestId};
+use crate::{Args, Incoming, Name, Part, RequestId};
 
 /// A message that is short enough to be copied into the write buffer whole.
 pub(super) struct SmallMessage<'a> {
@@ -69,85 +70,87 @@ fn intern(last: &mut Name, bytes: &[u8]) -> Name {
     last.clone()
 }
 
-/// The three arguments in `chunks`, if the frame is a whole and sound message. A router leaves the
-/// checksum of a `relayed` message to its receiver.
-#[inline(always)]
-fn split_args(fragment: FragmentFields, chunks: &[u8], relayed: bool) -> Option<[&[u8]; 3]> {
-    let mut fields = Fields(chunks);
-    let mut next = || fields.bytes2("argument").ok();
-    let args = [next()?, next()?, next()?];
-    let is_whole = !fragment.more && fields.0.is_empty();
-    (is_whole && (relayed || fragment.checksum.of_message(args) == fragment.value)).then_some(args)
+/// A frame that is a whole and sound message, cut out of the read buffer.
+struct WholeFrame {
+    args: [Bytes; 3],
+    /// The frame itself, if it is to be forwarded.
+    relayed: Option<Box<Fragment>>,
 }
 
-#[inline(always)]
-fn slice(input: &Bytes, bytes: &[u8]) -> Payload {
-    if bytes.is_empty() { Payload::default() } else { input.slice_ref(bytes).into() }
-}
+impl WholeFrame {
+    /// `chunks` are a slice of `input`. A router leaves the checksum of a `relayed` message to its
+    /// receiver.
+    #[inline(always)]
+    fn cut(input: &Bytes, fragment: FragmentFields, chunks: &[u8], relayed: bool) -> Option<Self> {
+        let mut fields = Fields(chunks);
+        let args = [fields.chunk()?, fields.chunk()?, fields.chunk()?];
+        let is_whole = !fragment.more && fields.0.is_empty();
+        if !(is_whole && (relayed || fragment.checksum.of_message(args) == fragment.value)) {
+            return None;
+        }
+        let slice =
+            |bytes: &[u8]| if bytes.is_empty() { Bytes::new() } else { input.slice_ref(bytes) };
+        Some(Self {
+            args: [slice(args[0]), slice(args[1]), slice(args[2])],
+            relayed: relayed.then(|| Box::new(Fragment::new(fragment, slice(chunks).into()))),
+        })
+    }
 
-/// `relayed` has the frame's fields and its chunks, if the frame is to be forwarded.
-#[inline(always)]
-fn whole_part(input: &Bytes, args: [&[u8]; 3], relayed: Option<(FragmentFields, &[u8])>) -> Part {
-    Part {
-        endpoint: slice(input, args[0]),
-        args: Args { headers: slice(input, args[1]), body: slice(input, args[2]) },
-        in_body: true,
-        last: true,
-        frame: relayed
-            .map(|(fields, chunks)| Box::new(Fragment::new(fields, slice(input, chunks)))),
+    #[inline(always)]
+    fn into_part(self) -> Part {
+        let [endpoint, headers, body] = self.args;
+        let args = Args { headers: headers.into(), body: body.into() };
+        Part { endpoint: endpoint.into(), args, in_body: true, last: true, frame: self.relayed }
     }
 }
 
 impl Connection {
-    /// Takes the next frame of an open connection, if it is a whole request or response.
-    #[inline(always)]
-    pub(super) fn read_small(&mut self, fresh: RequestId) -> Option<Incoming> {
-        match self.deframer.peek()? {
-            (_, NO_ID, _) => None,
-            (Kind::CallReq, stream, len) => self.read_small_request(stream, len, fresh),
-            (Kind::CallRes, stream, len) => self.read_small_response(stream, len),
-            _ => None,
+    /// Reads on from a `call req`, quickly if that frame is a whole request.
+    pub(super) fn read_request(&mut self, header: FrameHeader, id: RequestId) -> Option<Incoming> {
+        let (input, stream, size) = (self.deframer.next_slice(), header.id, header.size.into());
+        let mut fields = Fields(input.get(HEADER_LEN..size).unwrap_or_default());
+        if !fields.0.is_empty()
+            && let Ok(request) = CallReqFields::read(&mut fields)
+            && let relayed = self.relays(request.service, &request.transport)
+            && let Entry::Vacant(entry) = self.inbound.entry(stream)
+            && let Some(frame) = WholeFrame::cut(input, request.fragment, fields.0, relayed)
+        {
+            let FragmentFields { checksum, streaming, .. } = request.fragment;
+            entry.insert(Inbound::new(id, checksum, request.tracing, streaming));
+            let LastNames { service, caller } = &mut self.last_names;
+            let (service, caller) =
+                (intern(service, request.service), intern(caller, request.caller));
+            let head = request.into_head(service, caller, input);
+            self.deframer.skip(size);
+            return Some(Incoming::Request { stream, id, head, part: frame.into_part() });
         }
+        self.read_frames(id)
     }
 
-    fn read_small_request(&mut self, stream: u32, len: usize, id: RequestId) -> Option<Incoming> {
-        let input = self.deframer.next_slice();
-        let mut fields = Fields(input.get(HEADER_LEN..len)?);
-        let request = CallReqFields::read(&mut fields).ok()?;
-        let fragment = request.fragment;
-        let relayed = self.relays(request.service, &request.transport);
-        let args = split_args(fragment, fields.0, relayed)?;
-        let Entry::Vacant(entry) = self.inbound.entry(stream) else { return None };
-        entry.insert(Inbound::new(id, fragment.checksum, request.tracing, fragment.streaming));
-
-        let LastNames { service, caller } = &mut self.last_names;
-        let (service, caller) = (intern(service, request.service), intern(caller, request.caller));
-        let incoming = Some(Incoming::Request {
-            stream,
-            id,
-            head: request.into_head(service, caller, input),
-            part: whole_part(input, args, relayed.then_some((fragment, fields.0))),
-        });
-        self.deframer.skip(len);
-        incoming
-    }
-
-    fn read_small_response(&mut self, stream: u32, len: usize) -> Option<Incoming> {
-        let Entry::Occupied(entry) = self.outbound.entry(stream) else { return None };
-        let relayed = match (entry.get().purpose, &entry.get().response) {
-            (Purpose::Call, None) => false,
-            (Purpose::Relay, None) => true,
-            _ => return None,
-        };
-        let input = self.deframer.next_slice();
-        let mut fields = Fields(input.get(HEADER_LEN..len)?);
-        let CallResFields { head, fragment } = CallResFields::read(&mut fields).ok()?;
-        let args = split_args(fragment, fields.0, relayed)?;
-        let outbound = entry.remove();
-        let part = whole_part(input, args, relayed.then_some((fragment, fields.0)));
-        let incoming = Some(Incoming::Response(outbound.call, head, part));
-        self.deframer.skip(len);
-        self.withdraw_answered(outbound.ticket);
-        incoming
+    /// Reads on from a `call res`, quickly if that frame is the whole response to a call.
+    pub(super) fn read_response(
+        &mut self,
+        header: FrameHeader,
+        fresh: RequestId,
+    ) -> Option<Incoming> {
+        let (input, size) = (self.deframer.next_slice(), header.size.into());
+        let mut fields = Fields(input.get(HEADER_LEN..size).unwrap_or_default());
+        if !fields.0.is_empty()
+            && let Entry::Occupied(entry) = self.outbound.entry(header.id)
+            && let Outbound {
+                purpose: purpose @ (Purpose::Call | Purpose::Relay),
+                response: None,
+                ..
+            } = *entry.get()
+            && let Ok(CallResFields { head, fragment }) = CallResFields::read(&mut fields)
+            && let Some(frame) =
+                WholeFrame::cut(input, fragment, fields.0, purpose == Purpose::Relay)
+        {
+            let Outbound { call, ticket, .. } = entry.remove();
+            self.deframer.skip(size);
+            self.withdraw_answered(ticket);
+            return Some(Incoming::Response(call, head, frame.into_part()));
+        }
+        self.read_frames(fresh)
     }
 }

@@ -77,7 +77,7 @@ impl Builder for Json<'_> {
     }
 
     fn list(&mut self, items: Vec<String>, _: bool) -> Result<String> {
-        Ok(format!("[{}]", items.join(",")))
+        Ok(["[", &items.join(","), "]"].concat())
     }
 
     fn set(&mut self, items: Vec<String>, in_key: bool) -> Result<String> {
@@ -104,9 +104,9 @@ impl Builder for Json<'_> {
     ) -> Result<String> {
         let fields = self.0.structs[index].fields.iter().zip(values);
         let members: Vec<_> = fields
-            .filter_map(|(field, value)| Some(format!("\"{}\":{}", field.name, value?)))
+            .filter_map(|(field, value)| Some(["\"", &field.name, "\":", &value?].concat()))
             .collect();
-        Ok(format!("{{{}}}", members.join(",")))
+        Ok(["{", &members.join(","), "}"].concat())
     }
 }
 

@@ -30,7 +30,7 @@ impl Connection {
     }
 
     /// The next thing that the peer said. If a request begins, it gets the id `fresh`.
-    #[inline]
+    #[inline(never)]
     pub fn poll_incoming(&mut self, fresh: RequestId) -> Option<Incoming> {
         self.pending
             .take()

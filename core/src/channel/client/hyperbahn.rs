@@ -56,7 +56,12 @@ impl Client {
             }
         }
         conns.retire_dialed_before_listening(cx);
-        let call = self.call(deps, now, advertisement(ADVERTISE, [&service], timeout))?;
+        let call = self.call_internal(
+            deps,
+            now,
+            advertisement(ADVERTISE, [&service], timeout),
+            Owner::Program,
+        )?;
         deps.services.advertiser.add_service(service);
         self.renew_advertisements(deps, now);
         Ok(call)
@@ -70,7 +75,7 @@ impl Client {
         timeout: Option<Duration>,
     ) -> Result<CallId, Error> {
         let call = advertisement(UNADVERTISE, [&service], timeout);
-        let id = self.call(deps, now, call.clone())?;
+        let id = self.call_internal(deps, now, call.clone(), Owner::Program)?;
         self.tell_routers(deps, now, &Call { timeout: Some(RENEWAL_TIMEOUT), ..call }, || {
             Owner::Nobody
         });
@@ -86,7 +91,7 @@ impl Client {
         timeout: Option<Duration>,
     ) -> Result<CallId, Error> {
         let call = router_call(DISCOVER, Scheme::THRIFT, hyperbahn::write_query(service)?, timeout);
-        self.call_for(deps, now, call, Owner::Discover)
+        self.call_internal(deps, now, call, Owner::Discover)
     }
 
     pub fn renew_advertisements(&mut self, deps: &mut Deps, now: Instant) {
@@ -108,7 +113,7 @@ impl Client {
 
     fn tell_routers(&mut self, deps: &mut Deps, now: Instant, call: &Call, owner: fn() -> Owner) {
         for router in deps.services.advertiser.routers().to_vec() {
-            _ = self.call_for(deps, now, Call { peer: Some(router), ..call.clone() }, owner());
+            _ = self.call_internal(deps, now, Call { peer: Some(router), ..call.clone() }, owner());
         }
     }
 }

@@ -61,11 +61,24 @@ impl Client {
     }
 
     /// Starts a call of the program's. Its parent names a request only if that is still running.
-    #[inline]
+    #[inline(always)]
     pub fn call(&mut self, deps: &mut Deps, now: Instant, call: Call) -> Result<CallId, Error> {
         self.call_for(deps, now, call, Owner::Program)
     }
 
+    /// Starts one of the channel's own calls.
+    #[inline(never)]
+    fn call_internal(
+        &mut self,
+        deps: &mut Deps,
+        now: Instant,
+        call: Call,
+        owner: Owner,
+    ) -> Result<CallId, Error> {
+        self.call_for(deps, now, call, owner)
+    }
+
+    #[inline(always)]
     fn call_for(
         &mut self,
         deps: &mut Deps,
