@@ -3,7 +3,7 @@
 use std::ffi::{c_char, c_void};
 
 use tchannel_core::Baggage;
-use tchannel_core::trace::{Kind, Opening, SpanContext};
+use tchannel_core::trace::{Kind, SpanContext, SpanStart};
 use tchannel_reporter::spans;
 
 use crate::buffer::tchannel_texts_t;
@@ -98,7 +98,7 @@ pub unsafe extern "C" fn tchannel_span_start(
         let layer =
             optional_utf8(layer, "layer")?.unwrap_or("").parse().map_err(Failure::invalid)?;
         let parent = parent.as_ref().map(|parent| parent.0.clone()).unwrap_or_default();
-        Ok(tchannel_span_t(spans::start(&parent, Opening { kind, name, peer, layer, component })))
+        Ok(tchannel_span_t(spans::start(&parent, SpanStart { kind, name, peer, layer, component })))
     })
 }
 

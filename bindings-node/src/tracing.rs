@@ -7,7 +7,7 @@ use napi::bindgen_prelude::{AsyncTask, Utf16String, panic_to_error};
 use napi::{Env, Task};
 use napi_derive::napi;
 use tchannel_core::Baggage;
-use tchannel_core::trace::{Kind, Opening, SpanContext, header};
+use tchannel_core::trace::{Kind, SpanContext, SpanStart, header};
 use tchannel_reporter::{Options, spans};
 
 use crate::convert::MILLISECOND;
@@ -103,7 +103,7 @@ pub fn start_span(
         (Kind::from_number(kind).unwrap_or_default(), layer.parse().map_err(js_error)?);
     Ok(to_js_span(spans::start(
         &to_context(&parent),
-        Opening { kind, name: &name, peer: &peer, layer, component },
+        SpanStart { kind, name: &name, peer: &peer, layer, component },
     )))
 }
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use pyo3::prelude::*;
 use pyo3::types::PyString;
-use tchannel_core::trace::{self, Kind, Opening, header};
+use tchannel_core::trace::{self, Kind, SpanStart, header};
 use tchannel_reporter::{Options, spans};
 
 use crate::convert::SECOND;
@@ -41,7 +41,7 @@ impl SpanContext {
         let (kind, layer) =
             (Kind::from_number(kind).unwrap_or_default(), layer.parse().map_err(value_error)?);
         let (name, peer) = (&name.to_string_lossy(), &peer.to_string_lossy());
-        Ok(Self(spans::start(&self.0, Opening { kind, name, peer, layer, component })))
+        Ok(Self(spans::start(&self.0, SpanStart { kind, name, peer, layer, component })))
     }
 
     fn tag(&self, key: Text<'_>, value: Text<'_>) {

@@ -34,7 +34,7 @@ pub enum Security {
     Default,
     /// Never.
     Plain,
-    /// Always. Its certificate must have this name, or else the host's.
+    /// Always. The peer's certificate must have this name, or with none the host's.
     Tls(Option<String>),
 }
 
@@ -73,7 +73,8 @@ impl Peer {
         })?
     }
 
-    /// The name that its certificate must have, if it is dialed with TLS, as peers are `by_default`.
+    /// The name that the peer's certificate must have, or none if it is dialed without TLS.
+    /// `by_default` says whether the channel dials with TLS unless a peer says otherwise.
     pub fn server_name(&self, by_default: bool) -> Option<&str> {
         match &self.security {
             Security::Tls(name) => name.as_deref().or(Some(&self.address.host)),

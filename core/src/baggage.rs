@@ -19,7 +19,7 @@ const MAX_LOG_ID: usize = 255;
 /// The baggage of several requests, and the `sw8` of several calls, lie in one buffer of this size.
 const SHARED_LEN: usize = 4096;
 
-/// Takes all that is in `buffer`, and leaves it room for more.
+/// Takes the contents of `buffer`, and makes sure that it has room for the next.
 #[inline]
 pub(crate) fn take_shared(buffer: &mut BytesMut) -> Bytes {
     let bytes = buffer.split().freeze();
@@ -30,8 +30,9 @@ pub(crate) fn take_shared(buffer: &mut BytesMut) -> Bytes {
 }
 
 impl Baggage {
-    /// The baggage of a request whose headers have been checked: `span pairs span's length:2`. It is
-    /// taken from `span`, which holds the first of those.
+    /// Builds the baggage of a request whose headers have been checked. Its layout is the span's
+    /// context, the header pairs, and the context's length in two bytes. `span` holds the context, and
+    /// is emptied.
     #[inline]
     pub(crate) fn of(
         span: &mut BytesMut,
@@ -71,7 +72,8 @@ impl Baggage {
         parts.unwrap_or_default()
     }
 
-    /// Adds to a call, whose headers have been checked, what it does not have itself.
+    /// Adds the log id and the persistent headers to a call whose headers have been checked. The call's
+    /// own values take precedence.
     #[inline]
     pub(crate) fn add_to(
         &self,

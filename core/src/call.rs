@@ -93,7 +93,7 @@ pub struct Call {
     pub scheme: Scheme,
     /// The arguments.
     pub args: Args,
-    /// Where to send it, once; by default to the peers of its service.
+    /// The one peer to send it to, with no retry. By default it is balanced over its service's peers.
     pub peer: Option<Name>,
     /// How long to wait; by default the parent's time, or the channel's `call_timeout`.
     pub timeout: Option<Duration>,
@@ -148,7 +148,7 @@ pub struct Request {
     pub peer: Name,
     /// When the caller stops waiting.
     pub deadline: Instant,
-    /// What its calls carry on.
+    /// What the handler's own calls carry on.
     pub baggage: Baggage,
     /// Its handler takes streams, so the body follows in chunks.
     pub streamed: bool,
@@ -194,16 +194,16 @@ pub struct RequestHead {
     pub caller: Name,
     /// Further transport headers.
     pub transport: TransportHeaders,
-    /// The header `sw8`, which every traced call has. Apart from the others it needs no allocation.
-    /// Of one that arrives, this is only the part that TChannel's key of that name held.
+    /// The header `sw8`, which every traced call has. It is kept apart, which saves an allocation.
+    /// In a request that arrives, a long value's further parts are in `transport`.
     pub sw8: Option<Bytes>,
     /// The call's place in its trace.
     pub tracing: Tracing,
     /// How long the caller waits.
     pub ttl: Duration,
-    /// It waits that long for the response to begin, and then for as long as it takes.
+    /// The ttl runs only until the response begins.
     pub streaming: bool,
-    /// It does not wait at all.
+    /// The caller expects no answer.
     pub oneway: bool,
 }
 
@@ -231,7 +231,7 @@ pub struct Part {
     pub in_body: bool,
     /// The message ends here.
     pub last: bool,
-    /// Of a message that is relayed, the same bytes as they were framed. They are not verified.
+    /// If the message is relayed: the frame that these bytes came in. Its checksum is not verified.
     pub frame: Option<Box<Fragment>>,
 }
 
@@ -256,7 +256,7 @@ pub enum Incoming {
     },
     /// A request continues.
     RequestPart(RequestId, Part),
-    /// The caller cancelled or spoiled a request. The error is the answer that it is owed.
+    /// The caller cancelled a request, or sent a malformed part of it. The error is the answer to send.
     RequestEnded(RequestId, Error),
     /// A response begins. The answer to a ping is an empty one.
     Response(CallId, ResponseHead, Part),

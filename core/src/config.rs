@@ -56,7 +56,7 @@ pub struct Config {
     pub advertise_interval: Duration,
     /// Tells TTHeader peers which cluster calls come from.
     pub cluster: Name,
-    /// Tells them which data centre.
+    /// Tells TTHeader peers which data centre calls come from.
     pub idc: Name,
     /// The checksum of outbound calls.
     pub checksum: Checksum,
@@ -141,41 +141,41 @@ impl Config {
 
     /// Sets a numeric option by its name, in snake or camel case. A time is counted in `unit`s.
     pub fn set_number(&mut self, name: &str, value: f64, unit: Duration) -> Result<(), Error> {
-        if let Some((_, count, least)) = self.counts().into_iter().find(|c| same(c.0, name)) {
+        if let Some((_, count, least)) = self.counts().into_iter().find(|c| is_option(c.0, name)) {
             *count = count_from(name, value, least)?;
-        } else if let Some((_, time, _)) = self.times().into_iter().find(|t| same(t.0, name)) {
+        } else if let Some((_, time, _)) = self.times().into_iter().find(|t| is_option(t.0, name)) {
             *time = duration_from(name, value, unit)?;
         } else {
-            return Err(self.misnamed(name, "text"));
+            return Err(self.wrong_option_error(name, "text"));
         }
         Ok(())
     }
 
     /// Whether the option `name` is a time.
     pub fn is_time(&mut self, name: &str) -> bool {
-        self.times().iter().any(|time| same(time.0, name))
+        self.times().iter().any(|time| is_option(time.0, name))
     }
 
     /// Sets a text option by its name, in snake or camel case.
     pub fn set_text(&mut self, name: &str, value: &str) -> Result<(), Error> {
-        if same("process_name", name) {
+        if is_option("process_name", name) {
             self.process_name = value.into();
-        } else if same("cluster", name) {
+        } else if is_option("cluster", name) {
             self.cluster = value.into();
-        } else if same("idc", name) {
+        } else if is_option("idc", name) {
             self.idc = value.into();
-        } else if same("checksum", name) {
+        } else if is_option("checksum", name) {
             self.checksum = value.parse()?;
-        } else if same("claim_peers", name) {
+        } else if is_option("claim_peers", name) {
             self.claim_peers = Networks::parse(value.split(','))
                 .map_err(|why| invalid(format!("{name}: {why}")))?;
-        } else if same("claim_at", name) {
+        } else if is_option("claim_at", name) {
             self.claim_at_start = match value {
                 "start" | "finish" => value == "start",
                 _ => return Err(invalid(format!("{name} is start or finish, not {value:?}"))),
             };
         } else {
-            return Err(self.misnamed(name, "a number"));
+            return Err(self.wrong_option_error(name, "a number"));
         }
         Ok(())
     }
@@ -197,7 +197,7 @@ impl Config {
         {
             return Err(invalid(format!("{name} must be above 0")));
         }
-        // Each level takes room on a stack that the host language owns.
+        // Each level of nesting uses stack space, and the host language decides the stack's size.
         if self.max_thrift_depth > 256 {
             return Err(invalid("max_thrift_depth must be 256 at most".into()));
         }
@@ -247,19 +247,19 @@ impl Config {
         ]
     }
 
-    fn misnamed(&mut self, name: &str, takes: &str) -> Error {
+    fn wrong_option_error(&mut self, name: &str, takes: &str) -> Error {
         let mut known =
             vec!["process_name", "cluster", "idc", "checksum", "claim_peers", "claim_at"];
         known.extend(self.counts().map(|count| count.0));
         known.extend(self.times().map(|time| time.0));
-        invalid(match known.iter().any(|key| same(key, name)) {
+        invalid(match known.iter().any(|key| is_option(key, name)) {
             true => format!("the option {name} takes {takes}"),
             false => format!("unknown option {name:?}; the options are {}", known.join(", ")),
         })
     }
 }
 
-/// Turns `value` into a count, or says that the option `name` holds none of at least `least`.
+/// Converts `value` to a count of at least `least`. The error names the option `name`.
 pub fn count_from(name: &str, value: f64, least: usize) -> Result<usize, Error> {
     match value >= least as f64 && value.fract() == 0.0 {
         true => Ok(value as usize),
@@ -269,7 +269,7 @@ pub fn count_from(name: &str, value: f64, least: usize) -> Result<usize, Error> 
     }
 }
 
-/// Turns `value` `unit`s into a duration, or says that the option `name` holds no valid time.
+/// Converts `value` `unit`s to a duration. The error names the option `name`.
 pub fn duration_from(name: &str, value: f64, unit: Duration) -> Result<Duration, Error> {
     if value.is_nan() || value < 0.0 {
         return Err(invalid(format!("{name} must be a time of 0 or more, not {value}")));
@@ -292,7 +292,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     duration_from("it", number, unit).map_err(|error| error.to_string())
 }
 
-fn same(snake_case: &str, name: &str) -> bool {
+fn is_option(snake_case: &str, name: &str) -> bool {
     snake_case == name || snake_case.replace('_', "").eq_ignore_ascii_case(name)
 }
 

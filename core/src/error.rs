@@ -82,12 +82,6 @@ impl ErrorCode {
         }
     }
 
-    /// Whether a handler that lets this error of a call of its own escape passes it on. With any
-    /// other it has broken down: "busy", say, would tell its caller that it never ran.
-    pub fn is_passed_on(self) -> bool {
-        matches!(self, Self::Timeout | Self::Cancelled)
-    }
-
     /// An error of this kind.
     pub fn with(self, message: impl fmt::Display) -> Error {
         Error { code: self, message: printable(&message.to_string()).into(), unrouted: false }

@@ -1,4 +1,4 @@
-//! The messages of a router's own service, for both of its ends.
+//! The messages of Hyperbahn, a router's own service, for both its clients and the router.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::LazyLock;
@@ -6,14 +6,15 @@ use std::sync::LazyLock;
 use bytes::Bytes;
 use serde_json::{Value, json};
 
+use crate::driver::routing::ROUTING_DELEGATE;
 use crate::thrift::{self, Codec, Protocol, Schema};
 use crate::{Error, ErrorCode, TransportHeaders};
 
-/// The service.
+/// The service's name.
 pub const SERVICE: &str = "hyperbahn";
 /// Its JSON endpoint that adds the caller to services.
 pub const ADVERTISE: &str = "ad";
-/// The one that removes it.
+/// Its JSON endpoint that removes the caller from services.
 pub const UNADVERTISE: &str = "unad";
 /// Its Thrift endpoint that lists the instances of a service.
 pub const DISCOVER: &str = "Hyperbahn::discover";
@@ -29,7 +30,7 @@ static IDL: LazyLock<Schema> = LazyLock::new(|| {
 /// Whether a router called `name` answers a request to `service` itself.
 #[inline]
 pub(crate) fn is_for_router(name: &str, service: &[u8], transport: &TransportHeaders) -> bool {
-    let target = transport.get("rd").map_or(service, str::as_bytes);
+    let target = transport.get(ROUTING_DELEGATE).map_or(service, str::as_bytes);
     reserved(name).iter().any(|reserved| reserved.as_bytes() == target)
 }
 
@@ -49,7 +50,7 @@ pub(crate) fn write_advertisement<'a>(services: impl IntoIterator<Item = &'a str
     json!({"services": Vec::from_iter(services)}).to_string().into()
 }
 
-/// The services in such a body.
+/// The services in the body of an `ad` or an `unad`.
 pub fn read_advertisement(body: &[u8]) -> Result<Vec<String>, Error> {
     let body: Value = serde_json::from_slice(bounded(body)?).map_err(invalid)?;
     let name = |service: &Value| service["serviceName"].as_str().map(String::from);
@@ -96,7 +97,7 @@ pub fn write_found(service: &str, peers: &[SocketAddrV4]) -> Result<(Bytes, bool
     Ok((encode("Hyperbahn::discover_result", &result)?, result.get("success").is_none()))
 }
 
-/// The peers in that answer, as a JSON array of `host:port`.
+/// The peers in the answer to `discover`, as a JSON array of `host:port`.
 pub(crate) fn read_found(body: &[u8]) -> Result<Bytes, Error> {
     let result = decode("Hyperbahn::discover_result", body)
         .map_err(|why| ErrorCode::Unexpected.with(format_args!("bad answer to discover: {why}")))?;

@@ -1,4 +1,4 @@
-//! Lists of the addresses that something is allowed for.
+//! Allow lists of networks and addresses.
 
 use std::net::IpAddr;
 

@@ -170,17 +170,17 @@ impl fmt::Debug for Payload {
     }
 }
 
-/// Collects the pieces of something that is still arriving.
+/// Collects the pieces of a frame or a message that is still arriving.
 ///
 /// A slice keeps its whole read buffer alive. Short pieces are therefore copied out, or a peer
 /// could hold a buffer with every byte that it sends.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Gather {
+pub(crate) struct Accumulator {
     whole: Payload,
     copied: BytesMut,
 }
 
-impl Gather {
+impl Accumulator {
     const COPY_BELOW: usize = 16 * 1024;
 
     pub fn len(&self) -> usize {
@@ -199,11 +199,11 @@ impl Gather {
         }
     }
 
-    /// The same bytes, fit to be kept for long.
+    /// Copies the short slices of `payload`, so that it can be kept without their read buffers.
     pub fn detach(payload: Payload) -> Payload {
-        let mut gather = Self::default();
-        gather.push(payload);
-        gather.finish()
+        let mut accumulator = Self::default();
+        accumulator.push(payload);
+        accumulator.finish()
     }
 
     pub fn finish(mut self) -> Payload {

@@ -1,4 +1,4 @@
-//! Names what a peer sent in place of a protocol of ours.
+//! Protocol sniffing: names the protocol that a peer speaks when it is none of ours.
 
 /// How many bytes tell the protocols apart.
 pub const SNIFF_LEN: usize = 6;

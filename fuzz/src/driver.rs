@@ -130,7 +130,7 @@ fn tracer() -> Tracer {
         clock: (*START, 1_000_000),
         wake: Box::new(|| {}),
     });
-    tracer.offer_service("service");
+    tracer.set_default_service("service");
     tracer.set_instance_id(1);
     tracer
 }

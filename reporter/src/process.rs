@@ -92,7 +92,7 @@ impl ProcessState {
             };
             let new = tracer.insert(Arc::new(Tracer::new(settings)));
             let service = Some(&options.service).filter(|name| !name.is_empty());
-            service.or(self.first_channel.get()).inspect(|name| new.offer_service(name));
+            service.or(self.first_channel.get()).inspect(|name| new.set_default_service(name));
             worker::spawn(new.clone(), sink, control.clone(), &self.gate)?;
             reporter = Some(Arc::new(Reporter { options, control }));
         }
@@ -109,7 +109,7 @@ impl ProcessState {
 pub fn tracer_for(name: &str) -> SharedTracer {
     let process = process_state();
     let name = process.first_channel.get_or_init(|| name.into());
-    process.tracer.load().as_ref().inspect(|tracer| tracer.offer_service(name));
+    process.tracer.load().as_ref().inspect(|tracer| tracer.set_default_service(name));
     process.tracer.clone()
 }
 

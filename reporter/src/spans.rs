@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use tchannel_core::trace::{Opening, SpanContext, Tracer};
+use tchannel_core::trace::{SpanContext, SpanStart, Tracer};
 
 use crate::process::process_state;
 
@@ -13,13 +13,13 @@ fn with_tracer(action: impl FnOnce(&Tracer)) {
 }
 
 /// Starts a child span of `parent`. An empty `parent` starts a new trace.
-pub fn start(parent: &SpanContext, opening: Opening<'_>) -> SpanContext {
+pub fn start(parent: &SpanContext, span_start: SpanStart<'_>) -> SpanContext {
     let tracer = process_state().tracer.load();
     if let Some(tracer) = tracer.as_ref().filter(|tracer| tracer.service().is_none()) {
         let program = std::env::current_exe().unwrap_or_else(|_| "unknown".into());
-        tracer.offer_service(&program.file_name().unwrap_or_default().to_string_lossy());
+        tracer.set_default_service(&program.file_name().unwrap_or_default().to_string_lossy());
     }
-    Tracer::start(tracer.as_deref(), Instant::now(), parent, opening)
+    Tracer::start(tracer.as_deref(), Instant::now(), parent, span_start)
 }
 
 /// Adds a tag.

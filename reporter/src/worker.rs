@@ -178,7 +178,7 @@ impl Worker {
             self.warn_of_drops();
             let is_due = |queued: &mut Instant| flushing || queued.elapsed() > WARNING_GRACE;
             if self.warning_queued_at.take_if(is_due).is_some() {
-                self.tracer.take_notes().iter().for_each(|line| print_warning(line));
+                self.tracer.take_warnings().iter().for_each(|line| print_warning(line));
             }
             if let Some(sent) = sent.filter(|_| flushing) {
                 let mut shared = self.control.lock();
@@ -260,7 +260,7 @@ impl Worker {
 
     /// Queues a warning for a channel to log through its language's logger.
     fn warn(&mut self, line: String) {
-        self.tracer.note(line);
+        self.tracer.warn(line);
         self.warning_queued_at.get_or_insert_with(Instant::now);
     }
 }

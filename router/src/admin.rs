@@ -44,7 +44,7 @@ pub async fn start(
                 connections.join_next().await;
             }
             let Ok((socket, _)) = listener.accept().await else {
-                tokio::time::sleep(Duration::from_millis(200)).await;
+                tokio::time::sleep(tchannel_core::driver::ACCEPT_BACKOFF).await;
                 continue;
             };
             let (channel, table) = (channel.clone(), table.clone());

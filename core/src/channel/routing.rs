@@ -1,14 +1,12 @@
 //! Where a request is to go: TChannel's routing headers, parsed once into a typed value, and the
 //! route to a handler that a connection remembers.
 
+use crate::driver::routing::{
+    FAILURE_DOMAIN, RETRY_FLAGS, ROUTING_DELEGATE, SHARD_KEY, SPECULATIVE_EXECUTION,
+};
 use crate::stats::Meter;
 use crate::{Error, ErrorCode, HandlerId, Name, Payload, RequestHead, Scheme, TransportHeaders};
 
-const RETRY_FLAGS: &str = "re";
-const SPECULATIVE_EXECUTION: &str = "se";
-const SHARD_KEY: &str = "sk";
-const ROUTING_DELEGATE: &str = "rd";
-const FAILURE_DOMAIN: &str = "fd";
 const CLAIM_AT_START: &str = "cas";
 const CLAIM_AT_FINISH: &str = "caf";
 /// Ours: counts the routers that a call has passed, for a peer that may be another.

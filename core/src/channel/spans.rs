@@ -50,8 +50,9 @@ impl Spans {
         args: &mut Args,
     ) -> (Handle, Baggage) {
         let message = Message { head, endpoint, args };
-        let span =
-            self.start(!message.is_bare(), |tracer, scratch| message.enter(tracer, now, scratch));
+        let span = self.start(!message.has_no_headers(), |tracer, scratch| {
+            message.enter(tracer, now, scratch)
+        });
         (span, Baggage::of(&mut self.scratch.bytes, &head.scheme, &head.transport, args))
     }
 
@@ -79,8 +80,10 @@ impl Spans {
             return Handle::default();
         }
         let span = start(tracer, &mut self.scratch);
-        if let Some(notes) = tracer.map(Tracer::take_notes).filter(|notes| !notes.is_empty()) {
-            self.warnings.extend(notes);
+        if let Some(warnings) =
+            tracer.map(Tracer::take_warnings).filter(|warnings| !warnings.is_empty())
+        {
+            self.warnings.extend(warnings);
         }
         span
     }

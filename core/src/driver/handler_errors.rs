@@ -20,7 +20,7 @@ pub enum ErrorSource {
 pub fn reaches_caller(source: ErrorSource, code: ErrorCode) -> bool {
     match source {
         ErrorSource::Handler => true,
-        ErrorSource::Call => code.is_passed_on(),
+        ErrorSource::Call => matches!(code, ErrorCode::Timeout | ErrorCode::Cancelled),
     }
 }
 

@@ -1,5 +1,12 @@
 //! A call's routing options, and the transport headers that carry them to the engine and to routers.
 
+pub(crate) const RETRY_FLAGS: &str = "re";
+pub(crate) const SHARD_KEY: &str = "sk";
+pub(crate) const ROUTING_DELEGATE: &str = "rd";
+pub(crate) const FAILURE_DOMAIN: &str = "fd";
+/// The number of peers that may run the call.
+pub(crate) const SPECULATIVE_EXECUTION: &str = "se";
+
 /// Which failures, besides those of a call that surely did not run, allow a retry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RetryOn {
@@ -58,12 +65,11 @@ impl<'a> RoutingOption<'a> {
     /// The key and the value of the option's transport header.
     pub fn header(self) -> (&'static str, &'a str) {
         match self {
-            Self::RetryFlags(flags) => ("re", flags),
-            Self::ShardKey(key) => ("sk", key),
-            Self::RoutingDelegate(service) => ("rd", service),
-            Self::FailureDomain(domain) => ("fd", domain),
-            // "Speculative execution": the number of peers that may run the call.
-            Self::Backup(wanted) => ("se", if wanted { "2" } else { "" }),
+            Self::RetryFlags(flags) => (RETRY_FLAGS, flags),
+            Self::ShardKey(key) => (SHARD_KEY, key),
+            Self::RoutingDelegate(service) => (ROUTING_DELEGATE, service),
+            Self::FailureDomain(domain) => (FAILURE_DOMAIN, domain),
+            Self::Backup(wanted) => (SPECULATIVE_EXECUTION, if wanted { "2" } else { "" }),
         }
     }
 }

@@ -85,7 +85,7 @@ impl Scheme {
         })
     }
 
-    /// Adds one to a request's application headers, or replaces its value.
+    /// Adds an application header to a request, or replaces its value.
     pub fn set_header(&self, headers: &mut Payload, key: &str, value: &[u8]) -> Result<(), Error> {
         let invalid = |why: &dyn fmt::Display| {
             ErrorCode::BadRequest.with(format_args!("cannot set the header {key:?}: {why}"))
@@ -116,7 +116,7 @@ impl Scheme {
         *self == Self::STHRIFT
     }
 
-    /// Refuses a scheme whose body is one value.
+    /// Fails if a body in this scheme is one value, and so cannot be streamed.
     pub fn check_streams(&self) -> Result<(), Error> {
         let instead = match self.0.as_str() {
             "json" => "raw",

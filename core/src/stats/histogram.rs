@@ -1,4 +1,4 @@
-//! Times in buckets that grow with them: four for each doubling of the microseconds.
+//! A log-linear latency histogram, with four buckets for each doubling of the microseconds.
 
 use std::time::Duration;
 

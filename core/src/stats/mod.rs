@@ -1,4 +1,4 @@
-//! Counters and latency for each service and endpoint.
+//! The channel's metrics: counters and a latency histogram for each service and endpoint.
 
 mod histogram;
 mod prometheus;
@@ -17,7 +17,7 @@ use crate::{ErrorCode, Map, Name};
 /// Stands for the names that are not counted apart.
 const OTHER: Name = Name::new_inline("(other)");
 const MAX_NAME: usize = 128;
-/// The outcomes that follow the error codes.
+/// Where application errors are counted, after the error codes.
 const APPLICATION_ERROR: usize = ErrorCode::ALL.len();
 
 /// Which way calls went.
@@ -55,7 +55,7 @@ pub struct EndpointStats {
     pub mean: Duration,
     /// The median, rounded up by a quarter at most.
     pub p50: Duration,
-    /// The 99th percentile, likewise.
+    /// The 99th percentile, rounded in the same way.
     pub p99: Duration,
     /// The longest.
     pub max: Duration,
@@ -103,7 +103,7 @@ impl Meter {
 #[derive(Clone, Debug)]
 pub struct Stats {
     series: Vec<Series>,
-    places: Map<Key, u32>,
+    positions: Map<Key, u32>,
     /// The series of the last inbound call and of the last other one.
     last: [u32; 2],
     limit: usize,
@@ -111,7 +111,8 @@ pub struct Stats {
 
 impl Stats {
     pub(crate) fn new(seed: u64, limit: usize) -> Self {
-        let mut stats = Self { series: Vec::new(), places: crate::map(seed), last: [0; 2], limit };
+        let mut stats =
+            Self { series: Vec::new(), positions: crate::map(seed), last: [0; 2], limit };
         stats.add((Direction::Inbound, OTHER, OTHER));
         stats
     }
@@ -131,17 +132,17 @@ impl Stats {
             && known_endpoint == endpoint
             && known_service == service)
         {
-            self.last[last] = self.find((direction, cut(service), cut(endpoint)));
+            self.last[last] = self.find((direction, truncated(service), truncated(endpoint)));
         }
         Meter { series: self.last[last], started: now }
     }
 
-    /// Callers choose names. Past half of the limit, a service's new endpoints share a series; past
-    /// all of it, new services do.
+    /// Finds or adds a series. Callers choose the names, so their number is bounded: past half of the
+    /// limit a service's new endpoints share one series, and past the limit new services do too.
     fn find(&mut self, mut key: Key) -> u32 {
         for room in [self.limit / 2, self.limit, usize::MAX] {
-            if let Some(place) = self.places.get(&key) {
-                return *place;
+            if let Some(position) = self.positions.get(&key) {
+                return *position;
             } else if self.series.len() < room {
                 break;
             }
@@ -151,11 +152,11 @@ impl Stats {
     }
 
     fn add(&mut self, key: Key) -> u32 {
-        let place = self.series.len() as u32;
-        self.places.insert(key.clone(), place);
+        let position = self.series.len() as u32;
+        self.positions.insert(key.clone(), position);
         let (errors, latency) = Default::default();
         self.series.push(Series { key, errors, retries: 0, backups: 0, latency });
-        place
+        position
     }
 
     /// Counts a call that ended with an error, or with a response that may have `failed`.
@@ -163,11 +164,11 @@ impl Stats {
     pub(crate) fn end(&mut self, now: Instant, meter: Meter, outcome: Result<bool, ErrorCode>) {
         let series = &mut self.series[meter.series as usize];
         series.latency.record(now.saturating_duration_since(meter.started));
-        let place = match outcome {
+        let position = match outcome {
             Ok(failed) => failed.then_some(APPLICATION_ERROR),
             Err(code) => ErrorCode::ALL.iter().position(|known| *known == code),
         };
-        place.inspect(|place| series.errors[*place] += 1);
+        position.inspect(|position| series.errors[*position] += 1);
     }
 
     pub(crate) fn count_retry(&mut self, meter: Meter) {
@@ -202,7 +203,7 @@ impl Stats {
         self.used().into_iter().map(describe).collect()
     }
 
-    /// The same as a JSON array, with times in `unit`s.
+    /// [`Self::endpoints`] as a JSON array, with times in `unit`s.
     pub fn to_json(&self, unit: Duration) -> String {
         let describe = |stats: EndpointStats| {
             let [mean, p50, p99, max] = [stats.mean, stats.p50, stats.p99, stats.max]
@@ -217,7 +218,7 @@ impl Stats {
     }
 }
 
-fn cut(name: &Name) -> Name {
+fn truncated(name: &Name) -> Name {
     match name.len() {
         0..=MAX_NAME => name.clone(),
         _ => name.chars().take(MAX_NAME).collect(),

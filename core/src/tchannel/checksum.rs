@@ -42,14 +42,14 @@ impl Checksum {
         if self == Self::None { 1 } else { 5 }
     }
 
-    /// The value after `chunk`, given the value before it.
+    /// Continues the checksum `value` over `chunk`.
     #[inline]
     pub(crate) fn update(self, value: u32, chunk: &[u8]) -> u32 {
         match self {
             Self::None => 0,
             Self::Farmhash => fingerprint32(chunk),
             _ if chunk.is_empty() => value,
-            // This is quicker than making a digest.
+            // With no value to continue from, the one-shot function is quicker than a digest.
             Self::Crc32c if value == 0 => crc_fast::crc32_iscsi(chunk),
             Self::Crc32c => {
                 let mut digest = Digest::new_with_init_state(Crc32Iscsi, u64::from(!value));

@@ -1,4 +1,5 @@
-//! One TChannel connection: its state, and what it sends. `receiving` handles what arrives.
+//! One TChannel connection. It owns the handshake's state and the table of message ids in each
+//! direction. This file queues what we send, and `receiving` handles what arrives.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -10,7 +11,7 @@ use super::deframer::Deframer;
 use super::fragmenter::{Fragmenter, Head};
 use super::frame::{Control, NO_ID};
 use super::head::HeadFields;
-use super::init::Abilities;
+use super::init::PeerFeatures;
 use super::queue::Class;
 use super::sender::{Backlog, Sender, Sent, Ticket};
 use super::small::{LastNames, SmallMessage};
@@ -46,7 +47,8 @@ pub(super) struct Outbound {
     pub ticket: Ticket,
     pub tracing: Tracing,
     pub purpose: Purpose,
-    /// Checks a relayed request, for a peer that would hang up on all of its callers.
+    /// Verifies a relayed request's checksums, for a peer that would answer a bad one by closing the
+    /// connection that other callers share.
     pub verifier: Option<Reassembler>,
     /// Set once the response has begun.
     pub response: Option<Reassembler>,
@@ -55,10 +57,10 @@ pub(super) struct Outbound {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
     Call,
-    /// Another's call, whose frames go through as they are.
+    /// A relayed call, whose frames go through unchanged.
     Relay,
     Ping,
-    /// A call that stands in for a ping: any answer will do.
+    /// A call that stands in for a ping. Any answer counts as success.
     Probe,
 }
 
@@ -71,7 +73,7 @@ pub(super) struct Inbound {
     /// Set while more of the request is to come.
     pub request: Option<Reassembler>,
     /// The request has the streaming flag.
-    pub flagged: bool,
+    pub streaming_flag: bool,
     /// Set once a streamed response has begun.
     pub response: Option<Ticket>,
 }
@@ -79,8 +81,8 @@ pub(super) struct Inbound {
 impl Inbound {
     /// A request that has arrived whole.
     #[inline]
-    pub fn new(id: RequestId, checksum: Checksum, tracing: Tracing, flagged: bool) -> Self {
-        Self { id, checksum, tracing, request: None, flagged, response: None }
+    pub fn new(id: RequestId, checksum: Checksum, tracing: Tracing, streaming_flag: bool) -> Self {
+        Self { id, checksum, tracing, request: None, streaming_flag, response: None }
     }
 
     fn fragmenter(
@@ -99,7 +101,11 @@ impl Inbound {
 
 /// Brings `response` into the form that this `peer` reads.
 #[inline]
-fn adapt_response(peer: &Abilities, scheme: &Scheme, Response { failed, args, .. }: &mut Response) {
+fn adapt_response(
+    peer: &PeerFeatures,
+    scheme: &Scheme,
+    Response { failed, args, .. }: &mut Response,
+) {
     if *failed && peer.needs_error_objects && *scheme == Scheme::JSON {
         args.body = scheme::json::error_object(mem::take(&mut args.body));
     } else if peer.needs_high_bits_first && *scheme == Scheme::HTTP {
@@ -115,14 +121,14 @@ fn adapt_response(peer: &Abilities, scheme: &Scheme, Response { failed, args, ..
 #[derive(Debug)]
 pub struct Connection {
     pub(super) state: State,
-    pub(super) abilities: Abilities,
+    pub(super) peer: PeerFeatures,
     pub(super) deframer: Deframer,
     pub(super) sender: Sender,
     pub(super) outbound: Map<u32, Outbound>,
     pub(super) inbound: Map<u32, Inbound>,
     pub(super) refused: VecDeque<u32>,
     pub(super) last_names: LastNames,
-    /// Set in a router: its own name.
+    /// The channel's name, if the channel is a router.
     pub(super) router: Option<Name>,
     /// No call has been given up while frames of it were under way.
     settled: bool,
@@ -146,7 +152,7 @@ impl Connection {
     fn new(config: &Config, state: State) -> Self {
         Self {
             state,
-            abilities: Abilities::default(),
+            peer: PeerFeatures::default(),
             deframer: Deframer::default(),
             sender: Sender::new(config),
             outbound: crate::map(config.seed),
@@ -172,10 +178,10 @@ impl Connection {
     ) -> u32 {
         let (id, tracing) = (self.next_id(), head.tracing);
         let checksum = match self.checksum {
-            Checksum::Farmhash if !self.abilities.farmhash => Checksum::Crc32c,
+            Checksum::Farmhash if !self.peer.farmhash => Checksum::Crc32c,
             checksum => checksum,
         };
-        if self.abilities.needs_high_bits_first && head.scheme == Scheme::HTTP {
+        if self.peer.needs_high_bits_first && head.scheme == Scheme::HTTP {
             args.headers = http::high_bits_first(mem::take(&mut args.headers), Role::Request);
         }
         let small = SmallMessage::new(HeadFields::of_request(head), endpoint, args, checksum);
@@ -185,7 +191,7 @@ impl Connection {
                 let (open, head) =
                     (head.streaming, Head::Request(mem::take(head), endpoint.clone()));
                 let mut message = Fragmenter::new(id, head, mem::take(args), checksum, deadline);
-                (message.open, message.flagged) = (open, open && self.abilities.streaming_flag);
+                (message.open, message.streaming_flag) = (open, open && self.peer.streaming_flag);
                 self.sender.push_message(message)
             }
         };
@@ -201,15 +207,15 @@ impl Connection {
     pub fn write_request(&mut self, stream: u32, chunk: Option<Payload>) {
         let Some(&Outbound { ticket, .. }) = self.outbound.get(&stream) else { return };
         match chunk {
-            Some(chunk) => self.sender.outflows.write(ticket, chunk),
-            None => self.sender.outflows.finish(ticket, None),
+            Some(chunk) => self.sender.open_messages.write(ticket, chunk),
+            None => self.sender.open_messages.finish(ticket, None),
         }
     }
 
     /// Queues a ping, and returns its stream. A peer that cannot be pinged gets a `Meta::health`
     /// call from `caller` instead, and whatever it answers counts.
     pub fn send_ping(&mut self, call: CallId, caller: Name, deadline: Instant) -> u32 {
-        if self.abilities.ping {
+        if self.peer.ping {
             let id = self.next_id();
             let ticket = self.sender.push_control(id, &Control::PingReq);
             let (tracing, purpose) = (Tracing::default(), Purpose::Ping);
@@ -230,27 +236,27 @@ impl Connection {
 
     /// Whether the peer answers ping frames.
     pub fn answers_pings(&self) -> bool {
-        self.abilities.ping
+        self.peer.ping
     }
 
-    /// Whether the end of the stream may follow our last answer at once.
+    /// Whether the peer copes with our shutting the socket down right after the last answer.
     pub fn may_shut_down(&self) -> bool {
-        !self.abilities.loses_answers_at_eof
+        !self.peer.loses_answers_at_eof
     }
 
     /// Tells the peer that the request with this trace context is being handled elsewhere. Returns
     /// false, and sends nothing, if the peer would not survive it.
     pub fn send_claim(&mut self, ttl: Duration, tracing: Tracing) -> bool {
-        if self.abilities.claim {
+        if self.peer.claim {
             let id = self.next_id();
             self.sender.push_control(id, &Control::Claim { ttl, tracing });
         }
-        self.abilities.claim
+        self.peer.claim
     }
 
-    /// Forgets the call on `stream`, so that its answer is ignored. With a reason to `cancel`, a
-    /// peer that has seen the call and survives a cancel frame gets one. Returns true if none of it was
-    /// sent.
+    /// Forgets the call on `stream`, so that its answer is ignored. Given a reason to `cancel`, sends
+    /// a cancel frame if the peer has seen the call and takes such frames. Returns true if none of the
+    /// call was sent.
     pub fn abandon(&mut self, stream: u32, cancel: Option<(&str, Duration)>) -> bool {
         let Some(Outbound { ticket, tracing, purpose, .. }) = self.outbound.remove(&stream) else {
             return false;
@@ -260,7 +266,7 @@ impl Connection {
             return unsent;
         }
         self.settled = false;
-        if let Some((why, ttl)) = cancel.filter(|_| self.abilities.cancel) {
+        if let Some((why, ttl)) = cancel.filter(|_| self.peer.cancel) {
             self.sender.push_control(stream, &Control::Cancel { ttl, tracing, why: why.into() });
         }
         false
@@ -268,7 +274,7 @@ impl Connection {
 
     /// Forgets the call on `stream`, which the peer has answered, and any rest of its request.
     #[inline]
-    pub(super) fn conclude(&mut self, stream: u32) {
+    pub(super) fn end_answered_call(&mut self, stream: u32) {
         if let Some(Outbound { ticket, .. }) = self.outbound.remove(&stream) {
             self.withdraw_answered(ticket);
         }
@@ -295,7 +301,7 @@ impl Connection {
         deadline: Instant,
     ) {
         let Some(inbound) = self.take_inbound(stream) else { return };
-        adapt_response(&self.abilities, scheme, response);
+        adapt_response(&self.peer, scheme, response);
         let head =
             HeadFields::of_response(response.failed, scheme, &response.transport, &inbound.tracing);
         match SmallMessage::new(head, "", &response.args, inbound.checksum) {
@@ -318,9 +324,9 @@ impl Connection {
         deadline: Instant,
     ) {
         let Some(inbound) = self.inbound.get_mut(&stream) else { return };
-        adapt_response(&self.abilities, scheme, &mut response);
+        adapt_response(&self.peer, scheme, &mut response);
         let mut message = inbound.fragmenter(stream, scheme, response, deadline);
-        (message.open, message.flagged) = (true, inbound.flagged);
+        (message.open, message.streaming_flag) = (true, inbound.streaming_flag);
         inbound.response = Some(self.sender.push_message(message));
     }
 
@@ -328,10 +334,10 @@ impl Connection {
     pub fn write_response(&mut self, stream: u32, chunk: Option<Payload>) {
         let Some(ticket) = self.inbound.get(&stream).and_then(|held| held.response) else { return };
         match chunk {
-            Some(chunk) => self.sender.outflows.write(ticket, chunk),
+            Some(chunk) => self.sender.open_messages.write(ticket, chunk),
             None => {
                 self.take_inbound(stream);
-                self.sender.outflows.finish(ticket, None);
+                self.sender.open_messages.finish(ticket, None);
             }
         }
     }
@@ -339,12 +345,12 @@ impl Connection {
     /// Answers the request on `stream` with an error, after what was written of its response.
     pub fn send_error(&mut self, stream: u32, mut error: Error) {
         let Some(Inbound { tracing, response, .. }) = self.take_inbound(stream) else { return };
-        // tchannel-go drops the connection on this code, whichever call it is for.
+        // tchannel-go closes the connection on a protocol error, even one about a single call.
         if error.code() == ErrorCode::Protocol {
             error = ErrorCode::Unexpected.with(error);
         }
         match response {
-            Some(ticket) => self.sender.outflows.finish(ticket, Some(error)),
+            Some(ticket) => self.sender.open_messages.finish(ticket, Some(error)),
             None => _ = self.sender.push_control(stream, &Control::Error { error, tracing }),
         }
     }
@@ -356,7 +362,7 @@ impl Connection {
         }
     }
 
-    /// The rest of a request that has its answer is ignored.
+    /// Removes a request that is being answered. Any further frames of it will be ignored.
     #[inline]
     pub(super) fn take_inbound(&mut self, stream: u32) -> Option<Inbound> {
         let inbound = self.inbound.remove(&stream)?;
@@ -376,10 +382,10 @@ impl Connection {
         self.sender.expire_responses(now)
     }
 
-    /// Tells a peer that understands it that new calls will be declined. npm `tchannel` then stops
-    /// serving the connection too, so it is not told if we may still `need` to call it there.
-    pub fn announce_drain(&mut self, need: bool) {
-        if self.abilities.drain_notice && (self.abilities.serves_while_draining || !need) {
+    /// Sends a drain notice, if the peer understands one. npm `tchannel` stops serving a connection
+    /// after that notice, so it gets none on a connection that we `dialed` and may still call it on.
+    pub fn announce_drain(&mut self, dialed: bool) {
+        if self.peer.drain_notice && (self.peer.serves_while_draining || !dialed) {
             let error = ErrorCode::Declined.with(format_args!("{DRAINING} the channel is closing"));
             self.sender.push_control(NO_ID, &Control::Error { error, tracing: Tracing::default() });
         }
@@ -417,7 +423,7 @@ impl Connection {
         self.refused.push_back(stream);
     }
 
-    /// Skips ids in use, the reserved one, and 0, which PyPI `tchannel` takes for "none".
+    /// A free message id. It is never the reserved one, nor 0, which PyPI `tchannel` takes for "none".
     #[inline]
     pub(super) fn next_id(&mut self) -> u32 {
         loop {

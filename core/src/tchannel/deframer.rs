@@ -7,7 +7,7 @@ use bytes::{Buf, Bytes};
 use super::fields::Malformed;
 use super::frame::{HEADER_LEN, Kind};
 use crate::Payload;
-use crate::payload::Gather;
+use crate::payload::Accumulator;
 
 /// A whole frame whose payload has not been looked at.
 #[derive(Debug)]
@@ -35,7 +35,7 @@ pub struct Deframer {
     header: [u8; HEADER_LEN],
     header_len: usize,
     /// The start of a payload that an earlier read left unfinished.
-    started: Gather,
+    started: Accumulator,
 }
 
 impl Deframer {
@@ -71,7 +71,7 @@ impl Deframer {
         self.input.advance(len);
     }
 
-    /// The next whole frame. After an error the stream has no more frames to find.
+    /// The next whole frame. After an error, no further frame boundary can be found.
     pub fn next_frame(&mut self) -> Result<Option<RawFrame>, Malformed> {
         if let (0, Some(header)) = (self.header_len, self.input.chunk().first_chunk()) {
             (self.header, self.header_len) = (*header, HEADER_LEN);
@@ -82,7 +82,7 @@ impl Deframer {
             self.header_len += count;
         }
 
-        // Three bytes are enough to know most other protocols from this one.
+        // The size and the type are checked early: they tell most other protocols from this one.
         let [high, low, kind, _, id @ ..] = self.header;
         if self.header_len < 3 {
             return Ok(None);

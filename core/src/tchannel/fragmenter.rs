@@ -1,4 +1,4 @@
-//! Cuts a request or a response into frames, one at a time.
+//! Fragmentation: owns what is unsent of one request or response, and writes it a frame at a time.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -8,13 +8,14 @@ use super::Checksum;
 use super::fields::{Sink, put_text2};
 use super::frame::{Fragment, Kind, MAX_FRAME, MORE_FRAGMENTS, STREAMING, put_header};
 use super::head::{HeadFields, frame_overhead, put_checksum, ttl_field};
-use crate::payload::{Batch, Gather};
+use crate::payload::{Accumulator, Batch};
 use crate::{Args, Name, Payload, RequestHead, ResponseHead, Tracing};
 
 /// What the first frame holds before the arguments.
 #[derive(Debug)]
 pub(super) enum Head {
-    /// With the endpoint. Node and relays need all of it in the first frame, where it always fits.
+    /// The head and the endpoint. npm `tchannel` and relays need the whole endpoint in the first frame,
+    /// where it always fits.
     Request(RequestHead, Name),
     Response(ResponseHead),
 }
@@ -54,18 +55,20 @@ pub(super) struct Fragmenter {
     /// More of the body is to come.
     pub open: bool,
     /// The first frame has the streaming flag.
-    pub flagged: bool,
+    pub streaming_flag: bool,
     head: Head,
     head_len: usize,
     checksum: Checksum,
     value: u32,
     args: Args,
-    /// More of the body. A program may write a byte at a time.
-    appended: Option<Box<Gather>>,
+    /// Chunks added to the body since the last frame. Short ones are joined, since a program may write
+    /// a byte at a time.
+    appended: Option<Box<Accumulator>>,
     in_body: bool,
-    /// It is relayed: the body is the chunks of its first frame, which have the checksum `value`.
+    /// The message is relayed. `args.body` then holds its first frame's chunks, and `value` their
+    /// checksum.
     verbatim: bool,
-    /// The later frames of such a message, and their size.
+    /// The later frames of a relayed message, and their size.
     frames: Option<Box<(VecDeque<Fragment>, usize)>>,
 }
 
@@ -82,7 +85,7 @@ impl Fragmenter {
             size,
             started: false,
             open: false,
-            flagged: false,
+            streaming_flag: false,
             head,
             head_len,
             checksum,
@@ -98,7 +101,7 @@ impl Fragmenter {
     /// A message that begins with `frame`, which must fit after `head`. The head has no endpoint.
     pub fn relayed(id: u32, head: Head, frame: Fragment, deadline: Instant) -> Self {
         let Fragment { more, checksum, value, chunks, .. } = frame;
-        // The chunks have their three lengths with them.
+        // `chunks` includes three two-byte lengths, which `size` does not count.
         let (size, args) =
             (chunks.len().saturating_sub(6), Args { body: chunks, ..Args::default() });
         Self {
@@ -135,7 +138,7 @@ impl Fragmenter {
 
     /// Whether it is a relayed response that its caller waits for only until the deadline.
     pub fn expires(&self) -> bool {
-        self.verbatim && !self.flagged && self.is_response()
+        self.verbatim && !self.streaming_flag && self.is_response()
     }
 
     pub fn is_response(&self) -> bool {
@@ -154,7 +157,7 @@ impl Fragmenter {
         frame_overhead(self.checksum) + self.head_len + 4 + self.size
     }
 
-    /// Writes the next frame, and says whether it was the last.
+    /// Writes the next frame. Returns true if it was the last.
     pub fn write_frame(&mut self, now: Instant, batch: &mut Batch<'_>) -> bool {
         if self.verbatim {
             return self.write_verbatim(now, batch);
@@ -213,7 +216,7 @@ impl Fragmenter {
             (true, true) => Kind::CallResContinue,
         };
         put_header(into, size, kind, self.id);
-        let streaming = if self.flagged && !self.started { STREAMING } else { 0 };
+        let streaming = if self.streaming_flag && !self.started { STREAMING } else { 0 };
         into.put(&[if last { streaming } else { streaming | MORE_FRAGMENTS }]);
         if !self.started {
             self.head.fields().write(into, || ttl_field(now, self.deadline));

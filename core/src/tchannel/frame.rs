@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use super::deframer::RawFrame;
 use super::fields::{Fields, Malformed, Sink, lossy, put_text2};
 use super::{Checksum, Init, headers};
-use crate::payload::Gather;
+use crate::payload::Accumulator;
 use crate::{
     Error, ErrorCode, Name, Payload, RequestHead, ResponseHead, Scheme, Tracing, TransportHeaders,
 };
@@ -145,7 +145,7 @@ impl Fragment {
     #[inline]
     pub(crate) fn detached(self) -> Self {
         let chunks =
-            if self.chunks.is_empty() { "\0\0".into() } else { Gather::detach(self.chunks) };
+            if self.chunks.is_empty() { "\0\0".into() } else { Accumulator::detach(self.chunks) };
         Self { chunks, ..self }
     }
 }

@@ -1,4 +1,4 @@
-//! Transport headers and their rules.
+//! TChannel's transport headers: their wire form and their limits.
 
 use super::fields::{Fields, Malformed, Sink, lossy, put_text1};
 use crate::{Error, ErrorCode, Name, TransportHeaders};
@@ -15,7 +15,7 @@ const SW8: &str = "sw8";
 pub(super) struct Block<'a> {
     pub scheme: Option<&'a [u8]>,
     pub caller: Option<&'a [u8]>,
-    /// Only of a request.
+    /// Set apart only in a request.
     pub sw8: Option<&'a [u8]>,
     pub others: TransportHeaders,
 }
@@ -47,7 +47,7 @@ pub(super) fn read<'a>(fields: &mut Fields<'a>, of_request: bool) -> Result<Bloc
     Ok(block)
 }
 
-/// The headers that carry a trace's `value` of up to nine parts: `key`, `key.2` and so on.
+/// Splits a trace header's `value` over up to nine transport headers: `key`, `key.2` and so on.
 #[inline]
 pub(crate) fn parts<'a>(
     key: &'static str,

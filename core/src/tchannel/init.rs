@@ -64,37 +64,38 @@ impl Init {
     }
 }
 
-/// What a peer can safely be sent. The default, for an unknown peer, is nothing optional.
+/// The optional features and the quirks of a peer's implementation. An unknown peer is assumed to
+/// have no optional feature.
 ///
 /// Java's implementation, which names no language, closes the connection on cancel, claim and
 /// ping. Python's answers no ping, and takes any of the three for the response to a call of its own
 /// that has the same id.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Abilities {
+pub(super) struct PeerFeatures {
     pub cancel: bool,
     pub claim: bool,
     pub ping: bool,
     /// It is one of our routers.
     pub relays: bool,
-    /// Go and Python never answer a request with this checksum.
+    /// Reads the farmhash checksum. Go and Python never answer a request that has it.
     pub farmhash: bool,
     /// Understands the error frame that announces a drain.
     pub drain_notice: bool,
-    /// Still takes calls on the connection after that.
+    /// Still serves our calls on the connection after our drain notice.
     pub serves_while_draining: bool,
     /// Loses a JSON application error whose body is not an object.
     pub needs_error_objects: bool,
-    /// Fails its calls as soon as the stream ends, even those whose answers it has yet to parse.
+    /// Fails its calls as soon as the socket ends, even those whose answers it has yet to parse.
     pub loses_answers_at_eof: bool,
-    /// Python loses a call that has the streaming flag.
+    /// Understands the streaming flag. Python loses a call that has it.
     pub streaming_flag: bool,
     /// Reads the `http` scheme's varints with their high bits first, and in no other way.
     pub needs_high_bits_first: bool,
     /// Closes the connection over one request's wrong checksum.
-    pub needs_sound_checksums: bool,
+    pub hangs_up_on_bad_checksum: bool,
 }
 
-impl Abilities {
+impl PeerFeatures {
     pub fn of(init: &Init) -> Self {
         let control =
             Self { cancel: true, claim: true, ping: true, streaming_flag: true, ..Self::default() };
@@ -112,7 +113,7 @@ impl Abilities {
                 }
             }
             (None, Some("node")) => {
-                Self { needs_high_bits_first: true, needs_sound_checksums: true, ..node }
+                Self { needs_high_bits_first: true, hangs_up_on_bad_checksum: true, ..node }
             }
             (None, Some("go")) => Self { needs_error_objects: true, ..control },
             (None, Some("python")) => Self { loses_answers_at_eof: true, ..Self::default() },

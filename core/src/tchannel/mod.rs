@@ -1,7 +1,8 @@
 //! The TChannel protocol, version 2.
 //!
-//! Reading goes from [`deframer`] through [`frame`] to `reassembly`; writing from `sender` through
-//! `fragmenter`, with `outflow` for streamed bodies. [`Connection`] joins the two and keeps track of message ids.
+//! Input goes from [`deframer`] through [`frame`] to `reassembly`. Output waits in `sender` and is cut
+//! into frames by `fragmenter`. `small` is the fast path of both for a message of one frame.
+//! [`Connection`] joins the two directions, and keeps track of message ids.
 
 mod checksum;
 mod connection;
@@ -12,7 +13,7 @@ pub mod frame;
 mod head;
 mod headers;
 mod init;
-mod outflow;
+mod open_messages;
 mod queue;
 mod reassembly;
 mod receiving;

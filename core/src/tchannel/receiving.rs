@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::connection::{Connection, DRAINING, INIT_ID, Inbound, Purpose, State};
 use super::deframer::{Deframer, RawFrame};
 use super::frame::{Control, Fragment, Frame, Kind, NO_ID};
-use super::init::{Abilities, VERSION};
+use super::init::{PeerFeatures, VERSION};
 use super::{Init, Reassembler};
 use crate::{Error, ErrorCode, Incoming, Part, RequestHead, RequestId, ResponseHead, Tracing};
 
@@ -23,27 +23,31 @@ impl Connection {
         }
     }
 
-    /// The next thing that the peer said. If a request begins, it gets the id `fresh`.
+    /// The next thing that the peer said. If a request begins, it gets the id `next_request`.
     #[inline]
-    pub fn poll_incoming(&mut self, fresh: RequestId) -> Option<Incoming> {
+    pub fn poll_incoming(&mut self, next_request: RequestId) -> Option<Incoming> {
         match self.deframer.peek().filter(|_| matches!(self.state, State::Open)) {
-            Some(header) if header.id == NO_ID => self.read_frames(fresh),
-            Some(header) if header.kind == Kind::CallReq => self.read_request(header, fresh),
-            Some(header) if header.kind == Kind::CallRes => self.read_response(header, fresh),
+            Some(header) if header.id == NO_ID => self.read_frames(next_request),
+            Some(header) if header.kind == Kind::CallReq => self.read_request(header, next_request),
+            Some(header) if header.kind == Kind::CallRes => {
+                self.read_response(header, next_request)
+            }
             _ if self.deframer.is_idle() => None,
-            _ => self.read_frames(fresh),
+            _ => self.read_frames(next_request),
         }
     }
 
     /// Reads frames of any kind, until one has something to report.
     #[inline(never)]
-    pub(super) fn read_frames(&mut self, fresh: RequestId) -> Option<Incoming> {
+    pub(super) fn read_frames(&mut self, next_request: RequestId) -> Option<Incoming> {
         loop {
             let incoming = match self.deframer.next_frame() {
                 Ok(None) => return None,
-                Ok(Some(raw)) if matches!(self.state, State::Open) => self.on_frame(raw, fresh),
+                Ok(Some(raw)) if matches!(self.state, State::Open) => {
+                    self.on_frame(raw, next_request)
+                }
                 Ok(Some(raw)) => Some(self.on_handshake(raw)),
-                Err(fault) => Some(self.break_off(fault)),
+                Err(fault) => Some(self.fail_connection(fault)),
             };
             if incoming.is_some() {
                 return incoming;
@@ -56,7 +60,7 @@ impl Connection {
         let frame = match Frame::decode(raw) {
             Ok(Frame::Control(frame)) => Some(frame),
             Err(fault) if matches!(kind, Kind::InitReq | Kind::InitRes | Kind::Error) => {
-                return self.break_off(format_args!("malformed {kind}: {fault}"));
+                return self.fail_connection(format_args!("malformed {kind}: {fault}"));
             }
             _ => None,
         };
@@ -71,35 +75,38 @@ impl Connection {
             (State::AwaitingInitRes, Some(Control::InitRes(init))) if init.version == VERSION => {
                 match id {
                     INIT_ID => self.ready(&init),
-                    _ => self.break_off(format_args!("init res has id {id}, not {INIT_ID}")),
+                    _ => self.fail_connection(format_args!("init res has id {id}, not {INIT_ID}")),
                 }
             }
             (State::AwaitingInitReq(_), Some(Control::InitReq(Init { version, .. })))
             | (State::AwaitingInitRes, Some(Control::InitRes(Init { version, .. }))) => {
-                self.break_off(format_args!("protocol version {version} is not {VERSION}"))
+                self.fail_connection(format_args!("protocol version {version} is not {VERSION}"))
             }
-            (_, Some(Control::Error { error, .. })) => self
-                .stop(error.code().with(format_args!("the peer refused the handshake: {error}"))),
+            (_, Some(Control::Error { error, .. })) => self.mark_broken(
+                error.code().with(format_args!("the peer refused the handshake: {error}")),
+            ),
             (State::AwaitingInitRes, _) => {
-                self.break_off(format_args!("expected init res, not {kind}"))
+                self.fail_connection(format_args!("expected init res, not {kind}"))
             }
-            _ => self.break_off(format_args!("expected init req, not {kind}")),
+            _ => self.fail_connection(format_args!("expected init req, not {kind}")),
         }
     }
 
     fn ready(&mut self, init: &Init) -> Incoming {
-        self.abilities = Abilities::of(init);
+        self.peer = PeerFeatures::of(init);
         Incoming::Ready { listens_on: init.listens_on() }
     }
 
     #[inline]
-    fn on_frame(&mut self, raw: RawFrame, fresh: RequestId) -> Option<Incoming> {
+    fn on_frame(&mut self, raw: RawFrame, next_request: RequestId) -> Option<Incoming> {
         let (kind, id) = (raw.kind, raw.id);
         if id == NO_ID && kind != Kind::Error {
-            return Some(self.break_off(format_args!("{kind} has the reserved id {NO_ID:#x}")));
+            return Some(
+                self.fail_connection(format_args!("{kind} has the reserved id {NO_ID:#x}")),
+            );
         }
         match Frame::decode(raw) {
-            Ok(Frame::CallReq(head, fragment)) => self.on_request(id, fresh, head, fragment),
+            Ok(Frame::CallReq(head, fragment)) => self.on_request(id, next_request, head, fragment),
             Ok(Frame::CallReqContinue(fragment)) => self.on_request_fragment(id, fragment),
             Ok(Frame::CallRes(head, fragment)) => self.on_response(id, Some(head), fragment),
             Ok(Frame::CallResContinue(fragment)) => self.on_response(id, None, fragment),
@@ -110,7 +117,7 @@ impl Connection {
                 Kind::CallRes | Kind::CallResContinue | Kind::Error if id != NO_ID => {
                     self.fail_call(id, malformed(ErrorCode::Protocol, kind, fault))
                 }
-                _ => Some(self.break_off(format_args!("malformed {kind}: {fault}"))),
+                _ => Some(self.fail_connection(format_args!("malformed {kind}: {fault}"))),
             },
         }
     }
@@ -171,7 +178,8 @@ impl Connection {
         self.refuse(stream, Tracing::default(), Kind::CallReqContinue, fault)
     }
 
-    /// An id gets one answer, so a fault under the id of a running request ends that request.
+    /// Answers a malformed frame with an error. An id gets only one answer, so a fault under the id of
+    /// a running request ends that request.
     #[cold]
     fn refuse(
         &mut self,
@@ -201,7 +209,7 @@ impl Connection {
         let call = outbound.call;
         let relayed = outbound.purpose == Purpose::Relay;
         if outbound.purpose != Purpose::Call && !relayed {
-            return self.pong(stream);
+            return self.complete_ping(stream);
         }
         let kind = if head.is_some() { Kind::CallRes } else { Kind::CallResContinue };
         let accepted = match (&mut outbound.response, &head) {
@@ -221,7 +229,7 @@ impl Connection {
             }
         };
         if part.last {
-            self.conclude(stream);
+            self.end_answered_call(stream);
         }
         Some(match head {
             Some(head) => Incoming::Response(call, head, part),
@@ -233,7 +241,7 @@ impl Connection {
         let purpose = self.outbound.get(&id).map(|outbound| outbound.purpose);
         match frame {
             Control::InitReq(_) | Control::InitRes(_) => {
-                Some(self.break_off(format_args!("{kind} after the handshake")))
+                Some(self.fail_connection(format_args!("{kind} after the handshake")))
             }
             Control::Cancel { why, .. } => {
                 let why = if why.is_empty() { "no reason given" } else { &why };
@@ -249,29 +257,29 @@ impl Connection {
                 self.sender.push_control(id, &Control::PingRes);
                 None
             }
-            Control::PingRes if purpose == Some(Purpose::Ping) => self.pong(id),
+            Control::PingRes if purpose == Some(Purpose::Ping) => self.complete_ping(id),
             Control::PingRes => None,
             Control::Error { error, .. } if id == NO_ID => match error.code() {
-                ErrorCode::Protocol => {
-                    Some(self.stop(error.code().with(format_args!("the peer reports: {error}"))))
-                }
+                ErrorCode::Protocol => Some(
+                    self.mark_broken(error.code().with(format_args!("the peer reports: {error}"))),
+                ),
                 ErrorCode::Declined if error.message().starts_with(DRAINING) => {
                     Some(Incoming::Draining)
                 }
                 _ => None,
             },
-            Control::Error { .. } if purpose == Some(Purpose::Probe) => self.pong(id),
+            Control::Error { .. } if purpose == Some(Purpose::Probe) => self.complete_ping(id),
             Control::Error { error, .. } => {
                 let call = self.outbound.get(&id)?.call;
-                self.conclude(id);
+                self.end_answered_call(id);
                 Some(Incoming::CallFailed(call, error))
             }
         }
     }
 
-    fn pong(&mut self, stream: u32) -> Option<Incoming> {
+    fn complete_ping(&mut self, stream: u32) -> Option<Incoming> {
         let call = self.outbound.get(&stream)?.call;
-        self.conclude(stream);
+        self.end_answered_call(stream);
         Some(Incoming::Response(
             call,
             ResponseHead::default(),
@@ -286,24 +294,24 @@ impl Connection {
         Some(Incoming::CallFailed(call, error))
     }
 
-    /// Ends the connection over the peer's fault, and tells it why.
+    /// Ends the connection because of the peer's fault, and tells the peer why.
     #[cold]
-    fn break_off(&mut self, fault: impl Display) -> Incoming {
-        Incoming::Broken(self.break_off_with(fault))
+    fn fail_connection(&mut self, fault: impl Display) -> Incoming {
+        Incoming::Broken(self.fail_with_protocol_error(fault))
     }
 
-    /// As [`Self::break_off`], and returns the error.
-    pub(crate) fn break_off_with(&mut self, fault: impl Display) -> Error {
+    /// As [`Self::fail_connection`], and returns the error.
+    pub(crate) fn fail_with_protocol_error(&mut self, fault: impl Display) -> Error {
         let error = ErrorCode::Protocol.with(fault);
-        self.stop(error.clone());
+        self.mark_broken(error.clone());
         let frame = Control::Error { error: error.clone(), tracing: Tracing::default() };
         self.sender.push_control(NO_ID, &frame);
         error
     }
 
-    fn stop(&mut self, error: Error) -> Incoming {
+    fn mark_broken(&mut self, error: Error) -> Incoming {
         self.state = State::Broken;
-        self.abilities = Abilities::default();
+        self.peer = PeerFeatures::default();
         self.deframer = Deframer::default();
         self.sender.keep_only_short_answers();
         Incoming::Broken(error)

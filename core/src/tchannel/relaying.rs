@@ -23,7 +23,7 @@ impl Connection {
 
     /// Whether the peer has said that it is a router.
     pub fn is_to_router(&self) -> bool {
-        self.abilities.relays
+        self.peer.relays
     }
 
     /// Queues a request that begins with `frames`, and returns its stream.
@@ -35,28 +35,31 @@ impl Connection {
         deadline: Instant,
     ) -> Result<u32, Error> {
         let first = frames.first().cloned().unwrap_or_default();
-        if first.checksum == Checksum::Farmhash && !self.abilities.farmhash {
+        if first.checksum == Checksum::Farmhash && !self.peer.farmhash {
             return Err(ErrorCode::BadRequest.with("the peer cannot check farmhash; use CRC-32C"));
         }
         let mut verifier =
-            self.abilities.needs_sound_checksums.then(|| Reassembler::new(first.checksum));
+            self.peer.hangs_up_on_bad_checksum.then(|| Reassembler::new(first.checksum));
         frames.iter().try_for_each(|frame| verify(&mut verifier, frame))?;
         let (id, tracing) = (self.next_id(), head.tracing);
-        let flagged = head.streaming && self.abilities.streaming_flag;
+        let streaming_flag = head.streaming && self.peer.streaming_flag;
         let head = Head::Request(head, Name::default());
-        let ticket = self.relay(id, head, first, flagged, deadline)?;
-        frames.iter().skip(1).for_each(|frame| self.sender.outflows.relay(ticket, frame.clone()));
+        let ticket = self.relay(id, head, first, streaming_flag, deadline)?;
+        frames
+            .iter()
+            .skip(1)
+            .for_each(|frame| self.sender.open_messages.relay(ticket, frame.clone()));
         let purpose = Purpose::Relay;
         self.outbound
             .insert(id, Outbound { call, ticket, tracing, purpose, verifier, response: None });
         Ok(id)
     }
 
-    /// Adds a frame to that request.
+    /// Adds a frame to the relayed request on `stream`.
     pub fn relay_request_frame(&mut self, stream: u32, frame: Fragment) -> Result<(), Error> {
         if let Some(Outbound { ticket, verifier, .. }) = self.outbound.get_mut(&stream) {
             verify(verifier, &frame)?;
-            self.sender.outflows.relay(*ticket, frame);
+            self.sender.open_messages.relay(*ticket, frame);
         }
         Ok(())
     }
@@ -71,15 +74,15 @@ impl Connection {
         deadline: Instant,
     ) -> Result<(), Error> {
         let Some(inbound) = self.inbound.get(&stream) else { return Ok(()) };
-        let (more, flagged) = (frame.more, inbound.flagged);
+        let (more, streaming_flag) = (frame.more, inbound.streaming_flag);
         if let Some(head) = head {
             let head = Head::Response(ResponseHead { tracing: inbound.tracing, ..head });
-            let ticket = self.relay(stream, head, frame, flagged && more, deadline)?;
+            let ticket = self.relay(stream, head, frame, streaming_flag && more, deadline)?;
             if more {
                 self.inbound.entry(stream).and_modify(|inbound| inbound.response = Some(ticket));
             }
         } else if let Some(ticket) = inbound.response {
-            self.sender.outflows.relay(ticket, frame);
+            self.sender.open_messages.relay(ticket, frame);
         }
         if !more {
             self.take_inbound(stream);
@@ -93,19 +96,19 @@ impl Connection {
         id: u32,
         head: Head,
         mut first: Fragment,
-        flagged: bool,
+        streaming_flag: bool,
         deadline: Instant,
     ) -> Result<Ticket, Error> {
         // The head counts the length of arg1, which is among the chunks.
         let room = MAX_FRAME + 2 - (HEADER_LEN + 1 + first.checksum.wire_len() + head.wire_len());
         let second = match first.chunks.len() > room {
-            true => Some(split(&mut first, room).ok_or_else(|| {
+            true => Some(split_first_frame(&mut first, room).ok_or_else(|| {
                 ErrorCode::BadRequest.with("arg1 and the transport headers do not fit a frame")
             })?),
             false => None,
         };
         let mut message = Fragmenter::relayed(id, head, first, deadline);
-        message.flagged = flagged;
+        message.streaming_flag = streaming_flag;
         second.into_iter().for_each(|second| message.append_frame(second));
         Ok(self.sender.push_message(message))
     }
@@ -117,10 +120,11 @@ fn verify(verifier: &mut Option<Reassembler>, frame: &Fragment) -> Result<(), Er
     verifier.accept(frame.clone()).map(drop).map_err(|why| ErrorCode::BadRequest.with(why))
 }
 
-/// Makes room for a head that has grown: `first` keeps arg1 and an empty start of arg2, and the rest
-/// is returned. A checksum covers all chunks so far, so that of the rest is the one that came.
+/// Splits a first frame that no longer fits after a longer head. `first` keeps arg1 and an empty start
+/// of arg2, and the returned frame has the rest. Checksums are cumulative, so the returned frame has
+/// the original checksum.
 #[cold]
-fn split(first: &mut Fragment, room: usize) -> Option<Fragment> {
+fn split_first_frame(first: &mut Fragment, room: usize) -> Option<Fragment> {
     let mut rest = first.chunks.clone();
     let arg1 =
         take_chunk(&mut rest).ok().filter(|arg1| arg1.len() + 4 <= room && !rest.is_empty())?;

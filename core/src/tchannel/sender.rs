@@ -1,7 +1,7 @@
-//! Decides which frame goes out next.
+//! The frame scheduler. It owns a connection's unsent messages, and decides which frame goes next.
 //!
-//! Messages are framed only when the socket can take them. One that fits a frame keeps its place in
-//! a queue; longer ones take turns, a frame each, and the two kinds alternate. So a small call
+//! Frames leave only when the socket can take them. Messages that fit one frame go first in, first
+//! out; longer ones go round-robin, a frame each; and the two kinds alternate. A small call therefore
 //! overtakes a large one, and a call that is withdrawn in time is never sent.
 
 use std::collections::VecDeque;
@@ -9,16 +9,16 @@ use std::time::Instant;
 
 use super::fragmenter::Fragmenter;
 use super::frame::{Control, MAX_FRAME};
-use super::outflow::Outflows;
+use super::open_messages::OpenMessages;
 use super::queue::{Class, FrameQueue};
 use super::small::SmallMessage;
 use crate::payload::Batch;
 use crate::{Config, Error, ErrorCode};
 
-/// A write is cut off once it is this long. It bounds what a later call has to wait for.
+/// A batch ends once it is this long, which bounds how long a later call waits behind it.
 const BATCH_LEN: usize = 256 * 1024;
 
-/// Finds a message again while it waits.
+/// Names a queued message, so that it can be added to or withdrawn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Ticket(pub u64);
 
@@ -26,7 +26,7 @@ pub(super) struct Ticket(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Sent {
     Nothing,
-    /// Its start, and the rest is dropped.
+    /// Its first frames. The rest has been dropped.
     Part,
     All,
 }
@@ -38,7 +38,7 @@ pub(crate) struct Backlog {
     pub control: usize,
     /// Bytes of responses.
     pub responses: usize,
-    /// The same, of those that are one frame.
+    /// Bytes of the responses that fit one frame.
     pub short_responses: usize,
     /// Bytes of streamed messages, in either direction.
     pub streams: usize,
@@ -52,10 +52,11 @@ pub(super) struct Sender {
     rotation: VecDeque<(Ticket, Fragmenter)>,
     /// Longer messages that wait for a place in the rotation.
     waiting: VecDeque<(Ticket, Fragmenter)>,
-    pub outflows: Outflows,
+    pub open_messages: OpenMessages,
     /// The full size of the messages in the rotation.
     rotating: usize,
-    /// The peer has to buffer the whole rotation, and is taken to have the limit that we have.
+    /// The limit on `rotating`. The peer must buffer all messages in the rotation at once, and we
+    /// assume that its `max_connection_buffer_bytes` is the same as ours.
     max_rotating: usize,
     /// A message up to this size joins the rotation ahead of waiting ones.
     max_overtaking: usize,
@@ -71,9 +72,9 @@ impl Sender {
             short: FrameQueue::default(),
             rotation: VecDeque::new(),
             waiting: VecDeque::new(),
-            outflows: Outflows::default(),
+            open_messages: OpenMessages::default(),
             rotating: 0,
-            // Less a margin for the heads and for the messages that overtake.
+            // An eighth is left for the heads and for the messages that overtake.
             max_rotating: config.max_connection_buffer_bytes / 8 * 7,
             max_overtaking: config.max_connection_buffer_bytes / 32,
             batch_len: BATCH_LEN.min(config.max_unsent_bytes),
@@ -84,13 +85,13 @@ impl Sender {
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.short.is_empty() && self.rotation.is_empty() && !self.outflows.has_output()
+        self.short.is_empty() && self.rotation.is_empty() && !self.open_messages.has_output()
     }
 
     #[inline]
     pub fn backlog(&self) -> Backlog {
         let (short, [streamed_requests, streamed_responses]) =
-            (self.short.counts(), self.outflows.unsent());
+            (self.short.counts(), self.open_messages.unsent());
         Backlog {
             control: short.control,
             responses: short.responses + self.long_responses + streamed_responses,
@@ -116,7 +117,7 @@ impl Sender {
     pub fn push_message(&mut self, message: Fragmenter) -> Ticket {
         let ticket = self.ticket();
         if message.open {
-            self.outflows.open(ticket, message);
+            self.open_messages.open(ticket, message);
         } else if message.frame_len() <= MAX_FRAME {
             self.short.push_message(ticket, message);
         } else {
@@ -136,7 +137,7 @@ impl Sender {
             self.rotation.push_back((ticket, message));
         } else {
             self.waiting.push_back((ticket, message));
-            self.admit();
+            self.refill_rotation();
         }
     }
 
@@ -145,7 +146,7 @@ impl Sender {
     pub fn withdraw(&mut self, ticket: Ticket) -> Sent {
         if self.short.withdraw(ticket) {
             Sent::Nothing
-        } else if self.outflows.is_empty() && self.rotation.is_empty() {
+        } else if self.open_messages.is_empty() && self.rotation.is_empty() {
             Sent::All
         } else {
             self.withdraw_long(ticket)
@@ -153,7 +154,11 @@ impl Sender {
     }
 
     fn withdraw_long(&mut self, ticket: Ticket) -> Sent {
-        match self.outflows.remove(ticket).or_else(|| self.remove_long(|held, _| held == ticket)) {
+        match self
+            .open_messages
+            .remove(ticket)
+            .or_else(|| self.remove_long(|held, _| held == ticket))
+        {
             Some(message) if message.started => Sent::Part,
             Some(_) => Sent::Nothing,
             None => Sent::All,
@@ -162,7 +167,8 @@ impl Sender {
 
     /// Ends the long response to `id` with `error`, if it is still going out.
     pub fn abort_response(&mut self, id: u32, error: Error) {
-        let streamed = self.outflows.response_to(id).and_then(|found| self.outflows.remove(found));
+        let streamed =
+            self.open_messages.response_to(id).and_then(|found| self.open_messages.remove(found));
         if let Some(message) = streamed
             .or_else(|| self.remove_long(|_, message| message.is_response() && message.id == id))
         {
@@ -175,11 +181,12 @@ impl Sender {
         while let Some(message) = self.remove_long(|_, m| m.is_response() && m.deadline <= now) {
             self.time_out(&message);
         }
-        for (ticket, _) in Vec::from_iter(self.outflows.deadlines().filter(|(_, due)| *due <= now))
+        for (ticket, _) in
+            Vec::from_iter(self.open_messages.deadlines().filter(|(_, due)| *due <= now))
         {
-            self.outflows.remove(ticket).inspect(|message| self.time_out(message));
+            self.open_messages.remove(ticket).inspect(|message| self.time_out(message));
         }
-        let relayed = self.outflows.deadlines().map(|(_, due)| due);
+        let relayed = self.open_messages.deadlines().map(|(_, due)| due);
         let long = self.rotation.iter().chain(&self.waiting).map(|(_, message)| message);
         long.filter(|message| message.is_response())
             .map(|message| message.deadline)
@@ -196,14 +203,14 @@ impl Sender {
     pub fn keep_only_short_answers(&mut self) {
         self.short.withdraw_requests();
         while self.remove_long(|_, _| true).is_some() {}
-        self.outflows = Outflows::default();
+        self.open_messages = OpenMessages::default();
     }
 
     pub fn fill(&mut self, now: Instant, batch: &mut Batch<'_>) {
         while !self.is_empty() && batch.len() < self.batch_len {
             self.short.write(now, batch, batch.len() + MAX_FRAME);
             self.rotate(now, batch);
-            self.outflows.take_turn(now, batch);
+            self.open_messages.take_turn(now, batch);
         }
         batch.seal();
     }
@@ -221,10 +228,10 @@ impl Sender {
         }
         self.rotating -= message.size;
         self.release_long(&message);
-        self.admit();
+        self.refill_rotation();
     }
 
-    fn admit(&mut self) {
+    fn refill_rotation(&mut self) {
         while let Some((_, next)) = self.waiting.front()
             && (self.rotation.is_empty() || self.rotating + next.size <= self.max_rotating)
         {
@@ -246,7 +253,7 @@ impl Sender {
             None => remove(&mut self.waiting)?,
         };
         self.release_long(&message);
-        self.admit();
+        self.refill_rotation();
         Some(message)
     }
 

@@ -131,7 +131,7 @@ impl Connection {
     pub(super) fn read_response(
         &mut self,
         header: FrameHeader,
-        fresh: RequestId,
+        next_request: RequestId,
     ) -> Option<Incoming> {
         let (input, size) = (self.deframer.next_slice(), header.size.into());
         let mut fields = Fields(input.get(HEADER_LEN..size).unwrap_or_default());
@@ -151,6 +151,6 @@ impl Connection {
             self.withdraw_answered(ticket);
             return Some(Incoming::Response(call, head, frame.into_part()));
         }
-        self.read_frames(fresh)
+        self.read_frames(next_request)
     }
 }

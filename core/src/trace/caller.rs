@@ -35,7 +35,7 @@ struct CachedNames {
 
 /// Parses `sw8` headers, and owns the cache of names.
 #[derive(Debug)]
-pub(super) struct Reader {
+pub(super) struct CallerReader {
     /// Indexed by a hash of the key. A miss overwrites the slot. Allocated on first use.
     cache: Vec<CachedNames>,
     slots: usize,
@@ -43,7 +43,7 @@ pub(super) struct Reader {
     buffers: [Vec<u8>; 2],
 }
 
-impl Reader {
+impl CallerReader {
     /// `slots` is the size of the cache, and must be a power of two.
     pub fn new(slots: usize) -> Self {
         Self { cache: Vec::new(), slots, buffers: Default::default() }

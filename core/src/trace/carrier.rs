@@ -1,21 +1,22 @@
-//! The spans of calls, and where a call carries a trace's headers. `docs/tracing.md` has the format.
+//! Context propagation: extracts a trace from a request's headers and injects it into a call's, as it
+//! starts their spans. `docs/tracing.md` has the format.
 
 use std::borrow::Cow;
 use std::time::Instant;
 
 use bytes::BytesMut;
 
-use super::caller::{Caller, Reader};
-use super::context::{NAMES, Values, View, gather};
+use super::caller::{Caller, CallerReader};
+use super::context::{ContextView, NAMES, Values, collect_header};
 use super::tracer::IdText;
-use super::{Handle, Kind, Layer, Opening, SpanContext, Tracer};
+use super::{Handle, Kind, Layer, SpanContext, SpanStart, Tracer};
 use crate::scheme::http::RequestHead;
 use crate::tchannel::parts_of_header;
 use crate::{Args, Name, Scheme};
 
-/// The transport header for each of [`NAMES`]. A key holds 16 bytes, with its part's number.
+/// The transport header for each of [`NAMES`]. A key may have 16 bytes, including a part's number.
 const KEYS: [&str; 6] = ["sw8", "sw6", "sw8-x", "sw8-c", "traceparent", "tracestate"];
-/// Beyond this many of the caller's own, there may be no room for ours.
+/// If the caller has set more transport headers than this, the trace's may not fit beside them.
 const MAX_OTHER_HEADERS: usize = 80;
 /// Where `traceparent` and `tracestate` start among [`NAMES`].
 const W3C: usize = 4;
@@ -46,14 +47,14 @@ pub(crate) struct Destination<'a> {
 /// Buffers that a channel reuses for each message.
 #[derive(Debug)]
 pub(crate) struct Scratch {
-    reader: Reader,
+    reader: CallerReader,
     /// Empty between messages.
     pub bytes: BytesMut,
 }
 
 impl Default for Scratch {
     fn default() -> Self {
-        Self { reader: Reader::new(KNOWN_CALLERS), bytes: BytesMut::new() }
+        Self { reader: CallerReader::new(KNOWN_CALLERS), bytes: BytesMut::new() }
     }
 }
 
@@ -67,7 +68,7 @@ pub(crate) fn key_of_metainfo(name: &[u8]) -> Option<&'static str> {
 
 /// Which header and which part of it a transport header's `key` names.
 #[inline]
-fn place(key: &str) -> Option<(usize, u8)> {
+fn trace_header_part(key: &str) -> Option<(usize, u8)> {
     let (name, part) = match key.as_bytes() {
         [name @ .., b'.', digit @ b'2'..=b'9'] => (name, digit - b'0'),
         name => (name, 1),
@@ -81,30 +82,30 @@ impl<'m> Message<'m> {
     /// The span's context is left in the bytes of `scratch`.
     pub fn enter(mut self, tracer: Option<&Tracer>, now: Instant, scratch: &mut Scratch) -> Handle {
         let (name, Scratch { reader, bytes }) = (self.name(), scratch);
-        let opening = self.opening(Kind::Entry, &name, "");
-        let mut start = |view: View<'_>, caller: Option<Caller<'_>>| {
+        let span_start = self.span_start(Kind::Entry, &name, "");
+        let mut start = |view: ContextView<'_>, caller: Option<Caller<'_>>| {
             let (mut id, mut view) = (IdText::new(), view);
-            Tracer::start_under(tracer, now, &mut view, caller.as_ref(), opening, &mut id);
+            Tracer::start_under(tracer, now, &mut view, caller.as_ref(), span_start, &mut id);
             view.write(bytes);
             view.own_handle()
         };
-        if self.has_others() {
-            return self.with_own(|values| View::of_headers(values, reader, start));
+        if self.has_other_headers() {
+            return self
+                .take_trace_headers(|values| ContextView::of_headers(values, reader, start));
         }
         let sw8 = self.head.sw8.take().unwrap_or_default();
-        let (view, caller) = View::of_sw8(str::from_utf8(&sw8).unwrap_or_default(), reader);
+        let (view, caller) = ContextView::of_sw8(str::from_utf8(&sw8).unwrap_or_default(), reader);
         start(view, caller)
     }
 
-    /// Whether it has no header at all.
     #[inline]
-    pub fn is_bare(&self) -> bool {
-        self.head.sw8.is_none() && !self.has_others()
+    pub fn has_no_headers(&self) -> bool {
+        self.head.sw8.is_none() && !self.has_other_headers()
     }
 
-    /// Whether it has any header but `sw8`.
+    /// Whether the message has any header but `sw8`.
     #[inline]
-    fn has_others(&self) -> bool {
+    fn has_other_headers(&self) -> bool {
         !self.head.transport.0.is_empty() || self.args.headers.len() > 2
     }
 
@@ -118,10 +119,12 @@ impl<'m> Message<'m> {
         Scratch { reader, bytes }: &mut Scratch,
     ) -> Handle {
         let name = self.name();
-        let opening = self.opening(Kind::Exit, &name, peer.address);
+        let span_start = self.span_start(Kind::Exit, &name, peer.address);
         // Another tracer in this program may have put headers of its own on the call.
-        let own = (!self.is_bare()).then(|| {
-            self.with_own(|values| View::of_headers(values, reader, |view, _| view.encode()))
+        let own = (!self.has_no_headers()).then(|| {
+            self.take_trace_headers(|values| {
+                ContextView::of_headers(values, reader, |view, _| view.encode())
+            })
         });
         let (mut id, mut view) = (IdText::new(), parent.view());
         match own.as_ref().map(SpanContext::view) {
@@ -131,7 +134,7 @@ impl<'m> Message<'m> {
             }
             _ => {}
         }
-        Tracer::start_under(tracer, now, &mut view, None, opening, &mut id);
+        Tracer::start_under(tracer, now, &mut view, None, span_start, &mut id);
         if self.head.scheme == Scheme::HTTP {
             self.add_to_http(&view.headers(tracer));
         }
@@ -143,7 +146,7 @@ impl<'m> Message<'m> {
         view.own_handle()
     }
 
-    /// An HTTP request goes by its method and its path.
+    /// The span's name: the endpoint, or for HTTP the method and the path.
     #[inline(always)]
     fn name(&self) -> Cow<'m, str> {
         let of_http = (self.head.scheme == Scheme::HTTP).then(|| self.method_and_path());
@@ -158,30 +161,30 @@ impl<'m> Message<'m> {
     }
 
     #[inline]
-    fn opening<'a>(&self, kind: Kind, name: &'a str, peer: &'a str) -> Opening<'a> {
+    fn span_start<'a>(&self, kind: Kind, name: &'a str, peer: &'a str) -> SpanStart<'a> {
         let (layer, component) = match (self.head.scheme.0.as_str(), kind) {
             ("http", _) => (Layer::Http, RPC),
             ("thrift" | "sthrift", Kind::Entry) => (Layer::Rpc, THRIFT_SERVER),
             ("thrift" | "sthrift", _) => (Layer::Rpc, THRIFT_CLIENT),
             _ => (Layer::Rpc, RPC),
         };
-        Opening { kind, name, peer, layer, component }
+        SpanStart { kind, name, peer, layer, component }
     }
 
     /// Runs `then` on the trace's headers in this message, and removes the transport headers among
-    /// them. Those count before application headers.
-    fn with_own<T>(&mut self, then: impl FnOnce(&Values<'_>) -> T) -> T {
+    /// them. A transport header takes precedence over an application header.
+    fn take_trace_headers<T>(&mut self, then: impl FnOnce(&Values<'_>) -> T) -> T {
         let sw8 = self.head.sw8.take();
         let result = self.head.scheme.with_headers(self.args, |headers| {
             let mut values = Values::default();
-            headers.iter().for_each(|(name, value)| gather(&mut values, name, value));
+            headers.iter().for_each(|(name, value)| collect_header(&mut values, name, value));
             if let Some(sw8) = &sw8 {
                 values[0] = String::from_utf8_lossy(sw8);
             }
             for wanted in 1..=9 {
                 let mut more = false;
                 for (key, value) in self.head.transport.iter() {
-                    match place(key) {
+                    match trace_header_part(key) {
                         Some((at, 1)) if wanted == 1 => values[at] = value.into(),
                         Some((at, part)) if part == wanted => values[at].to_mut().push_str(value),
                         found => more |= found.is_some_and(|(_, part)| part > wanted),
@@ -193,14 +196,14 @@ impl<'m> Message<'m> {
             }
             then(&values)
         });
-        self.head.transport.0.retain(|(key, _)| place(key).is_none());
+        self.head.transport.0.retain(|(key, _)| trace_header_part(key).is_none());
         result
     }
 
     fn add_to_http(&mut self, values: &Values<'_>) {
         let bytes = self.args.headers.clone().into_bytes();
         let encoded = RequestHead::decode(&bytes).and_then(|mut head| {
-            for (at, value) in given(values) {
+            for (at, value) in non_empty(values) {
                 head.headers.retain(|(name, _)| !name.eq_ignore_ascii_case(NAMES[at].as_bytes()));
                 head.headers.push((NAMES[at].as_bytes(), value.as_bytes()));
             }
@@ -211,7 +214,7 @@ impl<'m> Message<'m> {
 
     fn add(&mut self, values: &Values<'_>, peer: Destination<'_>) {
         let headers = &mut self.head.transport.0;
-        for (at, value) in given(values) {
+        for (at, value) in non_empty(values) {
             if peer.limits_headers {
                 // Every value is ASCII.
                 let parts = parts_of_header(KEYS[at], value.as_bytes());
@@ -224,7 +227,7 @@ impl<'m> Message<'m> {
     }
 }
 
-/// The values that are not empty, with their places.
-fn given<'a>(values: &'a Values<'_>) -> impl Iterator<Item = (usize, &'a str)> {
+/// The values that are not empty, with their indices.
+fn non_empty<'a>(values: &'a Values<'_>) -> impl Iterator<Item = (usize, &'a str)> {
     values.iter().map(|value| &**value).enumerate().filter(|(_, value)| !value.is_empty())
 }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
-use super::caller::{Caller, Reader};
+use super::caller::{Caller, CallerReader};
 use super::header::{self, SW6, SW8};
 use super::{Handle, Id, Tracer};
 use crate::Error;
@@ -27,7 +27,7 @@ pub struct SpanContext(pub Bytes);
 
 /// The decoded fields of a [`SpanContext`], borrowed from its bytes.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct View<'a> {
+pub(super) struct ContextView<'a> {
     pub sampled: bool,
     pub skip_analysis: bool,
     /// True if the span was started for this context, which may therefore change and end it. False
@@ -54,7 +54,7 @@ pub(super) struct View<'a> {
 /// follow.
 const FIXED_LEN: usize = 21 + 2 * 9;
 
-impl<'a> View<'a> {
+impl<'a> ContextView<'a> {
     #[inline]
     fn decode(mut bytes: &'a [u8]) -> Option<Self> {
         let mut fixed = bytes.split_off(..FIXED_LEN)?;
@@ -144,7 +144,7 @@ impl<'a> View<'a> {
     /// Extracts the context of a caller that sent only `sw8`, along with the parsed header. Both
     /// are empty if the header is invalid.
     #[inline]
-    pub fn of_sw8(sw8: &'a str, reader: &'a mut Reader) -> (Self, Option<Caller<'a>>) {
+    pub fn of_sw8(sw8: &'a str, reader: &'a mut CallerReader) -> (Self, Option<Caller<'a>>) {
         match reader.read(sw8) {
             Some(caller @ Caller { sampled, trace_id, .. }) => {
                 (Self { sampled, trace_id, sw8, ..Self::default() }, Some(caller))
@@ -157,8 +157,8 @@ impl<'a> View<'a> {
     /// are ignored, and `sw8` takes precedence over `sw6`.
     pub fn of_headers<T>(
         values: &Values<'_>,
-        reader: &mut Reader,
-        then: impl FnOnce(View<'_>, Option<Caller<'_>>) -> T,
+        reader: &mut CallerReader,
+        then: impl FnOnce(ContextView<'_>, Option<Caller<'_>>) -> T,
     ) -> T {
         let [sw8, sw6, extension, propagated @ ..] = values.each_ref().map(|value| &**value);
         let (mut sampled, mut trace_id) = (false, String::new());
@@ -168,7 +168,7 @@ impl<'a> View<'a> {
             _ => {}
         };
         let has_sw6 = !sw6.is_empty() && SW6.for_each_field(sw6, keep).is_ok();
-        let (mut view, caller) = View::of_sw8(sw8, reader);
+        let (mut view, caller) = ContextView::of_sw8(sw8, reader);
         if has_sw6 {
             view.sw6 = sw6;
             if caller.is_none() {
@@ -266,7 +266,7 @@ impl Id {
 /// Stores a header in `values` if it is a propagation header. Uber's libraries prefix these with
 /// `$tracing$`.
 #[inline]
-pub(super) fn gather<'a>(values: &mut Values<'a>, name: &[u8], value: &'a [u8]) {
+pub(super) fn collect_header<'a>(values: &mut Values<'a>, name: &[u8], value: &'a [u8]) {
     let name = name
         .split_at_checked(9)
         .filter(|(prefix, _)| prefix.eq_ignore_ascii_case(b"$tracing$"))
@@ -278,16 +278,16 @@ pub(super) fn gather<'a>(values: &mut Values<'a>, name: &[u8], value: &'a [u8]) 
 
 impl SpanContext {
     #[inline]
-    pub(super) fn view(&self) -> View<'_> {
-        View::decode(&self.0).unwrap_or_default()
+    pub(super) fn view(&self) -> ContextView<'_> {
+        ContextView::decode(&self.0).unwrap_or_default()
     }
 
     /// Extracts the caller's context from `headers`. The result is empty if they hold no valid
     /// context.
     pub fn extract<'a>(headers: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Self {
         let mut values = Values::default();
-        headers.into_iter().for_each(|(name, value)| gather(&mut values, name, value));
-        View::of_headers(&values, &mut Reader::new(1), |view, _| view.encode())
+        headers.into_iter().for_each(|(name, value)| collect_header(&mut values, name, value));
+        ContextView::of_headers(&values, &mut CallerReader::new(1), |view, _| view.encode())
     }
 
     /// Returns the headers that propagate this context to an outgoing request.
@@ -323,6 +323,6 @@ impl SpanContext {
                 crate::ErrorCode::BadRequest.with("the correlations take more than 2048 bytes")
             );
         }
-        Ok(View { correlation: &correlation, ..self.view() }.encode())
+        Ok(ContextView { correlation: &correlation, ..self.view() }.encode())
     }
 }

@@ -6,7 +6,7 @@
 use base64_simd::{AsOut, STANDARD as BASE64, STANDARD_NO_PAD};
 use bytes::BytesMut;
 
-use super::{Id, cut, first};
+use super::{Id, truncate_bytes, truncate_chars};
 use crate::text::is_control;
 use crate::{Error, ErrorCode};
 
@@ -221,9 +221,11 @@ impl<const N: usize> Layout<N> {
                 kind.check(text).map_err(|expected| self.field_error(at, expected))?,
             ) {
                 (FieldType::Text(_) | FieldType::Address, "") => UNKNOWN,
-                (FieldType::Text(count), text) => first(text, count),
-                (FieldType::Address, text) => cut(text, MAX_ADDRESS),
-                (FieldType::NameOrId { .. }, text) => cut(first(text, 1 + MAX_ENDPOINT), 400),
+                (FieldType::Text(count), text) => truncate_chars(text, count),
+                (FieldType::Address, text) => truncate_bytes(text, MAX_ADDRESS),
+                (FieldType::NameOrId { .. }, text) => {
+                    truncate_bytes(truncate_chars(text, 1 + MAX_ENDPOINT), 400)
+                }
                 (_, text) => text,
             };
             value.extend((at > 0).then_some(b'-'));

@@ -17,12 +17,12 @@ mod tracer;
 
 pub use context::SpanContext;
 pub use field::Tracing;
-pub use span::{Id, Kind, Layer, Opening};
+pub use span::{Id, Kind, Layer, SpanStart};
 pub use tracer::{Handle, Settings, SharedTracer, Tracer};
 
 /// `text` up to `len` bytes, cut between characters.
 #[inline]
-fn cut(text: &str, len: usize) -> &str {
+fn truncate_bytes(text: &str, len: usize) -> &str {
     if text.len() <= len {
         return text;
     }
@@ -32,7 +32,7 @@ fn cut(text: &str, len: usize) -> &str {
 
 /// The first `count` characters of `text`.
 #[inline]
-fn first(text: &str, count: usize) -> &str {
+fn truncate_chars(text: &str, count: usize) -> &str {
     match text.len() > count {
         true => text.char_indices().nth(count).map_or(text, |(at, _)| &text[..at]),
         false => text,

@@ -8,7 +8,7 @@
 use super::caller::Caller;
 use super::header::SW6;
 use super::protobuf::ProtobufWriter;
-use super::{Opening, cut};
+use super::{SpanStart, truncate_bytes};
 
 /// The maximum number of tags and log entries in a span, and of fields in a log entry.
 const MAX_ENTRIES: usize = 64;
@@ -66,14 +66,14 @@ impl Segment {
         [trace_id, segment_id]: [&str; 2],
         skip_analysis: bool,
         millis: i64,
-        opening: &Opening<'_>,
+        span_start: &SpanStart<'_>,
     ) {
         (self.id, self.skip_analysis, self.size_limited) = (id, skip_analysis, false);
         (self.started, self.running) = (1, 1);
         self.first.bytes.extend_from_slice(&[0; GRPC_PREFIX_LEN]);
         self.first.bytes.bytes(1, trace_id);
         self.first.bytes.bytes(2, segment_id);
-        self.first.begin([0, -1], millis, opening, skip_analysis);
+        self.first.begin([0, -1], millis, span_start, skip_analysis);
     }
 
     /// Starts a span and returns its id, or `None` if the segment already has `limit` spans.
@@ -81,7 +81,7 @@ impl Segment {
         &mut self,
         millis: i64,
         parent: i32,
-        opening: &Opening<'_>,
+        span_start: &SpanStart<'_>,
         limit: usize,
     ) -> Option<i32> {
         if self.started >= limit {
@@ -94,7 +94,7 @@ impl Segment {
         });
         let id = self.started as i32;
         (self.started, self.running) = (self.started + 1, self.running + 1);
-        self.children[slot].begin([id, parent], millis, opening, self.skip_analysis);
+        self.children[slot].begin([id, parent], millis, span_start, self.skip_analysis);
         Some(id)
     }
 
@@ -168,25 +168,31 @@ fn recycle(bytes: &mut Vec<u8>) {
 
 fn write_pair(into: &mut Vec<u8>, field: u8, key: &str, value: &str) {
     into.message(field, |pair| {
-        pair.bytes(1, cut(key, MAX_VALUE_LEN));
-        pair.bytes(2, cut(value, MAX_VALUE_LEN));
+        pair.bytes(1, truncate_bytes(key, MAX_VALUE_LEN));
+        pair.bytes(2, truncate_bytes(value, MAX_VALUE_LEN));
     });
 }
 
 impl Span {
     #[inline(always)]
-    fn begin(&mut self, [id, parent]: [i32; 2], millis: i64, opening: &Opening<'_>, skip: bool) {
+    fn begin(
+        &mut self,
+        [id, parent]: [i32; 2],
+        millis: i64,
+        span_start: &SpanStart<'_>,
+        skip: bool,
+    ) {
         let bytes = &mut self.bytes;
         (self.running, self.id, self.start_millis, self.entries) = (true, id, millis, 0);
         self.fields_offset = bytes.begin_message(3) as u32;
         bytes.int(1, id.into());
         bytes.int(2, parent.into());
         bytes.int(3, millis);
-        bytes.bytes(6, opening.name);
-        bytes.bytes(7, opening.peer);
-        bytes.int(8, opening.kind as i64);
-        bytes.int(9, opening.layer as i64);
-        bytes.int(10, opening.component.into());
+        bytes.bytes(6, span_start.name);
+        bytes.bytes(7, span_start.peer);
+        bytes.int(8, span_start.kind as i64);
+        bytes.int(9, span_start.layer as i64);
+        bytes.int(10, span_start.component.into());
         bytes.int(14, skip.into());
     }
 

@@ -84,7 +84,7 @@ impl std::str::FromStr for Layer {
 /// The attributes with which a span starts.
 #[derive(Clone, Copy, Debug, Default)]
 #[allow(missing_docs)]
-pub struct Opening<'a> {
+pub struct SpanStart<'a> {
     pub kind: Kind,
     pub name: &'a str,
     /// The address that an exit span's request goes to.

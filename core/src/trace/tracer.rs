@@ -11,12 +11,12 @@ use std::time::Instant;
 use arc_swap::ArcSwapOption;
 use arrayvec::ArrayString;
 
-use super::caller::{Caller, Reader};
+use super::caller::{Caller, CallerReader};
 use super::clock::Clock;
-use super::context::View;
+use super::context::ContextView;
 use super::header::{self, MAX_ADDRESS, MAX_ENDPOINT, MAX_NAME};
 use super::segment::{self, Segment, Span};
-use super::{Kind, Opening, SpanContext, cut, first};
+use super::{Kind, SpanContext, SpanStart, truncate_bytes, truncate_chars};
 
 /// Bounds the memory of a program that never ends its spans. Further segments are dropped.
 const MAX_OPEN_SEGMENTS: usize = 100_000;
@@ -78,7 +78,7 @@ pub struct Tracer {
     id_prefix: IdText,
     service: OnceLock<Service>,
     instance_id: AtomicI32,
-    has_notes: AtomicBool,
+    has_warnings: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -100,7 +100,7 @@ struct State {
     finished_count: usize,
     last_id: i64,
     dropped: u64,
-    notes: Vec<String>,
+    warnings: Vec<String>,
 }
 
 impl fmt::Debug for Tracer {
@@ -112,11 +112,11 @@ impl fmt::Debug for Tracer {
 impl Tracer {
     /// Creates a tracer whose service has no name yet.
     pub fn new(mut settings: Settings) -> Self {
-        settings.instance = first(&settings.instance, MAX_NAME).into();
+        settings.instance = truncate_chars(&settings.instance, MAX_NAME).into();
         let id_prefix = format!("{}.{}.", settings.seed >> 38, settings.seed & 0x3ff_ffff);
         let id_prefix = id_prefix.parse().unwrap_or_default();
         let clock = Clock::new(settings.clock.0, settings.clock.1);
-        let (segments, free_slots, finished, finished_count, last_id, dropped, notes) =
+        let (segments, free_slots, finished, finished_count, last_id, dropped, warnings) =
             Default::default();
         let state = State {
             clock,
@@ -126,15 +126,15 @@ impl Tracer {
             finished_count,
             last_id,
             dropped,
-            notes,
+            warnings,
         };
-        let (service, instance_id, has_notes) = Default::default();
-        Self { settings, id_prefix, service, instance_id, has_notes, state: state.into() }
+        let (service, instance_id, has_warnings) = Default::default();
+        Self { settings, id_prefix, service, instance_id, has_warnings, state: state.into() }
     }
 
     /// Sets the service's name, unless it already has one.
-    pub fn offer_service(&self, name: &str) {
-        let (name, instance) = (first(name, MAX_NAME), self.instance());
+    pub fn set_default_service(&self, name: &str) {
+        let (name, instance) = (truncate_chars(name, MAX_NAME), self.instance());
         let (sw8_fields, segment_fields) = (
             header::encode_service_and_instance(name, instance),
             segment::service_fields(name, instance),
@@ -178,10 +178,10 @@ impl Tracer {
         tracer: Option<&Self>,
         now: Instant,
         parent: &SpanContext,
-        opening: Opening<'_>,
+        span_start: SpanStart<'_>,
     ) -> SpanContext {
         let (mut id, mut view) = (IdText::new(), parent.view());
-        Self::start_under(tracer, now, &mut view, None, opening, &mut id);
+        Self::start_under(tracer, now, &mut view, None, span_start, &mut id);
         view.encode()
     }
 
@@ -191,18 +191,18 @@ impl Tracer {
     pub(super) fn start_under<'a>(
         tracer: Option<&Self>,
         now: Instant,
-        view: &mut View<'a>,
+        view: &mut ContextView<'a>,
         caller: Option<&Caller<'_>>,
-        mut opening: Opening<'a>,
+        mut span_start: SpanStart<'a>,
         segment_id: &'a mut IdText,
     ) {
-        opening.name = first(opening.name, MAX_ENDPOINT);
-        opening.peer = cut(opening.peer, MAX_ADDRESS);
+        span_start.name = truncate_chars(span_start.name, MAX_ENDPOINT);
+        span_start.peer = truncate_bytes(span_start.peer, MAX_ADDRESS);
         view.owns_span = false;
         if let Some(tracer) = tracer.filter(|_| view.trace_id.is_empty() || view.sampled) {
-            tracer.record(now, view, caller, &opening, segment_id);
+            tracer.record(now, view, caller, &span_start, segment_id);
         }
-        view.peer = opening.peer;
+        view.peer = span_start.peer;
     }
 
     /// Adds the span to its parent's segment if that is still open, and otherwise opens a new
@@ -210,15 +210,15 @@ impl Tracer {
     fn record<'a>(
         &self,
         now: Instant,
-        view: &mut View<'a>,
+        view: &mut ContextView<'a>,
         caller: Option<&Caller<'_>>,
-        opening: &Opening<'a>,
+        span_start: &SpanStart<'a>,
         segment_id: &'a mut IdText,
     ) {
         let (millis, mut state) = self.lock_at(now);
         if let Some(segment) = self.find_segment(&mut state, view.handle) {
             let span =
-                segment.start_child(millis, view.handle.span, opening, self.settings.max_spans);
+                segment.start_child(millis, view.handle.span, span_start, self.settings.max_spans);
             (view.owns_span, view.handle.span) = (span.is_some(), span.unwrap_or(view.handle.span));
             return;
         }
@@ -233,7 +233,7 @@ impl Tracer {
         let mut handle = Handle::default();
         if let Some(slot) = view.sampled.then(|| state.allocate_slot()).flatten() {
             let segment = &mut state.segments[slot as usize];
-            segment.open(id, [view.trace_id, segment_id], view.skip_analysis, millis, opening);
+            segment.open(id, [view.trace_id, segment_id], view.skip_analysis, millis, span_start);
             match caller {
                 Some(caller) => segment.first.add_reference(caller, view.sw6, false),
                 None if is_root => {}
@@ -241,20 +241,20 @@ impl Tracer {
             }
             handle = Handle { tracer: self.settings.seed as u32, slot, segment: id, span: 0 };
         }
-        (view.segment_id, view.endpoint, view.sw8) = (segment_id, opening.name, "");
+        (view.segment_id, view.endpoint, view.sw8) = (segment_id, span_start.name, "");
         (view.handle, view.owns_span) = (handle, !handle.is_none());
-        view.in_entry_segment = opening.kind == Kind::Entry;
+        view.in_entry_segment = span_start.kind == Kind::Entry;
     }
 
     /// The slow path of adding a reference, for a parent without a parsed `sw8` header.
     #[cold]
-    fn refer_to_parent(&self, span: &mut Span, parent: &View<'_>) {
+    fn refer_to_parent(&self, span: &mut Span, parent: &ContextView<'_>) {
         let local = !parent.segment_id.is_empty();
         let [sw8, sw6] = match local.then(|| parent.headers(Some(self))) {
             Some([sw8, sw6, ..]) => [sw8, sw6],
             None => [parent.sw8, parent.sw6].map(Into::into),
         };
-        match Reader::new(1).read(&sw8) {
+        match CallerReader::new(1).read(&sw8) {
             Some(caller) => span.add_reference(&caller, &sw6, local),
             None => span.add_sw6_reference(&sw6, local),
         }
@@ -357,16 +357,16 @@ impl Tracer {
     }
 
     /// Queues a warning for a channel to log through its language's logger.
-    pub fn note(&self, line: String) {
-        self.lock().notes.push(line);
-        self.has_notes.store(true, Relaxed);
+    pub fn warn(&self, line: String) {
+        self.lock().warnings.push(line);
+        self.has_warnings.store(true, Relaxed);
     }
 
     /// Takes the queued warnings.
     #[inline]
-    pub fn take_notes(&self) -> Vec<String> {
-        match self.has_notes.load(Relaxed) && self.has_notes.swap(false, Relaxed) {
-            true => std::mem::take(&mut self.lock().notes),
+    pub fn take_warnings(&self) -> Vec<String> {
+        match self.has_warnings.load(Relaxed) && self.has_warnings.swap(false, Relaxed) {
+            true => std::mem::take(&mut self.lock().warnings),
             false => Vec::new(),
         }
     }

@@ -1,15 +1,15 @@
-//! One Thrift connection: its state, and what it sends. `receiving` handles what arrives, and
-//! `streams` both for streamed calls.
+//! One Thrift connection. It owns the table of sequence ids in each direction. This file queues what
+//! we send, `receiving` handles what arrives, and `streams` does both for streamed calls.
 
 use std::time::Duration;
 
 use bytes::BytesMut;
 
 use super::deframer::Deframer;
+use super::dialect::{Encoded, Outgoing};
 use super::envelope::{Encoding, Kind};
-use super::form::{Encoded, Outgoing};
 use super::header::Writer;
-use super::keys::{self, ERROR_CODE, Origin, RESET, RequestKeys};
+use super::keys::{self, ERROR_CODE, Location, RESET, RequestKeys};
 use super::queue::{Class, Queue};
 use super::{Dialect, Exception};
 use crate::payload::Batch;
@@ -31,7 +31,7 @@ pub(super) struct Outbound {
 pub(super) enum Purpose {
     Call,
     Oneway,
-    /// A call that stands in for a ping: any answer will do.
+    /// A call that stands in for a ping. Any answer counts as success.
     Probe,
     Stream {
         method: Name,
@@ -45,7 +45,7 @@ pub(super) enum Purpose {
 pub(super) struct Inbound {
     pub id: RequestId,
     pub method: Name,
-    /// The envelope's, then the header's.
+    /// The sequence id in the envelope, and the one in the header.
     pub sequence: [i32; 2],
     pub answer: Answer,
 }
@@ -53,13 +53,13 @@ pub(super) struct Inbound {
 /// How a request is answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Answer {
-    /// With a reply, which follows the one to the request `after`.
+    /// With a reply, which must not overtake the reply to the request `after`.
     Reply {
         dialect: Dialect,
         after: Option<u32>,
     },
     Never,
-    /// With a stream's frames. The caller may have `finished` its own.
+    /// With a stream's frames. `finished` is set once the caller has ended its side.
     Frames {
         finished: bool,
     },
@@ -80,7 +80,7 @@ pub struct Connection {
     pub(super) inbound: Map<u32, Inbound>,
     /// The peer's streams, by their sequence ids.
     pub(super) receiving: Map<i32, u32>,
-    /// What the last message said, after what was reported first.
+    /// The second of two things that one message said, until it is reported.
     pub(super) pending: Option<Incoming>,
     /// The peer multiplexes as Kitex does.
     pub(super) multiplexing: bool,
@@ -89,7 +89,7 @@ pub struct Connection {
     pub(super) default_ttl: Duration,
     pub(super) max_depth: usize,
     draining: bool,
-    origin: Origin,
+    location: Location,
     last_id: u32,
 }
 
@@ -111,7 +111,7 @@ impl Connection {
             default_ttl: config.call_timeout,
             max_depth: config.max_thrift_depth,
             draining: false,
-            origin: Origin { cluster: config.cluster.clone(), idc: config.idc.clone() },
+            location: Location { cluster: config.cluster.clone(), idc: config.idc.clone() },
             last_id: 0,
         }
     }
@@ -149,7 +149,7 @@ impl Connection {
         let (idl_service, method) = endpoint.rsplit_once("::").unwrap_or(("", endpoint));
         let keys = RequestKeys {
             head,
-            origin: &self.origin,
+            location: &self.location,
             idl_service,
             method,
             framed: dialect.framed,
@@ -158,7 +158,7 @@ impl Connection {
         };
         let (method, sequence) = (Name::from(method), stream.cast_signed());
         let (encoded, class, purpose) = if head.streaming {
-            let frame = super::streams::opening(&mut self.scratch, sequence, &keys);
+            let frame = super::streams::header_frame(&mut self.scratch, sequence, &keys);
             (frame, Class::RequestFrame, Purpose::Stream { method, finished: false, begun: false })
         } else {
             let (kind, class, purpose) = match head.oneway {
@@ -168,7 +168,11 @@ impl Connection {
             let message =
                 Outgoing { dialect, kind, method, sequence: [sequence; 2], body: args.body };
             let fill = |writer: &mut Writer<'_>| keys.write(None, writer);
-            (message.encode(room(&mut self.scratch), self.max_depth, fill), class, purpose)
+            (
+                message.encode(cleared_scratch(&mut self.scratch), self.max_depth, fill),
+                class,
+                purpose,
+            )
         };
         self.queue.push(stream, class, encoded.map_err(|why| ErrorCode::BadRequest.with(why))?);
         self.outbound.insert(stream, Outbound { call, purpose });
@@ -211,7 +215,8 @@ impl Connection {
         self.settled
     }
 
-    /// Queues the whole response to the request on `stream`. After an error that is still owed one.
+    /// Queues the whole response to the request on `stream`. After an error the request is still
+    /// owed an answer.
     #[inline]
     pub fn send_response(&mut self, stream: u32, response: Response) -> Result<(), Error> {
         let Some(inbound) = self.inbound.get(&stream) else { return Ok(()) };
@@ -230,12 +235,13 @@ impl Connection {
             (failed.then(|| BusinessError::of(&headers)), dialect.encoding == Encoding::Protobuf);
         let mut kind = Kind::Reply;
         let body = match business {
-            // Only a TTHeader has room for it.
+            // A business error travels in a TTHeader, and this caller takes none.
             Some(Some(business)) if !dialect.header => {
                 self.send_error(stream, ErrorCode::Unexpected.with(business));
                 return Ok(());
             }
-            // Volo's multiplexing client hangs up on an empty result, and Kitex's finds none in an exception.
+            // Volo's multiplexing client hangs up on an empty result, so it gets an exception. Kitex's
+            // client would not look for a business error in one.
             Some(Some(business)) if dialect.volo => {
                 kind = Kind::Exception;
                 Exception::of(&ErrorCode::Unexpected.with(business)).encode(dialect.encoding).into()
@@ -249,10 +255,11 @@ impl Connection {
         };
         let (method, sequence) = (inbound.method.clone(), inbound.sequence);
         let message = Outgoing { dialect, kind, method, sequence, body };
-        let encoded = message.encode(room(&mut self.scratch), self.max_depth, |writer| {
-            keys::write_reply(&headers, failed, true, writer);
-            draining.then(|| writer.text("", RESET, b"1"));
-        });
+        let encoded =
+            message.encode(cleared_scratch(&mut self.scratch), self.max_depth, |writer| {
+                keys::write_reply(&headers, failed, true, writer);
+                draining.then(|| writer.text("", RESET, b"1"));
+            });
         self.push_reply(stream, after, encoded.map_err(|why| ErrorCode::BadRequest.with(why))?);
         Ok(())
     }
@@ -298,7 +305,8 @@ impl Connection {
         self.draining = true;
     }
 
-    /// Kitex's multiplexing client drops a reply that the end of the connection follows closely.
+    /// Whether the peer copes with our shutting the socket down right after the last reply. Kitex's
+    /// multiplexing client would drop that reply.
     pub fn may_shut_down(&self) -> bool {
         !self.multiplexing
     }
@@ -337,7 +345,7 @@ impl Connection {
         self.queue.backlog()
     }
 
-    /// Positive as an `i32`, and not in use. Kitex keeps 0 for its drain notice.
+    /// A free sequence id that is positive as an `i32`. Kitex keeps 0 for its drain notice.
     pub(super) fn next_id(&mut self) -> u32 {
         loop {
             self.last_id = self.last_id % i32::MAX.cast_unsigned() + 1;
@@ -350,9 +358,9 @@ impl Connection {
     }
 }
 
-/// `scratch` with room for a usual header, so that it does not grow entry by entry.
+/// Empties `scratch`, and gives it room for a usual header, so that it does not grow entry by entry.
 #[inline]
-pub(super) fn room(scratch: &mut BytesMut) -> &mut BytesMut {
+pub(super) fn cleared_scratch(scratch: &mut BytesMut) -> &mut BytesMut {
     scratch.clear();
     if scratch.capacity() < 256 {
         scratch.reserve(1024);

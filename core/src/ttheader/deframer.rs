@@ -23,7 +23,7 @@ pub struct Message {
     pub header: Option<Header>,
     /// What follows any header, as it was sent.
     pub sent: Bytes,
-    /// The same, decompressed.
+    /// `sent`, decompressed.
     pub payload: Bytes,
     /// The bytes that the message took.
     pub len: usize,
@@ -32,15 +32,17 @@ pub struct Message {
 impl Message {
     /// Checks the payload against the header's `crc32c`, if it has one.
     pub fn verify(&self) -> Result<()> {
-        Keys::of_reply(self.header.as_ref()).crc32c.map_or(Ok(()), |said| self.verify_against(said))
+        Keys::of_reply(self.header.as_ref())
+            .crc32c
+            .map_or(Ok(()), |expected| self.verify_against(expected))
     }
 
-    pub(super) fn verify_against(&self, said: &[u8]) -> Result<()> {
+    pub(super) fn verify_against(&self, expected: &[u8]) -> Result<()> {
         let (found, shown) = (
             format!("{:08x}", crc_fast::crc32_iscsi(&self.sent)),
-            said[..said.len().min(16)].escape_ascii(),
+            expected[..expected.len().min(16)].escape_ascii(),
         );
-        match found.as_bytes().eq_ignore_ascii_case(said) {
+        match found.as_bytes().eq_ignore_ascii_case(expected) {
             true => Ok(()),
             false => Err(malformed!(
                 "crc32c mismatch: the header says {shown} and the payload gives {found}"
@@ -80,9 +82,9 @@ impl Layout {
 pub struct Deframer {
     /// The rest of the last read, while messages lie whole in it.
     input: Bytes,
-    /// Otherwise all that is unread.
+    /// All unread bytes, while a message spans reads.
     joined: BytesMut,
-    /// How far a message without a length has been looked through.
+    /// Finds the end of an unframed message, and remembers how far it has scanned.
     scanner: Option<Box<Scanner>>,
     max_message_bytes: usize,
     max_depth: usize,
@@ -96,7 +98,7 @@ impl Deframer {
         Self { input, joined, scanner, max_message_bytes, max_depth }
     }
 
-    /// Adds the next bytes of the stream, once those before have given all their messages.
+    /// Adds the next bytes of the stream. All whole messages of earlier bytes must have been taken.
     pub fn push(&mut self, bytes: Bytes) {
         match self.joined.is_empty() {
             true => self.input = bytes,
@@ -113,7 +115,7 @@ impl Deframer {
         (self.input, self.joined, self.scanner) = Default::default();
     }
 
-    /// The next whole message. After an error the stream has no more to find.
+    /// The next whole message. After an error, no further message boundary can be found.
     #[inline]
     pub fn next_message(&mut self) -> Result<Option<Message>> {
         let Some((layout, len)) = self.measure()? else {

@@ -1,4 +1,4 @@
-//! What stands before a body: the kind of message, its method and its sequence id.
+//! The Thrift message envelope, which precedes a body: the kind of message, its method and its sequence id.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
@@ -41,7 +41,7 @@ pub enum Kind {
     Oneway = 4,
 }
 
-/// An envelope.
+/// A decoded envelope.
 #[derive(Clone, Debug)]
 #[allow(missing_docs)]
 pub struct Envelope {
@@ -107,7 +107,7 @@ impl Envelope {
         Ok(envelope.map(|envelope| (envelope, bytes.len() - rest.len())))
     }
 
-    /// Writes this to an empty buffer.
+    /// Writes the envelope to an empty buffer.
     #[inline]
     pub(super) fn write(&self, body_len: usize, into: &mut BytesMut) -> Result<()> {
         let (kind, method) = (self.kind as u8, self.method.as_bytes());

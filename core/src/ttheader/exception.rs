@@ -23,7 +23,7 @@ pub struct Exception {
 }
 
 impl Exception {
-    /// Reads as much as `body` holds of one.
+    /// Reads an exception. Fields that are missing or malformed keep their defaults.
     pub fn read(encoding: Encoding, body: &[u8]) -> Self {
         let mut exception = Self::default();
         match encoding {
@@ -63,7 +63,7 @@ impl Exception {
         }
     }
 
-    /// In protobuf, or else in the binary protocol.
+    /// Encodes the exception: as protobuf for that encoding, and otherwise in Thrift's binary protocol.
     pub(super) fn encode(&self, encoding: Encoding) -> Bytes {
         let (mut body, len) = (Vec::new(), self.message.len() as u32);
         if encoding == Encoding::Protobuf {
@@ -96,12 +96,13 @@ impl Exception {
         Self { kind: STREAM_CANCELLED, message: why.into() }
     }
 
-    /// Kitex hangs up after any other type, and by default says nothing of that.
+    /// Whether Kitex keeps the connection after sending this. After other types it closes it, by
+    /// default without a notice.
     pub(super) fn keeps_connection(&self) -> bool {
         matches!(self.kind, UNKNOWN | INTERNAL_ERROR)
     }
 
-    /// The error, with the `code` that a peer like us has named.
+    /// Converts to our error. A tchannel-rs peer names the `code`; for others the type decides.
     pub(super) fn into_error(self, code: Option<ErrorCode>) -> Error {
         let Self { kind, message } = self;
         if let Some(code) = code {

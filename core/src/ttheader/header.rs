@@ -12,9 +12,9 @@ pub(super) const OUT_OF_ORDER: u16 = 0x01;
 pub const STREAMING: u16 = 0x02;
 /// The bytes before the part that `size` measures.
 pub(super) const FIXED_LEN: usize = 14;
-/// The most that `size` can say.
+/// The longest header that the `size` field can describe.
 pub(super) const MAX_READ: usize = 4 * u16::MAX as usize;
-/// The most that Kitex reads before v0.15.4.
+/// The longest header that Kitex reads before v0.15.4.
 const MAX_WRITTEN: usize = 65_532;
 
 const PADDING: u8 = 0x00;
@@ -29,7 +29,8 @@ pub struct Header {
     pub flags: u16,
     /// Pairs a reply with its request, or names a stream.
     pub sequence: i32,
-    /// What the payload is said to be. Kitex always says binary, so the payload's own start counts.
+    /// The payload's declared protocol. Kitex always declares binary, so the payload's first bytes
+    /// decide instead.
     pub protocol: u8,
     /// How the payload is compressed.
     pub transforms: Transforms,
@@ -175,7 +176,7 @@ impl<'a> Writer<'a> {
         self.into.extend_from_slice(value);
     }
 
-    /// A length or a count that wraps makes the header so long that [`Self::finish`] refuses it.
+    /// Needs no check: if the length overflows, the header is too long for [`Self::finish`].
     #[inline]
     fn put_len(&mut self, len: usize) {
         self.into.extend_from_slice(&(len as u16).to_be_bytes());

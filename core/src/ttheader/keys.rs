@@ -1,4 +1,4 @@
-//! A TTHeader's keys, as our application headers and transport headers.
+//! Maps the entries of a TTHeader to our application and transport headers, and back.
 
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ pub(crate) const LOG_ID: &str = "log-id";
 const CLUSTER: &str = "cluster";
 const IDC: &str = "idc";
 const ACL_TOKEN: &str = "acl-token";
-/// The numbers that are transport headers.
+/// The numbered keys that become transport headers, with their names.
 const NAMED: [(u16, &str); 8] = [
     (2, LOG_ID),
     (4, CLUSTER),
@@ -40,12 +40,12 @@ const NAMED: [(u16, &str); 8] = [
 const SERVICE_NAME: &[u8] = b"isn";
 pub(super) const CRC32C: &[u8] = b"crc32c";
 pub(super) const RESET: &[u8] = b"crrst";
-/// Ours: the name of an exception's error code.
+/// Our own key: the name of an exception's error code.
 pub(super) const ERROR_CODE: &[u8] = b"tchannel-error";
-/// Ours: the result struct with a stream's declared exception.
+/// Our own key: the result struct with a stream's declared exception.
 pub(super) const THROWN: &[u8] = b"tchannel-thrown";
 
-/// Ours: TChannel's tracing field, in hex.
+/// Our own key: TChannel's tracing field, in hex.
 const TRACING: &[u8] = b"tchannel-tracing";
 
 const TRANSIENT: &str = "RPC_TRANSIT_";
@@ -71,7 +71,7 @@ pub fn name_of_number(key: u16) -> Option<&'static str> {
     NAMED.into_iter().chain(others).find(|(known, _)| *known == key).map(|(_, name)| name)
 }
 
-/// What a header says. Which fields it has depends on the message.
+/// The parsed entries of a header. Which ones are present depends on the kind of message.
 #[derive(Debug, Default)]
 pub(super) struct Keys<'a> {
     pub service: &'a [u8],
@@ -107,7 +107,8 @@ impl<'a> Keys<'a> {
         })
     }
 
-    /// Kitex sends backward values as they are, Volo with a prefix, and we both ways.
+    /// Kitex sends a reply's headers under their own keys, and Volo with a prefix. We send both forms,
+    /// so repeated keys are dropped here.
     #[inline]
     pub fn of_reply(header: Option<&'a Header>) -> Self {
         let mut keys = Self::read(header, |keys, key, value| {
@@ -166,7 +167,7 @@ impl<'a> Keys<'a> {
     pub fn headers(&self) -> Bytes {
         match self.application.is_empty() {
             true => Bytes::new(),
-            // Each came with a length of two bytes, and no header has room for too many.
+            // This cannot fail: a TTHeader has the same limits on length and count.
             false => encode_headers(self.application.iter().copied()).unwrap_or_default(),
         }
     }
@@ -174,7 +175,7 @@ impl<'a> Keys<'a> {
 
 /// Where a channel runs, unless a call says otherwise.
 #[derive(Clone, Debug)]
-pub(super) struct Origin {
+pub(super) struct Location {
     pub cluster: Name,
     pub idc: Name,
 }
@@ -182,7 +183,7 @@ pub(super) struct Origin {
 /// What a request's header is made of.
 pub(super) struct RequestKeys<'a> {
     pub head: &'a RequestHead,
-    pub origin: &'a Origin,
+    pub location: &'a Location,
     pub idl_service: &'a str,
     pub method: &'a str,
     pub framed: bool,
@@ -194,7 +195,7 @@ impl RequestKeys<'_> {
     /// `frame_type` is given for a stream.
     #[inline]
     pub fn write(&self, frame_type: Option<&[u8]>, writer: &mut Writer<'_>) {
-        let Self { head, origin, .. } = self;
+        let Self { head, location, .. } = self;
         let transport = &head.transport;
         transport.get(ACL_TOKEN).inspect(|token| writer.acl_token(token.as_bytes()));
         writer.number(TRANSPORT_TYPE, if self.framed { b"framed" } else { b"unframed" });
@@ -205,8 +206,8 @@ impl RequestKeys<'_> {
         for (key, name) in NAMED {
             let required = match name {
                 LOG_ID => Some(&trace_id[..]),
-                CLUSTER => Some(origin.cluster.as_bytes()),
-                IDC => Some(origin.idc.as_bytes()),
+                CLUSTER => Some(location.cluster.as_bytes()),
+                IDC => Some(location.idc.as_bytes()),
                 _ => None,
             };
             transport
@@ -235,7 +236,7 @@ impl RequestKeys<'_> {
                 value,
             );
         }
-        // The last of a key counts, and a trace's headers are among these.
+        // Of a repeated key the last counts, so the transport headers, which hold the trace, go last.
         let unnamed = |key: &str| key != ACL_TOKEN && NAMED.iter().all(|(_, name)| *name != key);
         for (key, value) in transport.iter().filter(|(key, _)| unnamed(key)) {
             writer.text("", key.as_bytes(), value.as_bytes());
@@ -254,8 +255,8 @@ fn hex(value: u64) -> [u8; 16] {
     std::array::from_fn(|at| b"0123456789abcdef"[(value >> (60 - 4 * at)) as usize & 15])
 }
 
-/// Writes a response's application headers. Unless they are a `failure`'s, none may pass for a
-/// business error; and none ever for a key of the transport.
+/// Writes a response's application headers. A key that the transport uses itself is sent only with a
+/// prefix, and so is a business error's key unless the response is a `failure`.
 pub(super) fn write_reply(
     headers: &[thrift::Header<'_>],
     failure: bool,

@@ -7,9 +7,9 @@
 
 mod connection;
 pub mod deframer;
+mod dialect;
 pub mod envelope;
 mod exception;
-mod form;
 pub mod header;
 mod keys;
 mod queue;
@@ -18,8 +18,8 @@ mod streams;
 mod transform;
 
 pub use connection::Connection;
+pub use dialect::Dialect;
 pub use exception::Exception;
-pub use form::Dialect;
 pub use keys::name_of_number;
 pub(crate) use keys::{LOG_ID, PERSISTENT};
 pub use transform::Transforms;

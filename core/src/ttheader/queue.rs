@@ -1,20 +1,20 @@
-//! What waits to be written. Messages cannot be interleaved, so they go whole and in order.
+//! The send queue of a Thrift connection. Messages cannot be interleaved, so they go whole and in order.
 
 use std::collections::VecDeque;
 
-use super::form::Encoded;
+use super::dialect::Encoded;
 use crate::payload::Batch;
 use crate::tchannel::Backlog;
 use crate::{CallId, Map};
 
-/// A write is cut off once it is this long, so that what waits can still be withdrawn.
+/// A batch ends once it is this long, so that later messages can still be withdrawn.
 const BATCH_LEN: usize = 256 * 1024;
 /// Longer replies do not count against `max_unsent_bytes`, as with TChannel.
 const SHORT: usize = 64 * 1024;
 /// The queue gives back its memory beyond this many entries once it is empty.
 const KEPT_CAPACITY: usize = 32;
 
-/// What a message is, for the counts that it adds to.
+/// The kind of a message, which decides the backlog counts that it adds to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Class {
     Request,
@@ -37,8 +37,8 @@ pub(super) struct Queue {
     entries: VecDeque<Entry>,
     /// The sequence id and the stream of the last request, until its reply is queued.
     last_request: Option<(i32, u32)>,
-    /// Requests whose reply another has to follow, and that other once it is there.
-    followed: Map<u32, Option<Entry>>,
+    /// For each request whose reply must go first, the next request's reply once that is ready.
+    held_replies: Map<u32, Option<Entry>>,
     backlog: Backlog,
     /// One-way calls in the batch that is being written.
     pub written: Vec<CallId>,
@@ -47,7 +47,7 @@ pub(super) struct Queue {
 impl Queue {
     pub fn new(seed: u64) -> Self {
         let (entries, backlog, written) = Default::default();
-        Self { entries, last_request: None, followed: crate::map(seed), backlog, written }
+        Self { entries, last_request: None, held_replies: crate::map(seed), backlog, written }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -65,13 +65,13 @@ impl Queue {
         self.entries.push_back(entry);
     }
 
-    /// Notes a request, and gives the one whose reply must go before its own. A client that sends
+    /// Notes a request, and returns the request whose reply must go first, if any. A client that sends
     /// every request under one sequence id can tell the replies apart only by their order.
     #[inline]
     pub fn expect_reply(&mut self, stream: u32, sequence: i32) -> Option<u32> {
         let (_, before) =
             self.last_request.replace((sequence, stream)).filter(|last| last.0 == sequence)?;
-        self.followed.insert(before, None);
+        self.held_replies.insert(before, None);
         Some(before)
     }
 
@@ -80,17 +80,17 @@ impl Queue {
     pub fn push_reply(&mut self, stream: u32, after: Option<u32>, bytes: Encoded) {
         let mut next = Some(Entry { stream, class: Class::Reply, bytes });
         next.iter().for_each(|entry| self.count(entry, usize::wrapping_add));
-        if let Some(place) = after.and_then(|after| self.followed.get_mut(&after)) {
+        if let Some(place) = after.and_then(|after| self.held_replies.get_mut(&after)) {
             *place = next.take();
         }
         while let Some(entry) = next {
             self.last_request.take_if(|(_, last)| *last == entry.stream);
-            next = self.followed.remove(&entry.stream).flatten();
+            next = self.held_replies.remove(&entry.stream).flatten();
             self.entries.push_back(entry);
         }
     }
 
-    /// Drops what is unsent of `stream`, and says whether there was any.
+    /// Drops the unsent messages of `stream`. Returns true if there were any.
     pub fn withdraw(&mut self, stream: u32) -> bool {
         let (before, mut entries) = (self.entries.len(), std::mem::take(&mut self.entries));
         entries.retain(|entry| {

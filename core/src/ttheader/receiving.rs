@@ -1,7 +1,7 @@
 //! What a [`Connection`] does with each message that arrives.
 //!
-//! A wrong checksum or body ends that call. A fault in what stands before the body ends the
-//! connection, as there is no telling whom to answer.
+//! A wrong checksum or body ends that call. A fault in the header or the envelope ends the
+//! connection, because the call that it belongs to is then unknown.
 
 use std::fmt::Display;
 
@@ -29,22 +29,23 @@ impl Connection {
         }
     }
 
-    /// The next thing that the peer said. If a request begins, it gets the id `fresh`.
+    /// The next thing that the peer said. If a request begins, it gets the id `next_request`.
     #[inline(never)]
-    pub fn poll_incoming(&mut self, fresh: RequestId) -> Option<Incoming> {
-        self.pending
-            .take()
-            .or_else(|| self.read_on(fresh).unwrap_or_else(|fault| Some(self.break_off(fault))))
+    pub fn poll_incoming(&mut self, next_request: RequestId) -> Option<Incoming> {
+        self.pending.take().or_else(|| {
+            self.read_messages(next_request)
+                .unwrap_or_else(|fault| Some(self.fail_connection(fault)))
+        })
     }
 
     #[inline]
-    fn read_on(&mut self, fresh: RequestId) -> Result<Option<Incoming>> {
+    fn read_messages(&mut self, next_request: RequestId) -> Result<Option<Incoming>> {
         while let Some(message) = self.deframer.next_message()? {
             let incoming = match (&message.header, self.dialect) {
                 (Some(header), _) if header.flags & STREAMING != 0 => {
-                    self.on_frame(header, message.payload, fresh)?
+                    self.on_frame(header, message.payload, next_request)?
                 }
-                (_, None) => self.on_request(&message, fresh)?,
+                (_, None) => self.on_request(&message, next_request)?,
                 (_, Some(dialect)) => self.on_reply(&message, dialect)?,
             };
             if incoming.is_some() {
@@ -113,7 +114,7 @@ impl Connection {
         };
         let hangs_up =
             keys.error_code.is_none() && exception.as_ref().is_some_and(|e| !e.keeps_connection());
-        // That comes first, so that the connection is not handed to another call meanwhile.
+        // The notice is reported before the answer, so that the pool does not reuse the connection.
         let notice = match hangs_up && !dialect.multiplex {
             true => Some(Incoming::Closing),
             false => keys.reset.then_some(Incoming::Draining),
@@ -142,7 +143,7 @@ impl Connection {
             return Ok(notice);
         };
         let answer = match exception {
-            _ if purpose == Purpose::Probe => whole(call, false, Args::default()),
+            _ if purpose == Purpose::Probe => whole_response(call, false, Args::default()),
             _ if keys.business_error => business_error(call, &keys, encoding),
             Some(exception) => Incoming::CallFailed(call, exception.into_error(keys.error_code)),
             None => match self.read_body(message, &keys, encoding, body) {
@@ -150,7 +151,7 @@ impl Connection {
                     // Field 0 of a result is the return value, and any other an exception.
                     let threw = matches!(body.as_contiguous(), Some([tag, id @ ..]) if *tag != 0 && !id.starts_with(&[0, 0]));
                     let failed = threw && encoding != Encoding::Protobuf;
-                    whole(call, failed, Args { headers: keys.headers().into(), body })
+                    whole_response(call, failed, Args { headers: keys.headers().into(), body })
                 }
                 Err(fault) => Incoming::CallFailed(call, ErrorCode::Protocol.with(fault)),
             },
@@ -168,7 +169,7 @@ impl Connection {
         encoding: Encoding,
         body: Bytes,
     ) -> Result<Payload> {
-        keys.crc32c.map_or(Ok(()), |said| message.verify_against(said))?;
+        keys.crc32c.map_or(Ok(()), |expected| message.verify_against(expected))?;
         match encoding {
             Encoding::Compact => transcode(&body, Protocol::Compact, self.max_depth)
                 .map(Payload::from)
@@ -178,14 +179,15 @@ impl Connection {
     }
 
     #[cold]
-    fn break_off(&mut self, fault: impl Display) -> Incoming {
+    fn fail_connection(&mut self, fault: impl Display) -> Incoming {
         self.broken = true;
         self.deframer.clear();
         Incoming::Broken(ErrorCode::Protocol.with(fault))
     }
 }
 
-/// Without the IDL service's name, the channel finds the handler by the method alone.
+/// `Service::method`. Without the IDL service's name it is the method alone, by which the channel
+/// then finds the handler.
 pub(super) fn endpoint(idl_service: &[u8], method: &Name) -> Name {
     if idl_service.is_empty() {
         method.clone()
@@ -212,12 +214,12 @@ pub(super) fn request(keys: Keys<'_>, scheme: Scheme, endpoint: &Name) -> (Reque
 }
 
 #[inline]
-fn whole(call: CallId, failed: bool, args: Args) -> Incoming {
+fn whole_response(call: CallId, failed: bool, args: Args) -> Incoming {
     let part = Part { args, in_body: true, last: true, ..Part::default() };
     Incoming::Response(call, ResponseHead { failed, ..ResponseHead::default() }, part)
 }
 
-/// Kitex sends the keys with an empty result, and Volo with an exception.
+/// Kitex sends the headers of a business error with an empty result, and Volo with an exception.
 pub(super) fn business_error(call: CallId, keys: &Keys<'_>, encoding: Encoding) -> Incoming {
     let body = if encoding == Encoding::Protobuf { "" } else { "\0" };
     Incoming::ApplicationError(call, Args { headers: keys.headers().into(), body: body.into() })

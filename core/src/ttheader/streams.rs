@@ -3,9 +3,9 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::connection::{Answer, Connection, Inbound, Outbound, Purpose, room};
+use super::connection::{Answer, Connection, Inbound, Outbound, Purpose, cleared_scratch};
+use super::dialect::Encoded;
 use super::envelope::{Encoding, Envelope, Kind};
-use super::form::Encoded;
 use super::header::{Header, STREAMING, Writer};
 use super::keys::{self, ERROR_CODE, FRAME_TYPE, Keys, RequestKeys, THROWN, TO_METHOD};
 use super::queue::Class;
@@ -34,14 +34,14 @@ fn frame(
     fill: impl FnOnce(&mut Writer<'_>),
 ) -> Result<Encoded> {
     let header = Header::new(STREAMING, sequence, BARE_STRUCT, Transforms::default());
-    let mut writer = Writer::new(room(scratch), &header);
+    let mut writer = Writer::new(cleared_scratch(scratch), &header);
     fill(&mut writer);
     writer.finish(payload.len())?;
     Ok((scratch.split().freeze(), payload))
 }
 
 /// The header frame of a call of ours.
-pub(super) fn opening(
+pub(super) fn header_frame(
     scratch: &mut BytesMut,
     sequence: i32,
     keys: &RequestKeys<'_>,
@@ -95,11 +95,11 @@ impl Connection {
         Ok(())
     }
 
-    /// Writes an item, which has its length before it; none is the trailer.
+    /// Queues an item, given with its length prefix, as a data frame. None queues the trailer.
     fn push_item(&mut self, side: &Side<'_>, item: Option<Payload>) {
         let (kind, mut payload) = item.map_or((TRAILER, Payload::default()), |item| (DATA, item));
         payload.advance(payload.len().min(4));
-        // An item is shorter than max_message_bytes, and a name than a header.
+        // This cannot fail: the item and the method's name have both been checked for length.
         _ = self.push_frame(side, kind, payload, |_| {});
     }
 
@@ -110,17 +110,17 @@ impl Connection {
         {
             *finished |= item.is_none();
             let method = method.clone();
-            self.push_item(&calling(stream, &method), item);
+            self.push_item(&request_side(stream, &method), item);
         }
     }
 
     pub(super) fn reset_stream(&mut self, stream: u32, method: &str, why: &str) {
-        let side = calling(stream, method);
+        let side = request_side(stream, method);
         _ = self.push_frame(&side, RESET, side.exception(&Exception::cancelled(why)), |_| {});
     }
 
     /// Runs `write` on our side of the streamed request on `stream`.
-    fn answering<T>(
+    fn with_response_side<T>(
         &mut self,
         stream: u32,
         write: impl FnOnce(&mut Self, &Side<'_>) -> T,
@@ -141,7 +141,7 @@ impl Connection {
     ) -> std::result::Result<(), Error> {
         let headers = response.args.headers.into_bytes();
         let headers = decode_headers(&headers)?;
-        let opened = self.answering(stream, |this, side| {
+        let opened = self.with_response_side(stream, |this, side| {
             this.push_frame(side, HEADER, Payload::default(), |writer| {
                 keys::write_reply(&headers, false, false, writer)
             })
@@ -152,7 +152,9 @@ impl Connection {
     /// Adds an item to the open response to the request on `stream`; none ends both.
     pub fn write_response(&mut self, stream: u32, item: Option<Payload>) {
         let ends = item.is_none();
-        if self.answering(stream, |this, side| this.push_item(side, item)).is_some() && ends {
+        if self.with_response_side(stream, |this, side| this.push_item(side, item)).is_some()
+            && ends
+        {
             self.forget_request(stream);
         }
     }
@@ -162,7 +164,7 @@ impl Connection {
         self.queue.withdraw(stream);
     }
 
-    /// Ends a stream with an application error. Kitex knows no declared exceptions here, and sees
+    /// Ends a stream with an application error. Kitex has no declared exceptions in streams, and sees
     /// only that something failed.
     pub(super) fn end_stream_with(
         &mut self,
@@ -172,7 +174,7 @@ impl Connection {
         let (headers, thrown) = (failure.args.headers.into_bytes(), failure.args.body.into_bytes());
         let headers = decode_headers(&headers)?;
         let declared = BusinessError::of(&headers).is_none();
-        let ended = self.answering(stream, |this, side| {
+        let ended = self.with_response_side(stream, |this, side| {
             let error = ErrorCode::Unexpected.with("the handler threw a declared exception");
             let payload =
                 if declared { side.exception(&Exception::of(&error)) } else { Payload::default() };
@@ -185,7 +187,7 @@ impl Connection {
     }
 
     pub(super) fn fail_stream(&mut self, stream: u32, error: &Error) {
-        self.answering(stream, |this, side| {
+        self.with_response_side(stream, |this, side| {
             let code = |writer: &mut Writer<'_>| {
                 writer.text("", ERROR_CODE, error.code().name().as_bytes())
             };
@@ -199,7 +201,7 @@ impl Connection {
         &mut self,
         header: &Header,
         payload: Bytes,
-        fresh: RequestId,
+        next_request: RequestId,
     ) -> Result<Option<Incoming>> {
         let keys =
             if self.dialect.is_some() { Keys::of_reply } else { Keys::of_request }(Some(header));
@@ -211,7 +213,7 @@ impl Connection {
         }
         match self.dialect {
             Some(_) => self.on_response_frame(header.sequence.cast_unsigned(), &keys, payload),
-            None => self.on_request_frame(header.sequence, keys, payload, fresh),
+            None => self.on_request_frame(header.sequence, keys, payload, next_request),
         }
     }
 
@@ -220,10 +222,10 @@ impl Connection {
         sequence: i32,
         keys: Keys<'_>,
         payload: Bytes,
-        fresh: RequestId,
+        next_request: RequestId,
     ) -> Result<Option<Incoming>> {
         if keys.frame_type == HEADER {
-            let (stream, method, id) = (self.next_id(), lossy(keys.method), fresh);
+            let (stream, method, id) = (self.next_id(), lossy(keys.method), next_request);
             if self.receiving.insert(sequence, stream).is_some() {
                 return Err(malformed!("the stream id {sequence} is in use"));
             }
@@ -241,10 +243,10 @@ impl Connection {
             return Ok(None);
         };
         Ok(match keys.frame_type {
-            DATA if !*finished => Some(Incoming::RequestPart(*id, item(payload))),
+            DATA if !*finished => Some(Incoming::RequestPart(*id, item_part(payload))),
             TRAILER if !*finished && payload.is_empty() => {
                 *finished = true;
-                Some(Incoming::RequestPart(*id, end()))
+                Some(Incoming::RequestPart(*id, last_part()))
             }
             TRAILER | RESET if keys.frame_type == RESET || !payload.is_empty() => {
                 let why = read_exception(payload).message;
@@ -272,8 +274,8 @@ impl Connection {
                 return Err(malformed!("the stream {stream} has two header frames"));
             }
             HEADER => Part { in_body: true, ..Part::default() },
-            DATA => item(payload.clone()),
-            _ => end(),
+            DATA => item_part(payload.clone()),
+            _ => last_part(),
         };
         let first = !std::mem::replace(begun, true);
         if part.last {
@@ -301,18 +303,18 @@ impl Connection {
     }
 }
 
-fn calling(stream: u32, method: &str) -> Side<'_> {
+fn request_side(stream: u32, method: &str) -> Side<'_> {
     Side { class: Class::RequestFrame, stream, sequence: stream.cast_signed(), method }
 }
 
 /// An item as the `sthrift` scheme has it.
-fn item(bytes: Bytes) -> Part {
+fn item_part(bytes: Bytes) -> Part {
     let mut body = Payload::from(Bytes::copy_from_slice(&(bytes.len() as u32).to_be_bytes()));
     body.push(bytes);
     Part { args: Args { body, ..Args::default() }, in_body: true, ..Part::default() }
 }
 
-fn end() -> Part {
+fn last_part() -> Part {
     Part { in_body: true, last: true, ..Part::default() }
 }
 

@@ -10,17 +10,17 @@ use super::{Result, malformed};
 
 const ZLIB: u8 = 0x01;
 const SNAPPY: u8 = 0x03;
-/// More than this is inflated only once its whole length is known to be allowed.
-const UNMEASURED: u64 = 1 << 20;
+/// A longer payload is inflated twice: first to check its length, and only then into memory.
+const INFLATE_IN_ONE_PASS: u64 = 1 << 20;
 /// Snappy's longest copy gives 64 bytes for 3.
 const MAX_SNAPPY_RATIO: usize = 22;
 
-/// What was done to a payload, in order.
+/// The compressions that were applied to a payload, in order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Transforms(&'static [u8]);
 
 impl Transforms {
-    /// Each at most once: zlib upon zlib would make a bomb of a few bytes.
+    /// Each may appear once. With nested zlib, a few bytes could expand without bound.
     const ALLOWED: [&[u8]; 5] = [&[], &[ZLIB], &[SNAPPY], &[ZLIB, SNAPPY], &[SNAPPY, ZLIB]];
 
     pub(super) fn from_ids(ids: &[u8]) -> Result<Self> {
@@ -59,13 +59,13 @@ impl Transforms {
         })
     }
 
-    /// The payload as it was, if that has at most `limit` bytes.
+    /// Decompresses `payload`. Fails if the result would have more than `limit` bytes.
     #[inline]
     pub(super) fn undo(self, payload: Bytes, limit: usize) -> Result<Bytes> {
         self.0.iter().rev().try_fold(payload, |payload, id| {
             let (name, plain) = match *id {
                 ZLIB => ("zlib", inflate(&payload, limit as u64)),
-                _ => ("snappy", unsnap(&payload, limit)),
+                _ => ("snappy", decompress_snappy(&payload, limit)),
             };
             let plain =
                 plain.map_err(|why| malformed!("the payload is not valid {name}: {why}"))?;
@@ -79,7 +79,7 @@ impl Transforms {
 fn inflate(packed: &[u8], limit: u64) -> io::Result<Option<Vec<u8>>> {
     let (mut decoder, mut plain) =
         (ZlibDecoder::new(packed).take(limit.saturating_add(1)), Vec::new());
-    let start = decoder.by_ref().take(UNMEASURED).read_to_end(&mut plain)? as u64;
+    let start = decoder.by_ref().take(INFLATE_IN_ONE_PASS).read_to_end(&mut plain)? as u64;
     let len = start + io::copy(&mut decoder, &mut io::sink())?;
     if len > limit {
         return Ok(None);
@@ -90,7 +90,7 @@ fn inflate(packed: &[u8], limit: u64) -> io::Result<Option<Vec<u8>>> {
     Ok(Some(plain))
 }
 
-fn unsnap(packed: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
+fn decompress_snappy(packed: &[u8], limit: usize) -> io::Result<Option<Vec<u8>>> {
     match snap::raw::decompress_len(packed)? {
         len if len > limit => Ok(None),
         len if len > MAX_SNAPPY_RATIO * packed.len() => {

@@ -53,7 +53,7 @@ impl Pair {
                 clock: (self.now, 1_800_000_000_000_000),
                 wake: Box::new(|| {}),
             });
-            tracer.offer_service("echo");
+            tracer.set_default_service("echo");
             channel.config().tracer.store(Some(tracer.into()));
         }
     }

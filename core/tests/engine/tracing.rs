@@ -33,7 +33,7 @@ fn tracer(seed: u64, sample_rate: f64) -> Arc<Tracer> {
         wake,
     };
     let tracer = Arc::new(Tracer::new(settings));
-    tracer.offer_service("service");
+    tracer.set_default_service("service");
     tracer
 }
 
@@ -51,7 +51,7 @@ fn extract(name: &str, value: &str) -> SpanContext {
 }
 
 fn start(tracer: &Tracer, now: Instant, parent: &SpanContext) -> SpanContext {
-    Tracer::start(Some(tracer), now, parent, Opening { name: "work", ..Opening::default() })
+    Tracer::start(Some(tracer), now, parent, SpanStart { name: "work", ..SpanStart::default() })
 }
 
 #[test]
@@ -142,8 +142,9 @@ fn a_header_of_any_length_links_the_spans_of_a_request_of_any_length() {
     let (mut net, [client, server]) = traced([1.0, 1.0]);
     for (len, body) in (0..=150).zip([0, 100_000].into_iter().cycle()) {
         let name = "é".repeat(len);
-        let opening = Opening { name: &name, ..Opening::default() };
-        let span = Tracer::start(Some(&client), Instant::now(), &SpanContext::default(), opening);
+        let span_start = SpanStart { name: &name, ..SpanStart::default() };
+        let span =
+            Tracer::start(Some(&client), Instant::now(), &SpanContext::default(), span_start);
         let call = Call { span: Some(span.clone()), ..echo_call(SERVER, "x".repeat(body)) };
         net.round_trip(call).unwrap();
         let reference = &take(&server)[0].spans[0].refs[0];
@@ -188,8 +189,8 @@ fn numbers_of_every_length_are_read_back() {
     let (tracer, now) = (tracer(1, 1.0), Instant::now());
     for number in (0..50).flat_map(|bits| [1i64 << bits, (1 << bits) - 1]) {
         tracer.set_clock(now, 1000 * number);
-        let opening = Opening { component: number as i32, ..Opening::default() };
-        let span = Tracer::start(Some(&tracer), now, &SpanContext::default(), opening);
+        let span_start = SpanStart { component: number as i32, ..SpanStart::default() };
+        let span = Tracer::start(Some(&tracer), now, &SpanContext::default(), span_start);
         tracer.end(now + ms(1), span.handle());
         let span = &take(&tracer)[0].spans[0];
         assert_eq!(

@@ -12,7 +12,7 @@
 mod headers;
 
 pub use tchannel_core::trace::Layer;
-use tchannel_core::trace::{Kind, Opening, SpanContext};
+use tchannel_core::trace::{Kind, SpanContext, SpanStart};
 use tchannel_reporter::spans;
 pub use tchannel_reporter::{Options, Protocol, dropped_segments};
 
@@ -48,8 +48,8 @@ impl Span {
         Self { context, started: false }
     }
 
-    fn start(&self, opening: Opening<'_>) -> Self {
-        Self { context: spans::start(&self.context, opening), started: true }
+    fn start(&self, span_start: SpanStart<'_>) -> Self {
+        Self { context: spans::start(&self.context, span_start), started: true }
     }
 
     /// The caller's span according to `headers`, for use as a parent. Invalid headers give the
@@ -73,12 +73,12 @@ impl Span {
 
     /// Starts an entry span under this one. `component` is from SkyWalking's list of libraries, or 0.
     pub fn entry_with(&self, name: &str, layer: Layer, component: i32) -> Self {
-        self.start(Opening { kind: Kind::Entry, name, peer: "", layer, component })
+        self.start(SpanStart { kind: Kind::Entry, name, peer: "", layer, component })
     }
 
     /// Starts a span for local work.
     pub fn child(&self, name: &str) -> Self {
-        self.start(Opening { name, ..Opening::default() })
+        self.start(SpanStart { name, ..SpanStart::default() })
     }
 
     /// Starts a span for a request to `peer`. [`Self::inject`] gives the headers to send with that
@@ -89,7 +89,7 @@ impl Span {
 
     /// As [`Self::exit`], and says what sort of system the peer is.
     pub fn exit_with(&self, name: &str, peer: &str, layer: Layer, component: i32) -> Self {
-        self.start(Opening { kind: Kind::Exit, name, peer, layer, component })
+        self.start(SpanStart { kind: Kind::Exit, name, peer, layer, component })
     }
 
     /// The headers of a request that is made under this span.

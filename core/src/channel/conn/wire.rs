@@ -157,7 +157,7 @@ impl Wire {
                 if size < HEADER_LEN || Kind::from_wire(start[2]).is_none() || start[3] != 0 =>
             {
                 let why = sniff::describe(start, "TChannel, TTHeader or Thrift");
-                Detected::Unknown(wire.break_off_with(why))
+                Detected::Unknown(wire.fail_with_protocol_error(why))
             }
             _ => Detected::Handshake,
         }

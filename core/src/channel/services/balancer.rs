@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
 use crate::channel::event::PeerState;
-use crate::source::Listed;
+use crate::peer_source::WeightedPeer;
 use crate::{ErrorCode, Map, Name};
 
 /// The time from an ejection to the probe doubles from the first of these to the second.
@@ -116,11 +116,11 @@ impl Balancer {
     }
 
     /// Replaces the peers, and returns those that have left. The others keep their state.
-    pub fn replace<'a>(&mut self, peers: impl Iterator<Item = &'a Listed>) -> Vec<Name> {
+    pub fn replace<'a>(&mut self, peers: impl Iterator<Item = &'a WeightedPeer>) -> Vec<Name> {
         let mut old = Vec::from_iter(self.members.drain(..).map(Some));
         let old_positions = self.positions.clone();
         self.positions.clear();
-        for Listed { peer, weight } in peers {
+        for WeightedPeer { peer, weight } in peers {
             let name = Name::from(peer.to_string());
             if self.positions.contains_key(&name) {
                 continue;
@@ -283,7 +283,7 @@ mod tests {
     const ANY: PeerFilter<'_> = PeerFilter { shard_key: None, tried: &[], is_thrift: false };
 
     fn balancer(peers: &[(&str, u32)]) -> Balancer {
-        let listed = |(peer, weight): &(&str, u32)| Listed {
+        let listed = |(peer, weight): &(&str, u32)| WeightedPeer {
             peer: Peer::parse(peer).unwrap(),
             weight: *weight,
         };

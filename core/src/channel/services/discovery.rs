@@ -12,7 +12,7 @@ use crate::channel::context::{Context, Work};
 use crate::channel::event::{Event, Level, Lookup, LookupId, PeerState};
 use crate::channel::slab::{Slab, sorted};
 use crate::channel::timers::{Deadline, Timer};
-use crate::source::{Listed, Source};
+use crate::peer_source::{Source, WeightedPeer};
 use crate::{CallId, Error, ErrorCode, Map, Name};
 
 /// A lookup counts as failed after this time. Resolvers resend a lost query after five seconds.
@@ -29,7 +29,7 @@ pub struct PeerGroup {
     pub retry_budget: RetryBudget,
     /// Calls that wait for the first answer to a lookup.
     waiting_calls: BTreeSet<CallId>,
-    fixed_peers: Vec<Listed>,
+    fixed_peers: Vec<WeightedPeer>,
     watches: Vec<LookupId>,
 }
 
@@ -39,7 +39,7 @@ struct Watch {
     group: Name,
     source: Source,
     /// The last good answer. None until the first lookup has ended.
-    peers: Option<Vec<Listed>>,
+    peers: Option<Vec<WeightedPeer>>,
     /// Why the last lookup failed, if it did.
     error: Option<String>,
     consecutive_failures: u32,

@@ -5,16 +5,16 @@ use std::mem;
 use super::check_size;
 use crate::channel::context::Context;
 use crate::channel::memory::{Charge, ConnectionAccounts, MemoryBudget};
-use crate::payload::Gather;
+use crate::payload::Accumulator;
 use crate::tchannel::lossy;
 use crate::{Args, Error, Name, Part};
 
 /// The parts of a message so far.
 #[derive(Debug, Default)]
 pub struct Assembly {
-    endpoint: Gather,
-    headers: Gather,
-    body: Gather,
+    endpoint: Accumulator,
+    headers: Accumulator,
+    body: Accumulator,
     charge: Charge,
 }
 

@@ -11,7 +11,7 @@ use crate::channel::conn::Link;
 use crate::channel::context::Context;
 use crate::channel::event::Event;
 use crate::channel::memory::{Charge, ConnectionAccounts, MemoryBudget};
-use crate::payload::Gather;
+use crate::payload::Accumulator;
 use crate::{Args, Error, ErrorCode, Part, Payload, Scheme, StreamId};
 
 /// What a chunk costs to hold, besides its bytes.
@@ -69,7 +69,7 @@ impl StreamReceiver {
                 self.last_progress = now;
             }
             cx.memory.charge(&mut self.unread, [&mut link.accounts().unread], cost);
-            cx.events.push_back(Event::Chunk(self.id, Gather::detach(chunk)));
+            cx.events.push_back(Event::Chunk(self.id, Accumulator::detach(chunk)));
         }
         if last {
             if self.items.as_ref().is_some_and(ItemSplitter::is_inside_item) {

@@ -1,4 +1,4 @@
-//! The entries of a list of peers, and what peer files and DNS make of them.
+//! The sources of peers (a fixed address, a DNS name or a peer file), and how their answers are read.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -10,7 +10,7 @@ const MAX_WEIGHT: u32 = 1_000_000;
 
 /// A peer, and its share of the calls.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Listed {
+pub(crate) struct WeightedPeer {
     pub peer: Peer,
     pub weight: u32,
 }
@@ -18,13 +18,13 @@ pub(crate) struct Listed {
 /// One entry of a list.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Source {
-    Fixed(Listed),
+    Fixed(WeightedPeer),
     /// Each address of its host is a peer.
-    Dns(Listed),
+    Dns(WeightedPeer),
     File(String),
 }
 
-impl Listed {
+impl WeightedPeer {
     fn parse(text: &str) -> Result<Self, Error> {
         let (peer, options) = text.trim().split_once('?').unwrap_or((text.trim(), ""));
         let (weights, others): (Vec<_>, Vec<_>) =
@@ -47,12 +47,12 @@ impl Source {
         match (text.strip_prefix("file://"), text.strip_prefix("dns+")) {
             (Some(""), _) => Err(invalid(text, "the path is missing")),
             (Some(path), _) => Ok(Self::File(path.into())),
-            (_, Some(peer)) => Listed::parse(peer).map(Self::Dns),
-            _ => Listed::parse(text).map(Self::Fixed),
+            (_, Some(peer)) => WeightedPeer::parse(peer).map(Self::Dns),
+            _ => WeightedPeer::parse(text).map(Self::Fixed),
         }
     }
 
-    /// What a driver has to find for it.
+    /// The lookup that a driver must make for this source, if any.
     pub fn lookup(&self) -> Option<Lookup> {
         match self {
             Self::Fixed(_) => None,
@@ -61,9 +61,9 @@ impl Source {
         }
     }
 
-    /// The peers in the answer to that. `tls` says whether peers are dialed with TLS by default.
-    pub fn read(&self, answer: &[u8], tls: bool) -> Result<Vec<Listed>, String> {
-        let Self::Dns(Listed { peer, weight }) = self else { return read_file(answer) };
+    /// The peers in the answer to that lookup. `tls` says whether peers are dialed with TLS by default.
+    pub fn read(&self, answer: &[u8], tls: bool) -> Result<Vec<WeightedPeer>, String> {
+        let Self::Dns(WeightedPeer { peer, weight }) = self else { return read_file(answer) };
         let answer = String::from_utf8_lossy(answer);
         let mut ips: Vec<IpAddr> = answer.lines().filter_map(|ip| ip.trim().parse().ok()).collect();
         // A host with addresses of both kinds would count twice.
@@ -78,7 +78,7 @@ impl Source {
         let at = |ip| {
             let address = SocketAddr::new(ip, peer.address.port).into();
             let peer = Peer { address, dialect: peer.dialect, security: security.clone() };
-            Listed { peer, weight: *weight }
+            WeightedPeer { peer, weight: *weight }
         };
         if ips.is_empty() {
             Err("it has no address".into())
@@ -88,11 +88,11 @@ impl Source {
     }
 }
 
-fn read_file(content: &[u8]) -> Result<Vec<Listed>, String> {
+fn read_file(content: &[u8]) -> Result<Vec<WeightedPeer>, String> {
     let content = text::decode(content).map_err(|_| "it is neither UTF-8 nor UTF-16")?;
     let entries: Vec<String> = serde_json::from_str(&content)
         .map_err(|why| format!("expected a JSON array of \"HOST:PORT\": {why}"))?;
-    entries.iter().map(|entry| Listed::parse(entry).map_err(|why| why.to_string())).collect()
+    entries.iter().map(|entry| WeightedPeer::parse(entry).map_err(|why| why.to_string())).collect()
 }
 
 /// The peers in a peer file with this content.
@@ -100,7 +100,7 @@ pub fn read_peer_file(content: &[u8]) -> Result<Vec<Peer>, String> {
     Ok(read_file(content)?.into_iter().map(|listed| listed.peer).collect())
 }
 
-/// Finds out whether [`Channel::set_peers`](crate::Channel::set_peers) would refuse these.
+/// Fails if [`Channel::set_peers`](crate::Channel::set_peers) would refuse these entries.
 pub fn check_peers(peers: &[Name]) -> Result<(), Error> {
     peers.iter().try_for_each(|peer| Source::parse(peer).map(drop))
 }

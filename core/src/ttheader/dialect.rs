@@ -1,4 +1,5 @@
-//! The ways in which one message can be written, and how a peer's address chooses among them.
+//! Thrift dialects: the combinations of header, framing, encoding and compression, as a peer's address
+//! names them, and the encoder that writes a message in one.
 
 use bytes::{Bytes, BytesMut};
 
@@ -52,7 +53,7 @@ impl Dialect {
         Ok(Some(dialect))
     }
 
-    /// What stands before a peer's address.
+    /// The protocol's name in a peer's address.
     pub(crate) fn protocol(&self) -> &'static str {
         match (self.header, self.framed) {
             (true, _) => "ttheader",
@@ -61,7 +62,7 @@ impl Dialect {
         }
     }
 
-    /// What stands after it.
+    /// The options in a peer's address.
     pub(crate) fn options(&self) -> impl Iterator<Item = &'static str> {
         let flags = [
             (self.multiplex, "multiplex"),
@@ -79,7 +80,7 @@ pub(super) struct Outgoing {
     pub dialect: Dialect,
     pub kind: Kind,
     pub method: Name,
-    /// The envelope's, then the header's.
+    /// The sequence id in the envelope, and the one in the header.
     pub sequence: [i32; 2],
     pub body: Payload,
 }
@@ -88,7 +89,7 @@ pub(super) struct Outgoing {
 pub(super) type Encoded = (Bytes, Payload);
 
 impl Outgoing {
-    /// `fill` writes the header's entries, and ends with texts if it has any.
+    /// `fill` writes the header's entries, with any text entries last.
     #[inline]
     pub fn encode(
         self,
@@ -134,8 +135,8 @@ impl Outgoing {
     }
 }
 
-/// Without a length, the struct's end is the message's. Bytes beyond it would pass for another message,
-/// and a struct that is cut short would swallow the next.
+/// Checks that `body` is exactly one struct. In unframed Thrift the struct's end is the message's end:
+/// further bytes would be read as another message, and a cut struct would swallow the next one.
 fn check_whole(body: Bytes, max_depth: usize) -> Result<Bytes> {
     match Scanner::new(Protocol::Binary, 0, max_depth).scan(&body) {
         Ok(len) if len == body.len() => Ok(body),
