@@ -41,7 +41,7 @@ OWN_LINTERS := lint-rust lint-python lint-node lint-go
 
 export PKG_CONFIG_PATH := $(BUILD)/c/lib/pkgconfig
 
-.PHONY: help build demo check test test-interop test-collector test-install lint format bench bench-tracing fuzz soak dist api header install clean
+.PHONY: help build demo check test test-interop test-collector test-install lint format bench bench-tracing bench-instructions fuzz soak dist api header install clean
 .PHONY: rust libtchannel python node c-programs go-programs rust-programs peers programs
 .PHONY: $(OWN_TESTS) $(OWN_LINTERS) lint-peers
 
@@ -56,6 +56,7 @@ help:
 	@echo 'make lint     formatters, linters and type checkers (make format applies the first)'
 	@echo 'make bench    speed beside the peers'
 	@echo 'make bench-tracing  of that, only what tracing costs Python and Node'
+	@echo 'make bench-instructions  the instructions that the engine takes for a call, by callgrind'
 	@echo 'make fuzz     each parser and the state machine, for ten minutes'
 	@echo 'make soak     a million calls and 100,000 connections in each language'
 	@echo 'make build    the command, libtchannel, and the Python and Node modules'
@@ -241,6 +242,10 @@ bench: programs
 	$(VENV)/bin/python bench/thrift/run.py
 	cargo bench --locked -p tchannel-core --bench codecs
 	$(MAKE) bench-tracing
+
+# It needs valgrind.
+bench-instructions:
+	$(PYTHON) bench/instructions.py $(ARGS)
 
 # The baseline is a second Python module and Node addon, built with the cargo feature without-tracing.
 # build.mjs puts the addon beside itself, so it runs from a copy of the npm package.
