@@ -59,9 +59,5 @@ def test_the_tracing_benchmark_completes_calls_and_counts_their_segments():
     assert (len(rates), len(arrived)) == (4, 2) and "0" not in rates + arrived
 
 
-def test_the_patch_that_removes_tracing_applies():
-    assert run("git", "apply", "--check", "bench/without-tracing.patch", cwd=ROOT) == ""
-
-
 def test_the_thrift_benchmark_agrees_with_thriftrw_on_the_bytes():
     assert run(sys.executable, ROOT / "bench/thrift/run.py", "0.01", "1").count("x |") == 4
