@@ -32,7 +32,8 @@ def main() -> None:
         print("\n| | instructions |\n|---|--:|")
         for number, row in enumerate(rows.splitlines(), 1):
             name, runs = row.split("\t")
-            (total,) = re.findall(r"^totals: (\d+)", Path(folder, f"row.{number}").read_text(), re.M)
+            profile = Path(folder, f"row.{number}").read_text()
+            (total,) = re.findall(r"^totals: (\d+)", profile, re.M)
             print(f"| {name} | {int(total) // int(runs):,} |")
 
 
