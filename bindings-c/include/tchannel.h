@@ -1057,6 +1057,9 @@ tchannel_status_t tchannel_engine_set_peers(tchannel_engine_t *engine,
 
 // Answers the lookup `id` of a `TCHANNEL_EVENT_READ_FILE` or a `TCHANNEL_EVENT_RESOLVE` with the
 // `len` bytes of `answer`. If the optional `error` is given, the lookup has failed.
+//
+// A lookup that takes more than 10 s is asked for again, under the same id. The last answer given
+// counts, so drop one that arrives after the answer to a later request.
 tchannel_status_t tchannel_engine_found(tchannel_engine_t *engine,
                                         uint64_t id,
                                         const void *answer,

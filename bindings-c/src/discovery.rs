@@ -100,6 +100,9 @@ pub unsafe extern "C" fn tchannel_engine_set_peers(
 
 /// Answers the lookup `id` of a `TCHANNEL_EVENT_READ_FILE` or a `TCHANNEL_EVENT_RESOLVE` with the
 /// `len` bytes of `answer`. If the optional `error` is given, the lookup has failed.
+///
+/// A lookup that takes more than 10 s is asked for again, under the same id. The last answer given
+/// counts, so drop one that arrives after the answer to a later request.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_found(
     engine: *mut tchannel_engine_t,

@@ -52,7 +52,7 @@ pub unsafe extern "C" fn tchannel_engine_new(
 ) -> tchannel_status_t {
     guard(|| {
         let engine = out_param(engine, "engine")?;
-        let channel = Channel::new(deref(config, "config")?.validated()?)?;
+        let channel = Channel::new_at(Instant::now(), deref(config, "config")?.validated()?)?;
         *engine = new_handle(tchannel_engine_t {
             channel,
             events: Vec::new(),

@@ -55,7 +55,7 @@ impl Engine {
             .try_for_each(|(name, value)| config.set_text(name, value))
             .map_err(js_error)?;
         config.tracer = tchannel_reporter::tracer_for(&name);
-        let channel = Channel::new(config).map_err(js_error)?;
+        let channel = Channel::new_at(Instant::now(), config).map_err(js_error)?;
         Ok(Self {
             channel,
             events: EventEncoder::default(),

@@ -48,7 +48,7 @@ impl Engine {
         let mut config = config.0.clone();
         (config.seed, config.tracer) = (seed, tchannel_reporter::tracer_for(&config.name));
         Ok(Self {
-            channel: Channel::new(config).map_err(value_error)?,
+            channel: Channel::new_at(Instant::now(), config).map_err(value_error)?,
             timer: TimerState::default(),
         })
     }

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use bytes::Bytes;
 use serde_json::{Value, json};
 
-use crate::driver::routing::ROUTING_DELEGATE;
+use crate::header_keys::ROUTING_DELEGATE;
 use crate::thrift::{self, Codec, Protocol, Schema};
 use crate::{Error, ErrorCode, TransportHeaders};
 

@@ -18,6 +18,7 @@ mod config;
 pub mod driver;
 mod error;
 mod farmhash;
+mod header_keys;
 pub mod hyperbahn;
 mod networks;
 mod payload;

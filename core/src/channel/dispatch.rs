@@ -6,13 +6,14 @@ use std::time::Instant;
 use super::Channel;
 use super::context::Work;
 use super::event::ConnectionId;
-use super::relay::{Ends, Relay};
+use super::relay::{Relay, RelayParts};
 use super::server::{Source, log_dropped};
 use super::timers::Timer;
 use crate::{ErrorCode, Incoming};
 
 impl Channel {
-    /// Every public method that changes anything ends with this.
+    /// Runs the queued work and updates I/O interest. Every public method that may queue work or
+    /// change a link ends with this.
     #[inline]
     pub(super) fn settle(&mut self, now: Instant) {
         self.run_work(now);
@@ -28,9 +29,9 @@ impl Channel {
     }
 
     #[inline]
-    fn relay(&mut self) -> (&mut Relay, Ends<'_>) {
+    fn relay(&mut self) -> (&mut Relay, RelayParts<'_>) {
         let Self { deps, client, server, relay, .. } = self;
-        (relay, Ends { deps, client, server })
+        (relay, RelayParts { deps, client, server })
     }
 
     #[inline(never)]
@@ -67,10 +68,10 @@ impl Channel {
             }
             Work::RequestAborted(id, cause) => client.abort_children(deps, now, id, &cause),
             Work::RelayedRequestEnded(id, aborted) => {
-                relay.on_request_ended(&mut Ends { deps, client, server }, now, id, aborted)
+                relay.on_request_ended(&mut RelayParts { deps, client, server }, now, id, aborted)
             }
             Work::RelayedCallEnded(id, outcome) => {
-                relay.on_call_ended(&mut Ends { deps, client, server }, now, id, outcome)
+                relay.on_call_ended(&mut RelayParts { deps, client, server }, now, id, outcome)
             }
         }
     }
@@ -88,7 +89,13 @@ impl Channel {
             Incoming::Request { stream, head, part, .. } => {
                 let source = Source { connection, stream: *stream };
                 if deps.cx.config.relays && relay.forwards(deps, source, head, part) {
-                    relay.on_request(&mut Ends { deps, client, server }, now, source, head, part);
+                    relay.on_request(
+                        &mut RelayParts { deps, client, server },
+                        now,
+                        source,
+                        head,
+                        part,
+                    );
                 } else {
                     server.on_request(deps, now, source, head, part);
                 }
@@ -96,8 +103,9 @@ impl Channel {
             Incoming::Response(id, head, part) => match part.frame.take() {
                 None => client.on_response(deps, now, *id, head, part),
                 Some(frame) => {
-                    let (ends, head) = (&mut Ends { deps, client, server }, Some(mem::take(head)));
-                    relay.on_response_frame(ends, now, (connection, *id), head, *frame);
+                    let (parts, head) =
+                        (&mut RelayParts { deps, client, server }, Some(mem::take(head)));
+                    relay.on_response_frame(parts, now, (connection, *id), head, *frame);
                 }
             },
             other => {
@@ -106,21 +114,21 @@ impl Channel {
         }
     }
 
-    /// The same for all but the first part of a request or a response.
+    /// Handles every [`Incoming`] except the first part of a request or a response.
     #[inline(never)]
     fn on_other_incoming(&mut self, now: Instant, connection: ConnectionId, incoming: Incoming) {
-        let (relay, mut ends) = self.relay();
-        let Ends { deps, client, server } = &mut ends;
+        let (relay, mut parts) = self.relay();
+        let RelayParts { deps, client, server } = &mut parts;
         match incoming {
             Incoming::Request { .. } | Incoming::Response(..) => {}
             Incoming::RequestPart(id, mut part) => match part.frame.take() {
                 None => server.on_request_part(deps, now, id, part),
-                Some(frame) => relay.on_request_frame(&mut ends, now, id, *frame),
+                Some(frame) => relay.on_request_frame(&mut parts, now, id, *frame),
             },
             Incoming::ResponsePart(id, mut part) => match part.frame.take() {
                 None => client.on_response_part(deps, now, id, part),
                 Some(frame) => {
-                    relay.on_response_frame(&mut ends, now, (connection, id), None, *frame)
+                    relay.on_response_frame(&mut parts, now, (connection, id), None, *frame)
                 }
             },
             Incoming::RequestEnded(id, error) => server.abort(deps, now, id, error),
@@ -133,8 +141,8 @@ impl Channel {
             Incoming::Ready { listens_on } => {
                 deps.conns.on_ready(&mut deps.cx, now, connection, listens_on)
             }
-            Incoming::Draining => deps.conns.on_goodbye(&mut deps.cx, now, connection, true),
-            Incoming::Closing => deps.conns.on_goodbye(&mut deps.cx, now, connection, false),
+            Incoming::Draining => deps.conns.on_peer_closing(&mut deps.cx, now, connection, true),
+            Incoming::Closing => deps.conns.on_peer_closing(&mut deps.cx, now, connection, false),
             Incoming::Broken(error) => deps.conns.on_broken(&mut deps.cx, now, connection, error),
         }
     }

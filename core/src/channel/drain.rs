@@ -30,7 +30,7 @@ enum Stage {
 #[derive(Debug, Default)]
 pub struct Drain {
     stage: Stage,
-    /// Neither stage waits beyond this.
+    /// The deadline of both draining and flushing.
     limit: Deadline,
     /// Until this, connections are kept even if nothing runs.
     notice: Deadline,

@@ -60,7 +60,7 @@ pub enum Event {
     /// name, speak TLS, and require that name of the peer's certificate.
     Connect(ConnectionId, Address, Option<String>),
     /// Find this without blocking, then call `handle_lookup`. If that takes too long, the same id is
-    /// asked for again, and a late answer still counts.
+    /// asked for again. A late answer still counts, so do not pass one on after a newer one.
     Lookup(LookupId, Lookup),
     /// Stop reading this connection.
     PauseReading(ConnectionId),

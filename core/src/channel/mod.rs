@@ -1,12 +1,12 @@
 //! The channel: a client, a server and a router in one state machine.
 //!
-//! Its methods only delegate. Each part owns its state, and depends only on the parts below it:
+//! Its methods only delegate. Each part owns its state, and uses only parts to its right:
 //!
 //! ```text
-//! relay ─▶ client, server ─▶ stream ─▶ services, conn ─▶ context
+//! relay, drain ─▶ client, server ─▶ stream ─▶ conn, services ─▶ context
 //! ```
 //!
-//! What a part has to tell one above it, it queues as [`Work`](context::Work). `dispatch` works that
+//! What a part has to tell one to its left, it queues as [`Work`](context::Work). `dispatch` works that
 //! queue off before a method returns, so nothing recurses. `docs/architecture.md` has the details.
 
 mod client;
@@ -73,12 +73,22 @@ impl Channel {
     // Setting up, and looking inside.
 
     /// A channel with no connections. Fails if an option is invalid.
-    pub fn new(mut config: Config) -> Result<Self, Error> {
+    pub fn new_at(now: Instant, config: Config) -> Result<Self, Error> {
+        Self::build(Some(now), config)
+    }
+
+    /// As [`Self::new_at`], where there is no clock yet. The first lookups of the option `peers` then
+    /// have no time limit.
+    pub fn new(config: Config) -> Result<Self, Error> {
+        Self::build(None, config)
+    }
+
+    fn build(now: Option<Instant>, mut config: Config) -> Result<Self, Error> {
         config.validate()?;
         let peers = std::mem::take(&mut config.peers);
         let (server, relay) = (Server::new(&config), Relay::new(config.seed));
         let mut deps = Deps::new(config);
-        deps.services.discovery.set_peers(&mut deps.cx, None, None, &peers)?;
+        deps.services.discovery.set_peers(&mut deps.cx, now, None, &peers)?;
         Ok(Self { deps, client: Client::default(), server, relay, drain: Drain::default() })
     }
 
@@ -168,7 +178,9 @@ impl Channel {
         local: SocketAddr,
         remote: SocketAddr,
     ) -> ConnectionId {
-        self.deps.conns.on_accepted(&mut self.deps.cx, now, local, remote)
+        let id = self.deps.conns.on_accepted(&mut self.deps.cx, now, local, remote);
+        self.settle(now);
+        id
     }
 
     /// Reports that the dial asked for by [`Event::Connect`] has succeeded.

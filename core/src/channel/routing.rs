@@ -1,22 +1,44 @@
 //! Where a request is to go: TChannel's routing headers, parsed once into a typed value, and the
 //! route to a handler that a connection remembers.
 
-use crate::driver::routing::{
-    FAILURE_DOMAIN, RETRY_FLAGS, ROUTING_DELEGATE, SHARD_KEY, SPECULATIVE_EXECUTION,
+use crate::header_keys::{
+    CLAIM_AT_FINISH, CLAIM_AT_START, FAILURE_DOMAIN, HOPS, RETRY_FLAGS, ROUTING_DELEGATE,
+    SHARD_KEY, SPECULATIVE_EXECUTION,
 };
 use crate::stats::Meter;
 use crate::{Error, ErrorCode, HandlerId, Name, Payload, RequestHead, Scheme, TransportHeaders};
 
-const CLAIM_AT_START: &str = "cas";
-const CLAIM_AT_FINISH: &str = "caf";
-/// Ours: counts the routers that a call has passed, for a peer that may be another.
-const HOPS: &str = "hops";
+/// The flags `n`, `c` and `t`.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct RetryFlags {
+    pub never: bool,
+    pub after_loss: bool,
+    pub after_timeout: bool,
+    /// The whole value, if it has any other flag.
+    invalid: Option<Name>,
+}
+
+impl RetryFlags {
+    fn parse(flags: &Name) -> Self {
+        let [never, after_loss, after_timeout] = ['n', 'c', 't'].map(|flag| flags.contains(flag));
+        let invalid =
+            flags.contains(|flag| !matches!(flag, 'n' | 'c' | 't')).then(|| flags.clone());
+        Self { never, after_loss, after_timeout, invalid }
+    }
+
+    /// Refuses flags that the program misspelt. A router ignores those that it does not know.
+    #[inline]
+    pub fn check(&self) -> Result<(), Error> {
+        let Some(flags) = &self.invalid else { return Ok(()) };
+        let why = format_args!("the retry flags are c, t, ct or n, not {flags:?}");
+        Err(ErrorCode::BadRequest.with(why))
+    }
+}
 
 /// What a request's transport headers ask of routers, clients and servers.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct RoutingHeaders {
-    /// Any of `n` (never), `c` (after a lost connection) and `t` (after a timeout).
-    pub retry_flags: Name,
+    pub retry: RetryFlags,
     /// The caller asks for a backup request.
     pub backup: bool,
     pub shard_key: Option<Name>,
@@ -31,7 +53,7 @@ pub struct RoutingHeaders {
 }
 
 static NONE: RoutingHeaders = RoutingHeaders {
-    retry_flags: Name::new_inline(""),
+    retry: RetryFlags { never: false, after_loss: false, after_timeout: false, invalid: None },
     backup: false,
     shard_key: None,
     delegate: None,
@@ -53,7 +75,7 @@ impl RoutingHeaders {
         let mut parsed = Self::default();
         for (key, value) in headers.0.iter().rev() {
             match key.as_str() {
-                RETRY_FLAGS => parsed.retry_flags = value.clone(),
+                RETRY_FLAGS => parsed.retry = RetryFlags::parse(value),
                 SPECULATIVE_EXECUTION => parsed.backup = value == "2",
                 SHARD_KEY => parsed.shard_key = Some(value.clone()),
                 ROUTING_DELEGATE => parsed.delegate = Some(value.clone()),
@@ -71,17 +93,6 @@ impl RoutingHeaders {
     #[inline]
     pub fn target<'a>(&'a self, service: &'a Name) -> &'a Name {
         self.delegate.as_ref().unwrap_or(service)
-    }
-
-    /// Refuses retry flags that the program misspelt. A router ignores those that it does not know.
-    #[inline]
-    pub fn check_retry_flags(&self) -> Result<(), Error> {
-        let flags = self.retry_flags.as_str();
-        if flags.bytes().all(|flag| matches!(flag, b'c' | b't' | b'n')) {
-            return Ok(());
-        }
-        let why = format_args!("the retry flags are c, t, ct or n, not {flags:?}");
-        Err(ErrorCode::BadRequest.with(why))
     }
 }
 
@@ -152,9 +163,16 @@ mod tests {
     #[test]
     fn each_header_reaches_its_field() {
         let (none, some) = (RoutingHeaders::default, |text: &str| Some(Name::new(text)));
+        let flags = |never, others, invalid| RetryFlags {
+            never,
+            after_loss: others,
+            after_timeout: others,
+            invalid,
+        };
         for (pairs, expected) in [
             (&[("other", "x"), ("se", "1"), ("hops", "many")][..], none()),
-            (&[("re", "ct")], RoutingHeaders { retry_flags: "ct".into(), ..none() }),
+            (&[("re", "ct")], RoutingHeaders { retry: flags(false, true, None), ..none() }),
+            (&[("re", "nx")], RoutingHeaders { retry: flags(true, false, some("nx")), ..none() }),
             (&[("se", "2"), ("hops", "3")], RoutingHeaders { backup: true, hops: 3, ..none() }),
             (&[("sk", "a"), ("sk", "b")], RoutingHeaders { shard_key: some("a"), ..none() }),
             (&[("rd", "")], RoutingHeaders { delegate: some(""), ..none() }),

@@ -186,7 +186,7 @@ impl Timers {
         self.nodes.len() as u32 - 1
     }
 
-    /// Returns a node that holds no timer.
+    /// Returns the head of a list as a placeholder, so that [`Self::clear`] looks in the set.
     #[inline(never)]
     fn insert_unlisted(&mut self, entry: Entry) -> u32 {
         self.unlisted.insert(entry);

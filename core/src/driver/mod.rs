@@ -8,7 +8,7 @@ mod accept;
 mod handler_errors;
 mod inheritance;
 mod listen;
-pub(crate) mod routing;
+mod routing;
 mod timer;
 
 pub use self::accept::{ACCEPT_BACKOFF, accept_backoff};

@@ -1,11 +1,8 @@
 //! A call's routing options, and the transport headers that carry them to the engine and to routers.
 
-pub(crate) const RETRY_FLAGS: &str = "re";
-pub(crate) const SHARD_KEY: &str = "sk";
-pub(crate) const ROUTING_DELEGATE: &str = "rd";
-pub(crate) const FAILURE_DOMAIN: &str = "fd";
-/// The number of peers that may run the call.
-pub(crate) const SPECULATIVE_EXECUTION: &str = "se";
+use crate::header_keys::{
+    FAILURE_DOMAIN, RETRY_FLAGS, ROUTING_DELEGATE, SHARD_KEY, SPECULATIVE_EXECUTION,
+};
 
 /// Which failures, besides those of a call that surely did not run, allow a retry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

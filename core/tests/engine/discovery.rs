@@ -64,10 +64,12 @@ fn a_failed_lookup_keeps_its_interval_while_earlier_peers_hold() {
 #[test]
 fn a_lookup_that_hangs_is_given_up_and_its_late_answer_still_counts() {
     for ((source, found), as_option) in SOURCES.into_iter().flat_map(|s| [(s, true), (s, false)]) {
-        let mut net = Net::with(|side, config| {
-            config.peers.extend((as_option && side == CLIENT).then(|| source.into()))
-        });
-        if !as_option {
+        let mut net = Net::new();
+        if as_option {
+            let mut config = Config::new("echo");
+            config.peers.push(source.into());
+            net.nodes[CLIENT].channel = Channel::new_at(net.now, config).unwrap();
+        } else {
             set_peers(&mut net, &[source]);
         }
         let waiting = net.call(CLIENT, Call { timeout: Some(ms(60_000)), ..balanced(&[]) });
@@ -81,6 +83,18 @@ fn a_lookup_that_hangs_is_given_up_and_its_late_answer_still_counts() {
         answer(&mut net, hung, Ok(found));
         net.round_trip(balanced(&[])).unwrap();
     }
+}
+
+#[test]
+fn a_process_that_was_held_up_still_gets_to_make_its_lookup() {
+    let mut net = Net::new();
+    set_peers(&mut net, &[SOURCES[0].0]);
+    net.now += ms(60_000);
+    let waiting = net.call(CLIENT, balanced(&[]));
+    net.advance(ms(500));
+    let id = take_lookup(&mut net);
+    answer(&mut net, id, Ok(SOURCES[0].1));
+    net.nodes[CLIENT].outcome(waiting).unwrap();
 }
 
 #[test]
@@ -119,4 +133,22 @@ fn no_kind_of_connection_outlives_a_removed_peer() {
         net.nodes[CLIENT].outcome(id).unwrap();
         assert_eq!(net.nodes[CLIENT].channel.load(), Load::default(), "{kind}");
     }
+}
+
+#[test]
+fn a_connection_dialed_for_a_queued_call_does_not_outlive_a_removed_peer() {
+    let mut net = Net::with(|_, config| config.max_pool_connections = 1);
+    set_peers(&mut net, &[&format!("ttheader://{}", ADDRESSES[SERVER])]);
+    let call = |timeout| Call { peer: None, timeout: Some(ms(timeout)), ..thrift_call("", b"x") };
+    let [_, queued] = [100, 9000].map(|timeout| net.call(CLIENT, call(timeout)));
+    set_peers(&mut net, &[]);
+    // The first call times out unanswered, which spoils its connection.
+    net.stalled[SERVER] = true;
+    net.advance(ms(200));
+    net.stalled[SERVER] = false;
+    net.settle();
+    net.nodes[SERVER].echo_all(net.now);
+    net.advance(ms(2500));
+    net.nodes[CLIENT].outcome(queued).unwrap();
+    assert_eq!((net.nodes[CLIENT].dials, net.nodes[CLIENT].channel.load()), (2, Load::default()));
 }

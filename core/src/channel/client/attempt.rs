@@ -84,7 +84,9 @@ impl Outbound {
     fn choose_peer_and_send(&mut self, deps: &mut Deps, now: Instant) -> Result<(), Error> {
         let (id, is_thrift, lacks_frames) = (self.id, self.is_thrift(), self.lacks_frames());
         let Deps { cx, services, .. } = deps;
-        let Some(plan) = self.plan.as_deref_mut() else { return Ok(()) };
+        let Some(plan) = self.plan.as_deref_mut().filter(|plan| plan.request.is_some()) else {
+            return Ok(());
+        };
         let filter =
             PeerFilter { shard_key: plan.shard_key.as_deref(), tried: &plan.tried, is_thrift };
         let group = services.discovery.group_mut(&plan.group);

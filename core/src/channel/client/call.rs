@@ -84,7 +84,7 @@ pub struct Outgoing {
 /// A call can end in any state: by its deadline, by cancellation, or by its backup's response.
 #[derive(Debug)]
 pub(super) enum State {
-    /// Before an attempt or between two. No call stays so.
+    /// Before an attempt or between two. The call moves on before the channel returns to the driver.
     Idle,
     /// Its service's peers are being looked up for the first time.
     AwaitingPeers,
@@ -106,8 +106,8 @@ pub(super) struct Attempt {
 }
 
 /// ```text
-/// Routed ─┬───────────────┬─▶ Sent ─┬──────────────┬─▶ Answered
-///         └─▶ Connecting ─┘         └─▶ Gathering ─┴─▶ Streaming
+/// Routed ─┬───────────────┬─▶ Sent ─┬─▶ Answered
+///         └─▶ Connecting ─┘         └─▶ Gathering ──▶ Streaming
 /// ```
 ///
 /// A `stream` is the connection's number for the call.
@@ -130,7 +130,7 @@ pub(super) enum Progress {
         stream: u32,
         receiver: Box<StreamReceiver>,
     },
-    /// The whole response is there, and the connection has forgotten the call.
+    /// The response came in one part, and the connection has forgotten the call.
     Answered,
 }
 

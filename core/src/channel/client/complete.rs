@@ -108,7 +108,7 @@ impl Client {
         }
     }
 
-    /// Ends one such call. If its own time is up as well, it times out rather than being cancelled.
+    /// Ends a call whose parent request has ended. If its own time is up as well, it times out rather than being cancelled.
     pub fn abort_child(&mut self, deps: &mut Deps, now: Instant, id: CallId, cause: &Error) {
         let Some(call) = self.calls.get(id) else { return };
         let deadline =

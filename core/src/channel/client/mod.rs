@@ -90,7 +90,7 @@ impl Client {
         let body = encode_request(cx, &mut call)?;
         let mut parsed = None;
         let routing = RoutingHeaders::parse_into(&call.transport, &mut parsed);
-        routing.check_retry_flags()?;
+        routing.retry.check()?;
         let parent = call.parent.as_ref();
         let ttl = time_limit(cx, now, call.timeout, parent)?;
 
@@ -229,7 +229,6 @@ impl Client {
     #[inline]
     fn start_balanced(&mut self, deps: &mut Deps, now: Instant, id: CallId) {
         let Some(plan) = self.calls.get(id).and_then(|call| call.plan.as_deref()) else { return };
-        deps.services.discovery.limit_first_lookups(&mut deps.cx, now);
         if let Some(group) = deps.services.discovery.group_mut(&plan.group) {
             group.retry_budget.count_call(now);
             let probes = group.balancer.take_due_probes(now);

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::call::{Body, Kind, Outbound, Outgoing, Owner, Progress, State};
 use super::{Client, span_id};
+use crate::channel::conn::join_frames;
 use crate::channel::deps::Deps;
 use crate::channel::event::ConnectionId;
 use crate::channel::routing::RoutingHeaders;
@@ -13,7 +14,6 @@ use crate::channel::stream::check_size;
 use crate::channel::timers::Timer;
 use crate::scheme::Role;
 use crate::stats::Meter;
-use crate::tchannel::Reassembler;
 use crate::tchannel::frame::Fragment;
 use crate::trace::SpanContext;
 use crate::{Args, CallId, Config, Error, ErrorCode, Name, RequestId, Response, Scheme};
@@ -62,16 +62,9 @@ impl RelayedFrames {
         &self.frames
     }
 
-    /// Verifies the frames and joins their arguments, for a peer that takes whole messages.
+    /// The checked arguments, for a peer that takes whole messages.
     pub fn reassemble(&self, config: &Config, scheme: &Scheme) -> Result<Args, Error> {
-        let checksum = self.frames.first().map(|frame| frame.checksum).unwrap_or_default();
-        let (mut reassembler, mut args) = (Reassembler::new(checksum), Args::default());
-        for frame in &self.frames {
-            let part =
-                reassembler.accept(frame.clone()).map_err(|why| ErrorCode::BadRequest.with(why))?;
-            args.headers.append(part.args.headers);
-            args.body.append(part.args.body);
-        }
+        let mut args = join_frames(&self.frames)?;
         check_size(config, 0, args.len())?;
         scheme.read(&mut args, Role::Request).map_err(|why| ErrorCode::BadRequest.with(why))?;
         Ok(args)

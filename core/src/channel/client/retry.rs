@@ -48,12 +48,11 @@ enum Decision {
 impl RetryPolicy {
     #[inline]
     pub fn new(routing: &RoutingHeaders, head: &RequestHead, limit: usize) -> Self {
-        let has_flag = |flag| routing.retry_flags.as_bytes().contains(&flag);
         let backup = routing.backup && !head.streaming && !head.oneway;
         Self {
-            retries_left: if has_flag(b'n') { 0 } else { limit },
-            after_loss: has_flag(b'c') || backup,
-            after_timeout: has_flag(b't') && !head.streaming,
+            retries_left: if routing.retry.never { 0 } else { limit },
+            after_loss: routing.retry.after_loss || backup,
+            after_timeout: routing.retry.after_timeout && !head.streaming,
             backup,
         }
     }

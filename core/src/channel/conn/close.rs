@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::Connections;
 use super::link::{IdlePolicy, Link, Phase, Side};
-use super::pool::{Lane, Pool};
+use super::pool::Lane;
 use super::wire::Wire;
 use crate::channel::context::{Context, LostConnection, Work};
 use crate::channel::event::{ConnectionId, Event, Level};
@@ -197,8 +197,14 @@ impl Connections {
 
     /// Closes every connection that we dialed to `peer`, each as soon as nothing runs on it.
     pub fn close_peer_when_idle(&mut self, cx: &mut Context, peer: &Name) {
-        let pooled = self.pools.of_peer(peer, &Lane::ALL).flat_map(Pool::connections);
-        for id in self.index.get(peer).iter().copied().chain(pooled) {
+        let mut connections = self.index.get(peer).to_vec();
+        for lane in Lane::ALL {
+            if let Some(pool) = self.pools.find(peer, lane).and_then(|id| self.pools.get_mut(id)) {
+                pool.unwanted = true;
+                connections.extend(pool.connections());
+            }
+        }
+        for id in connections {
             if let Some(link) = self.links.get_mut(id).filter(|link| link.is_dialed()) {
                 link.close_when_idle(&mut cx.timers, link.keepalive.last_heard());
             }

@@ -103,7 +103,13 @@ impl Connections {
     }
 
     /// The peer takes no new calls on this connection. If it is `draining`, it takes none on others.
-    pub fn on_goodbye(&mut self, cx: &mut Context, now: Instant, id: ConnectionId, draining: bool) {
+    pub fn on_peer_closing(
+        &mut self,
+        cx: &mut Context,
+        now: Instant,
+        id: ConnectionId,
+        draining: bool,
+    ) {
         let Some(link) = self.links.get_mut(id) else { return };
         link.peer_draining = true;
         let listed_as = link.alias().or(link.is_dialed().then_some(&link.peer)).cloned();

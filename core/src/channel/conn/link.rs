@@ -19,9 +19,11 @@ use crate::{Address, CallId, Name, Payload, Peer, RequestHead, StreamId, Tracing
 
 /// ```text
 /// Opening ──▶ Open ──▶ Flushing ──▶ Lingering
-///    │          │          │            │
-///    └──────────┴──────────┴────────────┴──▶ (closed and forgotten)
+///    │                    ▲
+///    └────────────────────┘ the handshake failed
 /// ```
+///
+/// A connection can be closed and forgotten in any phase.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
     /// Dialing, or in the handshake.
@@ -311,8 +313,9 @@ impl Links {
             peer_draining: false,
             last_route: None,
             deadlines: Default::default(),
-            changed: false,
+            changed: true,
         });
+        self.changed.push_back(link.id);
         self.all.insert_with(|| link)
     }
 
@@ -326,7 +329,7 @@ impl Links {
         self.all.get(id).map(Box::as_ref)
     }
 
-    /// The only way to change a link. [`Self::pop_changed`] returns it afterwards.
+    /// The only way to change a link, but for its batch. [`Self::pop_changed`] returns it afterwards.
     #[inline]
     pub fn get_mut(&mut self, id: ConnectionId) -> Option<&mut Link> {
         let link = self.all.get_mut(id)?;

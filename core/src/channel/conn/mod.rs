@@ -22,8 +22,8 @@ pub use self::link::Link;
 use self::link::{IdlePolicy, Links, Phase, Side};
 use self::pool::{Checkout, Pools};
 pub use self::pool::{Lane, Lease};
-pub use self::wire::Capabilities;
 use self::wire::Wire;
+pub use self::wire::{Capabilities, join_frames};
 use super::context::{Context, Work};
 use super::event::{ConnectionId, Event, Load};
 use super::slab::PoolId;
@@ -53,7 +53,8 @@ pub struct Target<'a> {
     pub listed: bool,
 }
 
-enum Route {
+/// Where a call gets its connection from.
+enum Choice {
     Shared(ConnectionId),
     Pooled(PoolId),
 }
@@ -123,13 +124,13 @@ impl Connections {
         target: Target<'_>,
     ) -> Result<Lease, Error> {
         // Most callers spell the address as we do, and then it need not be parsed.
-        let route = match self.find_route(cx, target) {
-            Some(route) => route,
-            None => self.parse_and_route(cx, now, target)?,
+        let choice = match self.find_existing(cx, target) {
+            Some(choice) => choice,
+            None => self.find_or_create(cx, now, target)?,
         };
-        Ok(match route {
-            Route::Shared(id) => Lease::shared(id),
-            Route::Pooled(pool) => {
+        Ok(match choice {
+            Choice::Shared(id) => Lease::shared(id),
+            Choice::Pooled(pool) => {
                 let connection = self.checkout(cx, now, pool, call);
                 Lease { connection, pool: Some(pool), unary: false }
             }
@@ -137,34 +138,38 @@ impl Connections {
     }
 
     #[inline]
-    fn find_route(&self, cx: &Context, Target { peer, lane, listed }: Target<'_>) -> Option<Route> {
+    fn find_existing(
+        &self,
+        cx: &Context,
+        Target { peer, lane, listed }: Target<'_>,
+    ) -> Option<Choice> {
         let must_have_dialed = listed && cx.config.tls;
         // The oldest usable one, so that a newcomer that claims an address cannot take over its calls.
         let mut links = self.index.get(peer).iter().filter_map(|id| self.links.get(*id));
         match links.find(|link| link.takes_calls() && (link.is_dialed() || !must_have_dialed)) {
-            Some(link) if !lane.is_pooled(link.dialect()) => Some(Route::Shared(link.id)),
+            Some(link) if !lane.is_pooled(link.dialect()) => Some(Choice::Shared(link.id)),
             // Nothing listens at the address of a caller's socket, so there is no other way to it.
-            Some(link) if !link.is_dialed() && link.peer == *peer => Some(Route::Shared(link.id)),
-            _ => self.pools.find(peer, lane).map(Route::Pooled),
+            Some(link) if !link.is_dialed() && link.peer == *peer => Some(Choice::Shared(link.id)),
+            _ => self.pools.find(peer, lane).map(Choice::Pooled),
         }
     }
 
-    fn parse_and_route(
+    fn find_or_create(
         &mut self,
         cx: &mut Context,
         now: Instant,
         target: Target<'_>,
-    ) -> Result<Route, Error> {
+    ) -> Result<Choice, Error> {
         let peer = Peer::parse(target.peer)?;
         let name = Name::from(peer.to_string());
-        Ok(if let Some(route) = self.find_route(cx, Target { peer: &name, ..target }) {
-            route
+        Ok(if let Some(choice) = self.find_existing(cx, Target { peer: &name, ..target }) {
+            choice
         } else if target.lane.is_pooled(peer.dialect) {
-            Route::Pooled(self.pools.insert(name, peer, target.lane))
+            Choice::Pooled(self.pools.insert(name, peer, target.lane))
         } else {
             let id = self.dial(cx, now, name.clone(), peer, None);
             self.index.insert(name, id);
-            Route::Shared(id)
+            Choice::Shared(id)
         })
     }
 
@@ -226,7 +231,11 @@ impl Connections {
             Checkout::Dial => {
                 let pool = self.pools.get(pool_id)?;
                 let id = self.dial(cx, now, pool.name.clone(), pool.peer.clone(), Some(pool.lane));
-                self.pools.get_mut(pool_id)?.add_connection(id);
+                let pool = self.pools.get_mut(pool_id)?;
+                pool.add_connection(id);
+                if pool.unwanted {
+                    self.links.get_mut(id)?.close_when_idle(&mut cx.timers, now);
+                }
                 Some(id)
             }
         }
@@ -301,9 +310,9 @@ impl Connections {
 
     /// A shared connection to the listed `peer`, if there is one.
     pub fn find_shared(&self, cx: &Context, peer: &Name) -> Option<ConnectionId> {
-        match self.find_route(cx, Target { peer, lane: Lane::Calls, listed: true })? {
-            Route::Shared(id) => Some(id),
-            Route::Pooled(_) => None,
+        match self.find_existing(cx, Target { peer, lane: Lane::Calls, listed: true })? {
+            Choice::Shared(id) => Some(id),
+            Choice::Pooled(_) => None,
         }
     }
 
@@ -315,7 +324,7 @@ impl Connections {
         peer: &Name,
     ) -> Option<ConnectionId> {
         let target = Target { peer, lane: Lane::Calls, listed: true };
-        let Ok(Route::Shared(id)) = self.parse_and_route(cx, now, target) else { return None };
+        let Ok(Choice::Shared(id)) = self.find_or_create(cx, now, target) else { return None };
         let due = now + cx.config.pool_idle_timeout;
         self.links.get_mut(id)?.close_when_idle(&mut cx.timers, due);
         Some(id)

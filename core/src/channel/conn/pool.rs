@@ -74,6 +74,8 @@ pub(super) struct Pool {
     pub lane: Lane,
     /// The peer has said that it drains, and has taken no connection since.
     pub draining: bool,
+    /// The peer has been removed, and no new call has asked for it since.
+    pub unwanted: bool,
     connections: BTreeSet<ConnectionId>,
     /// The most recently used is last and is reused first, so that surplus connections expire.
     idle: Vec<ConnectionId>,
@@ -92,6 +94,7 @@ impl Pool {
         limit: usize,
         usable: impl Fn(ConnectionId) -> bool,
     ) -> Option<Checkout> {
+        self.unwanted = false;
         if self.leased >= limit || self.has_waiters() {
             self.queue.insert(call);
             return None;
@@ -171,7 +174,17 @@ impl Pools {
     pub fn insert(&mut self, name: Name, peer: Peer, lane: Lane) -> PoolId {
         let (id, (connections, idle, queue)) = (self.all.next_id(), Default::default());
         self.ids.insert((name.clone(), lane), id);
-        let pool = Pool { name, peer, lane, draining: false, connections, idle, leased: 0, queue };
+        let pool = Pool {
+            name,
+            peer,
+            lane,
+            draining: false,
+            unwanted: false,
+            connections,
+            idle,
+            leased: 0,
+            queue,
+        };
         self.all.insert_with(|| pool);
         id
     }

@@ -9,7 +9,7 @@ use bytes::{Bytes, BytesMut};
 use crate::channel::slab::sorted;
 use crate::sniff;
 use crate::tchannel::frame::{Fragment, HEADER_LEN, Kind};
-use crate::tchannel::{self, Backlog, Init};
+use crate::tchannel::{self, Backlog, Init, Reassembler};
 use crate::ttheader::{self, Dialect, deframer};
 use crate::{
     Address, Args, CallId, Config, Error, ErrorCode, Incoming, Name, Payload, RequestHead,
@@ -389,6 +389,19 @@ impl Wire {
     pub(super) fn may_shut_down(&self) -> bool {
         either!(self, wire => wire.may_shut_down())
     }
+}
+
+/// Verifies the frames of a relayed message, and joins their arguments.
+pub fn join_frames(frames: &[Fragment]) -> Result<Args, Error> {
+    let checksum = frames.first().map(|frame| frame.checksum).unwrap_or_default();
+    let (mut reassembler, mut args) = (Reassembler::new(checksum), Args::default());
+    for frame in frames {
+        let part =
+            reassembler.accept(frame.clone()).map_err(|why| ErrorCode::BadRequest.with(why))?;
+        args.headers.append(part.args.headers);
+        args.body.append(part.args.body);
+    }
+    Ok(args)
 }
 
 /// Queues frames that came on another connection, with their chunks and checksums as they are.

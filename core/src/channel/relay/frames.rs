@@ -6,7 +6,7 @@
 
 use std::time::Instant;
 
-use super::{Ends, Forwarding, Relay};
+use super::{Forwarding, Relay, RelayParts};
 use crate::channel::event::ConnectionId;
 use crate::tchannel::frame::Fragment;
 use crate::{CallId, ErrorCode, RequestId, Response, ResponseHead};
@@ -18,12 +18,12 @@ impl Relay {
     /// A later frame of the request `id` has arrived.
     pub fn on_request_frame(
         &mut self,
-        ends: &mut Ends<'_>,
+        parts: &mut RelayParts<'_>,
         now: Instant,
         id: RequestId,
         frame: Fragment,
     ) {
-        let Ends { deps, client, server } = ends;
+        let RelayParts { deps, client, server } = parts;
         let Some(Forwarding { call, share, .. }) = self.requests.get_mut(&id) else { return };
         let (frame, too_long) = (frame.detached(), share.bytes() > MAX_REPLAY_BYTES);
         let Some(added) = client.add_relayed_frame(*call, &frame, too_long) else { return };
@@ -51,7 +51,7 @@ impl Relay {
     #[inline]
     pub fn on_response_frame(
         &mut self,
-        Ends { deps, client, server }: &mut Ends<'_>,
+        RelayParts { deps, client, server }: &mut RelayParts<'_>,
         now: Instant,
         (source, call): (ConnectionId, CallId),
         head: Option<ResponseHead>,

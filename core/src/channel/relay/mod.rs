@@ -32,7 +32,7 @@ use crate::{
 const MAX_HOPS: u8 = 4;
 
 /// The parts that the relay joins.
-pub struct Ends<'a> {
+pub struct RelayParts<'a> {
     pub deps: &'a mut Deps,
     pub client: &'a mut Client,
     pub server: &'a mut Server,
@@ -74,7 +74,7 @@ impl Relay {
     ) -> bool {
         let wire = deps.conns.link(source.connection).and_then(|link| link.wire());
         if wire.is_none_or(|wire| wire.capabilities().relays_frames) {
-            // Such a wire has decided already, since it verifies only the frames that it keeps.
+            // The wire has decided already: it attaches the frame only to a request that is forwarded.
             return part.frame.is_some();
         }
         if head.service.is_empty() {
@@ -95,23 +95,23 @@ impl Relay {
     /// A request to forward begins with `part`. The contents of both may be taken.
     pub fn on_request(
         &mut self,
-        ends: &mut Ends<'_>,
+        parts: &mut RelayParts<'_>,
         now: Instant,
         source: Source,
         head: &mut RequestHead,
         part: &mut Part,
     ) {
-        if let Some(id) = ends.server.admit(ends.deps, now, source, head, part)
-            && let Err(refusal) = self.start_call(ends, now, (id, source), head, part)
+        if let Some(id) = parts.server.admit(parts.deps, now, source, head, part)
+            && let Err(refusal) = self.start_call(parts, now, (id, source), head, part)
         {
-            ends.server.fail(ends.deps, now, id, refusal);
+            parts.server.fail(parts.deps, now, id, refusal);
         }
     }
 
     #[inline]
     fn start_call(
         &mut self,
-        Ends { deps, client, server }: &mut Ends<'_>,
+        RelayParts { deps, client, server }: &mut RelayParts<'_>,
         now: Instant,
         (id, source): (RequestId, Source),
         head: &mut RequestHead,
@@ -192,15 +192,15 @@ impl Relay {
     #[inline]
     pub fn on_request_ended(
         &mut self,
-        ends: &mut Ends<'_>,
+        parts: &mut RelayParts<'_>,
         now: Instant,
         id: RequestId,
         aborted: Option<Error>,
     ) {
         let Some(Forwarding { call, share, .. }) = self.requests.remove(&id) else { return };
-        self.quotas.leave(&mut ends.deps.cx.memory, share);
+        self.quotas.leave(&mut parts.deps.cx.memory, share);
         if let Some(cause) = aborted {
-            ends.client.abort_child(ends.deps, now, call, &cause);
+            parts.client.abort_child(parts.deps, now, call, &cause);
         }
     }
 
@@ -208,7 +208,7 @@ impl Relay {
     #[inline]
     pub fn on_call_ended(
         &self,
-        ends: &mut Ends<'_>,
+        parts: &mut RelayParts<'_>,
         now: Instant,
         id: RequestId,
         outcome: Result<Response, Error>,
@@ -217,7 +217,7 @@ impl Relay {
             ErrorCode::NoPeer => ErrorCode::Declined.with(error),
             _ => error,
         });
-        ends.server.answer(ends.deps, now, id, answer);
+        parts.server.answer(parts.deps, now, id, answer);
     }
 }
 

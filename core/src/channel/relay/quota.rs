@@ -46,7 +46,8 @@ impl Quotas {
         Self { services: crate::map(seed), callers: crate::map(seed) }
     }
 
-    /// Counts a new request, of which `len` bytes are kept. It has its share even if that is too much.
+    /// Counts a new request, of which `len` bytes are kept. Returns its share even if a limit is
+    /// exceeded.
     #[inline]
     pub fn enter(
         &mut self,
@@ -90,7 +91,7 @@ impl Quotas {
         }
     }
 
-    /// That of the share's service, and that of its caller.
+    /// The usage of the share's service, and of its caller's connection.
     #[inline]
     fn usage(&mut self, share: &Share) -> Option<[&mut Usage; 2]> {
         Some([self.services.get_mut(&share.key.0)?, self.callers.get_mut(&share.key)?])

@@ -16,7 +16,7 @@ pub(super) const ANY_SERVICE: &str = "tchannel";
 const MAX_REQUEST: usize = 4096;
 
 static META: LazyLock<Arc<Schema>> = LazyLock::new(|| {
-    let read = |_: &_| Ok(include_bytes!("meta.thrift").to_vec());
+    let read = |_: &_| Ok(include_bytes!("../meta.thrift").to_vec());
     Arc::new(Schema::load("meta.thrift".as_ref(), &[], &read).expect("meta.thrift is valid"))
 });
 

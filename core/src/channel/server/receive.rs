@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::Server;
 use super::admission::{self, Conditions};
 use super::meta::{self, Method};
-use super::request::{Arrival, Inbound, Route, State};
+use super::request::{Arrival, EndpointName, Inbound, State};
 use super::respond::log_dropped;
 use crate::channel::deps::Deps;
 use crate::channel::event::{ConnectionId, Event};
@@ -255,7 +255,7 @@ impl Server {
         let Some(link) = conns.link(request.connection) else { return };
         request.span = span;
         request.state = State::Handling {
-            route: Route { service: head.service.clone(), endpoint: endpoint.clone() },
+            name: EndpointName { service: head.service.clone(), endpoint: endpoint.clone() },
             baggage: baggage.clone(),
             receiver: streamed.then(|| StreamReceiver::new(now, id.into(), &head.scheme)),
         };
@@ -325,8 +325,8 @@ impl Server {
     ) {
         let Some(request) = self.requests.get_mut(id) else { return };
         request.meter = deps.cx.stats.start(now, Direction::Inbound, service, &endpoint);
-        let route = Route { service: service.clone(), endpoint };
-        request.state = State::Handling { route, baggage: Baggage::default(), receiver: None };
+        let name = EndpointName { service: service.clone(), endpoint };
+        request.state = State::Handling { name, baggage: Baggage::default(), receiver: None };
         let answer = self.meta.answer(&deps.cx, method, service, args);
         self.answer(deps, now, id, answer);
     }

@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use super::request::{Route, State};
+use super::request::{EndpointName, State};
 use super::{Ending, Server};
 use crate::call::check_name;
 use crate::channel::deps::Deps;
@@ -28,7 +28,8 @@ impl Server {
     #[inline]
     pub fn hand_to_relay(&mut self, id: RequestId, span: Handle, service: Name, endpoint: Name) {
         if let Some(request) = self.requests.get_mut(id) {
-            (request.span, request.state) = (span, State::Relayed(Route { service, endpoint }));
+            (request.span, request.state) =
+                (span, State::Relayed(EndpointName { service, endpoint }));
         }
     }
 

@@ -31,26 +31,25 @@ pub(super) struct Inbound {
 }
 
 /// ```text
-/// Admitted ─┬──────────────┬─▶ Handling
-///           ├─▶ Arriving ──┘
-///           └─▶ Relayed
+/// Arriving ◀──▶ Admitted ─┬─▶ Handling
+///                         └─▶ Relayed
 /// ```
 ///
 /// A request can end in any state: by its answer, its deadline, or cancellation.
 #[derive(Debug)]
 pub(super) enum State {
-    /// Its first part is being looked at. No request stays so.
+    /// It is being dispatched, and moves on before the channel returns to the driver.
     Admitted,
     /// Its parts are gathered: all of them, or for a handler of streams, those before the body.
     Arriving(Box<Arrival>),
     Handling {
-        route: Route,
+        name: EndpointName,
         baggage: Baggage,
         /// Set if the handler takes streams.
         receiver: Option<Box<StreamReceiver>>,
     },
     /// A router forwards it.
-    Relayed(Route),
+    Relayed(EndpointName),
 }
 
 #[derive(Debug)]
@@ -61,9 +60,9 @@ pub(super) struct Arrival {
     pub gathers_body: bool,
 }
 
-/// Names a request in messages.
+/// The service and the endpoint of a request, for messages.
 #[derive(Debug)]
-pub(super) struct Route {
+pub(super) struct EndpointName {
     pub service: Name,
     pub endpoint: Name,
 }
@@ -71,9 +70,9 @@ pub(super) struct Route {
 impl Inbound {
     /// Set once a handler or the relay has the request, so that it can be answered.
     #[inline]
-    pub fn route(&self) -> Option<&Route> {
+    pub fn name(&self) -> Option<&EndpointName> {
         match &self.state {
-            State::Handling { route, .. } | State::Relayed(route) => Some(route),
+            State::Handling { name, .. } | State::Relayed(name) => Some(name),
             State::Admitted | State::Arriving(_) => None,
         }
     }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::mem;
 use std::time::Instant;
 
-use super::request::{Inbound, Route};
+use super::request::{EndpointName, Inbound};
 use super::{Ending, Server};
 use crate::channel::context::Context;
 use crate::channel::deps::Deps;
@@ -44,8 +44,7 @@ impl Server {
         id: RequestId,
         response: &mut Response,
     ) {
-        let Some(request) = self.requests.get(id).filter(|request| request.route().is_some())
-        else {
+        let Some(request) = self.requests.get(id).filter(|request| request.name().is_some()) else {
             return;
         };
         let failed = response.failed;
@@ -116,7 +115,8 @@ impl Server {
         }
     }
 
-    /// Begins a streamed response with `head`, unless one has begun. Returns false if there is none.
+    /// Begins a streamed response with `head`, unless one has begun. Returns false if the request
+    /// has ended or `head` is refused.
     fn open_response(
         &mut self,
         deps: &mut Deps,
@@ -124,7 +124,7 @@ impl Server {
         id: RequestId,
         mut head: Response,
     ) -> bool {
-        let Some(request) = self.requests.get_mut(id).filter(|request| request.route().is_some())
+        let Some(request) = self.requests.get_mut(id).filter(|request| request.name().is_some())
         else {
             return false;
         };
@@ -231,8 +231,10 @@ impl Server {
     }
 
     fn log_failure(&self, cx: &mut Context, id: RequestId, cause: impl Display) -> Error {
-        let error = match self.requests.get(id).and_then(Inbound::route) {
-            Some(Route { service, endpoint }) => Error::handler_failed(service, endpoint, cause),
+        let error = match self.requests.get(id).and_then(Inbound::name) {
+            Some(EndpointName { service, endpoint }) => {
+                Error::handler_failed(service, endpoint, cause)
+            }
             None => ErrorCode::Unexpected.with(format_args!("a cancelled handler failed: {cause}")),
         };
         cx.log(Level::Error, &error);

@@ -39,6 +39,8 @@ struct Member {
 /// ```text
 /// Healthy ──▶ Ejected ◀──▶ Probing ──▶ Healthy
 /// ```
+///
+/// A service's only peer is healthy again as soon as it answers a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Health {
     Healthy,

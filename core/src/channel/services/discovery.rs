@@ -17,6 +17,9 @@ use crate::{CallId, Error, ErrorCode, Map, Name};
 
 /// A lookup counts as failed after this time. Resolvers resend a lost query after five seconds.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
+/// The last part of that time is counted from when the driver runs the timer. A process that was held
+/// up itself thus gets to make the lookup, or to see its answer.
+const LOOKUP_GRACE: Duration = Duration::from_secs(1);
 /// While a source has no peer to offer, the pause after a failed lookup doubles from the first of
 /// these to the second.
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -33,6 +36,18 @@ pub struct PeerGroup {
     watches: Vec<LookupId>,
 }
 
+/// ```text
+/// Scheduled ──▶ Running ──▶ Grace
+///     ▲            │          │
+///     └────────────┴──────────┘ an answer, or the end of the grace time
+/// ```
+#[derive(Clone, Copy, Debug)]
+enum LookupPhase {
+    Scheduled,
+    Running,
+    Grace,
+}
+
 /// A peer file or a DNS name that is looked up again and again.
 #[derive(Debug)]
 struct Watch {
@@ -43,16 +58,16 @@ struct Watch {
     /// Why the last lookup failed, if it did.
     error: Option<String>,
     consecutive_failures: u32,
-    /// A lookup is running, and `timer` is its time limit rather than the start of the next.
-    running: bool,
+    phase: LookupPhase,
+    /// Ends the phase.
     timer: Deadline,
 }
 
 impl Watch {
-    /// Without the time, the lookup has no limit until [`Discovery::limit_first_lookups`].
+    /// If `now` is none, the lookup has no time limit.
     fn start_lookup(&mut self, cx: &mut Context, now: Option<Instant>, id: LookupId) {
-        self.running = true;
-        self.set_timer(cx, id, now.map(|now| now + LOOKUP_TIMEOUT));
+        self.phase = LookupPhase::Running;
+        self.set_timer(cx, id, now.map(|now| now + LOOKUP_TIMEOUT - LOOKUP_GRACE));
         cx.events.extend(self.source.lookup().map(|lookup| Event::Lookup(id, lookup)));
     }
 
@@ -74,13 +89,11 @@ fn lookup_delay(interval: Duration, failures: u32, has_peers: bool, jitter: f64)
 pub struct Discovery {
     groups: Map<Name, PeerGroup>,
     watches: Slab<LookupId, Watch>,
-    /// Lookups were started when the channel was made, which is before it is told the time.
-    has_unlimited_lookups: bool,
 }
 
 impl Discovery {
     pub fn new(seed: u64) -> Self {
-        Self { groups: crate::map(seed), watches: Slab::default(), has_unlimited_lookups: false }
+        Self { groups: crate::map(seed), watches: Slab::default() }
     }
 
     /// The name of the group that calls to `service` go to: its own, or else the empty one.
@@ -147,12 +160,11 @@ impl Discovery {
                         peers: None,
                         error: None,
                         consecutive_failures: 0,
-                        running: false,
+                        phase: LookupPhase::Scheduled,
                         timer: Deadline::default(),
                     });
                     watch.start_lookup(cx, now, id);
                     group.watches.push(id);
-                    self.has_unlimited_lookups |= now.is_none();
                 }
             }
         }
@@ -168,27 +180,17 @@ impl Discovery {
         Ok(())
     }
 
-    /// Gives a time limit to the lookups that were started without the time.
-    #[inline]
-    pub fn limit_first_lookups(&mut self, cx: &mut Context, now: Instant) {
-        if mem::take(&mut self.has_unlimited_lookups) {
-            for id in self.watches.ids_where(|watch| watch.running && watch.timer.due().is_none()) {
-                let limit = Some(now + LOOKUP_TIMEOUT);
-                self.watches
-                    .get_mut(id)
-                    .into_iter()
-                    .for_each(|watch| watch.set_timer(cx, id, limit));
-            }
-        }
-    }
-
     pub fn on_timer(&mut self, cx: &mut Context, now: Instant, id: LookupId) {
-        match self.watches.get_mut(id) {
-            Some(watch) if watch.running => {
+        let Some(watch) = self.watches.get_mut(id) else { return };
+        match watch.phase {
+            LookupPhase::Scheduled => watch.start_lookup(cx, Some(now), id),
+            LookupPhase::Running => {
+                watch.phase = LookupPhase::Grace;
+                watch.set_timer(cx, id, Some(now + LOOKUP_GRACE));
+            }
+            LookupPhase::Grace => {
                 self.on_answer(cx, now, id, Err(&format!("no answer within {LOOKUP_TIMEOUT:?}")))
             }
-            Some(watch) => watch.start_lookup(cx, Some(now), id),
-            None => {}
         }
     }
 
@@ -228,7 +230,7 @@ impl Discovery {
         }
         let delay =
             lookup_delay(interval, watch.consecutive_failures, !known.is_empty(), cx.jitter(now));
-        watch.running = false;
+        watch.phase = LookupPhase::Scheduled;
         watch.set_timer(cx, id, Some(now + delay));
 
         let group = watch.group.clone();
