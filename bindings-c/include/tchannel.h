@@ -272,6 +272,9 @@ typedef tchannel_status_t (*tchannel_outbound_fn)(tchannel_call_t *call,
 // as text, a line each.
 #define TCHANNEL_EVENT_RESOLVE 17
 
+// Close the listener. Only an engine with the option "shutdown_delay" says this, when that is over.
+#define TCHANNEL_EVENT_STOP_LISTENING 18
+
 // `TBinaryProtocol`, which TChannel uses.
 #define TCHANNEL_THRIFT_BINARY 0
 

@@ -50,6 +50,8 @@ pub const TCHANNEL_EVENT_READ_FILE: tchannel_event_kind_t = 16;
 /// Resolve the name in `text`, without blocking; then give `tchannel_engine_found` the IP addresses
 /// as text, a line each.
 pub const TCHANNEL_EVENT_RESOLVE: tchannel_event_kind_t = 17;
+/// Close the listener. Only an engine with the option "shutdown_delay" says this, when that is over.
+pub const TCHANNEL_EVENT_STOP_LISTENING: tchannel_event_kind_t = 18;
 
 /// One event. Fields that its kind does not name are zero. Only the library makes these, so later
 /// versions may add fields at the end.
@@ -183,6 +185,7 @@ impl From<Event> for OwnedEvent {
                 (view.kind, view.level, owned.text) =
                     (TCHANNEL_EVENT_LOG, log_level(level), Some(line));
             }
+            Event::StopListening => view.kind = TCHANNEL_EVENT_STOP_LISTENING,
             Event::Closed => view.kind = TCHANNEL_EVENT_CLOSED,
         }
         owned

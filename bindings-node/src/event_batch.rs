@@ -38,6 +38,7 @@ enum Kind {
     Writable,
     Lookup,
     ParkedChunk,
+    StopListening,
 }
 
 #[derive(Default)]
@@ -168,6 +169,7 @@ impl EventEncoder {
             Event::Shutdown(id) => (header(Kind::Shutdown, id.0, 0), String::new()),
             Event::Close(id) => (header(Kind::Close, id.0, 0), String::new()),
             Event::Log(level, line) => (header(Kind::Log, 0, level as u16), line),
+            Event::StopListening => (header(Kind::StopListening, 0, 0), String::new()),
             Event::Closed => (header(Kind::Closed, 0, 0), String::new()),
         };
         self.put_record(header, None, [text.as_bytes()].into_iter());

@@ -80,6 +80,7 @@ pub fn to_python<'py>(
             };
             event!("log", level, line)
         }
+        Event::StopListening => event!("stop_listening"),
         Event::Closed => event!("closed"),
     }
 }

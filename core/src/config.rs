@@ -8,6 +8,10 @@ use crate::{Checksum, Error, ErrorCode, Name, Networks, check_peers};
 /// The longest time that a ttl field holds, about 49 days. Longer times are cut to it.
 pub(crate) const MAX_DURATION: Duration = Duration::from_millis(u32::MAX as u64);
 
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// Plain Thrift has no handshake, and its clients may connect long before their first call.
+const FIRST_BYTE_TIMEOUT: Duration = Duration::from_secs(600);
+
 /// Options of a [`Channel`](crate::Channel). `docs/options.md` explains each.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -72,6 +76,8 @@ pub struct Config {
     pub max_unsent_bytes: usize,
     /// Bytes of streams that may wait for their readers before the connection is no longer read.
     pub max_unread_bytes: usize,
+    /// Connections that are accepted at a time.
+    pub max_connections: usize,
     /// Connections to one peer that carry a call each.
     pub max_pool_connections: usize,
     /// How deeply the values in a Thrift body may nest.
@@ -80,6 +86,13 @@ pub struct Config {
     pub call_timeout: Duration,
     /// For dialing and the handshake together.
     pub handshake_timeout: Duration,
+    /// For an accepted connection to send anything. Zero is the default, which is
+    /// `handshake_timeout` if that is given, and otherwise ten minutes.
+    pub first_byte_timeout: Duration,
+    /// The program has set `handshake_timeout`, even if to its default.
+    pub has_handshake_timeout: bool,
+    /// How long a closing channel goes on serving before it drains.
+    pub shutdown_delay: Duration,
     /// Silence after which a peer is pinged. Zero turns keepalive off.
     pub keepalive_interval: Duration,
     /// Further silence after which the peer counts as dead.
@@ -127,10 +140,14 @@ impl Config {
             max_inbound_calls: 10_000,
             max_unsent_bytes: 4 * MIB,
             max_unread_bytes: MIB,
+            max_connections: usize::MAX,
             max_pool_connections: 256,
             max_thrift_depth: crate::thrift::DEFAULT_MAX_DEPTH,
             call_timeout: Duration::from_secs(30),
-            handshake_timeout: Duration::from_secs(5),
+            handshake_timeout: HANDSHAKE_TIMEOUT,
+            first_byte_timeout: Duration::ZERO,
+            has_handshake_timeout: false,
+            shutdown_delay: Duration::ZERO,
             keepalive_interval: Duration::from_secs(30),
             keepalive_timeout: Duration::from_secs(30),
             drain_timeout: Duration::from_secs(30),
@@ -148,7 +165,20 @@ impl Config {
         } else {
             return Err(self.wrong_option_error(name, "text"));
         }
+        self.has_handshake_timeout |= is_option("handshake_timeout", name);
         Ok(())
+    }
+
+    /// How long an accepted connection may send nothing: `first_byte_timeout` if that is given, or
+    /// else `handshake_timeout` if that is given, or else ten minutes. Also returns the option's name.
+    pub(crate) fn first_byte_limit(&self) -> (&'static str, Duration) {
+        if !self.first_byte_timeout.is_zero() {
+            ("first_byte_timeout", self.first_byte_timeout)
+        } else if self.has_handshake_timeout || self.handshake_timeout != HANDSHAKE_TIMEOUT {
+            ("handshake_timeout", self.handshake_timeout)
+        } else {
+            ("first_byte_timeout", FIRST_BYTE_TIMEOUT)
+        }
     }
 
     /// Whether the option `name` is a time.
@@ -211,7 +241,7 @@ impl Config {
     }
 
     /// Each count, and its least value.
-    fn counts(&mut self) -> [(&'static str, &mut usize, usize); 12] {
+    fn counts(&mut self) -> [(&'static str, &mut usize, usize); 13] {
         [
             ("max_message_bytes", &mut self.max_message_bytes, 1),
             ("max_connection_buffer_bytes", &mut self.max_connection_buffer_bytes, 1),
@@ -219,6 +249,7 @@ impl Config {
             ("max_inbound_calls", &mut self.max_inbound_calls, 1),
             ("max_unsent_bytes", &mut self.max_unsent_bytes, 1),
             ("max_unread_bytes", &mut self.max_unread_bytes, 1),
+            ("max_connections", &mut self.max_connections, 1),
             ("max_pool_connections", &mut self.max_pool_connections, 1),
             ("max_thrift_depth", &mut self.max_thrift_depth, 1),
             ("max_metric_series", &mut self.max_metric_series, 1),
@@ -229,10 +260,12 @@ impl Config {
     }
 
     /// Each time, and whether it may be zero.
-    fn times(&mut self) -> [(&'static str, &mut Duration, bool); 13] {
+    fn times(&mut self) -> [(&'static str, &mut Duration, bool); 15] {
         [
             ("call_timeout", &mut self.call_timeout, false),
             ("handshake_timeout", &mut self.handshake_timeout, false),
+            ("first_byte_timeout", &mut self.first_byte_timeout, true),
+            ("shutdown_delay", &mut self.shutdown_delay, true),
             ("keepalive_interval", &mut self.keepalive_interval, true),
             ("keepalive_timeout", &mut self.keepalive_timeout, false),
             ("drain_timeout", &mut self.drain_timeout, true),

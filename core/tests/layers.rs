@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 /// From the bottom up. A part may use only the parts of lower layers. Those of the first layer make
 /// up the context, and may use each other.
 const LAYERS: [&[&str]; 7] = [
-    &["context", "event", "memory", "routing", "slab", "spans", "timers"],
+    &["context", "event", "log_limit", "memory", "routing", "slab", "spans", "timers"],
     &["conn", "services"],
     &["deps", "stream"],
     &["client", "server"],

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use foldhash::quality::FixedState;
 
 use super::event::{ConnectionId, Event, Level};
+use super::log_limit::LogLimit;
 use super::memory::MemoryBudget;
 use super::slab::PoolId;
 use super::spans::Spans;
@@ -22,6 +23,8 @@ use crate::{CallId, Config, Error, Name, RequestId, Response};
 /// before it takes the next message, timer or command.
 #[derive(Debug)]
 pub enum Work {
+    /// A line is to be logged, if the rate limit allows it.
+    Log(Level, String),
     /// A connection has opened, and these calls waited for it.
     ConnectionReady(BTreeSet<CallId>),
     /// A connection takes no more calls, and what ran on it must fail.
@@ -89,8 +92,11 @@ pub struct Context {
     pub memory: MemoryBudget,
     /// Where the driver listens.
     pub listening: Option<SocketAddr>,
+    /// The channel has been told to close. It may still serve, for `shutdown_delay`.
+    pub leaving: bool,
     /// The drain has begun, or is over.
     pub closing: bool,
+    log_limit: LogLimit,
 }
 
 impl Context {
@@ -103,13 +109,26 @@ impl Context {
             spans: Spans::new(&config),
             memory: MemoryBudget::new(&config),
             listening: None,
+            leaving: false,
             closing: false,
+            log_limit: LogLimit::default(),
             config,
         }
     }
 
     pub fn log(&mut self, level: Level, line: impl Display) {
-        self.events.push_back(Event::Log(level, printable(&line.to_string()).into_owned()));
+        self.work.push_back(Work::Log(level, printable(&line.to_string()).into_owned()));
+    }
+
+    /// Counts a log line against the rate limit, and returns whether it may be logged.
+    pub fn admit_log_line(&mut self, now: Instant, level: Level) -> bool {
+        self.log_limit.admit(&mut self.timers, now, level)
+    }
+
+    /// Logs how many lines the rate limit has dropped, if any.
+    pub fn report_dropped_log_lines(&mut self) {
+        let report = self.log_limit.take_report(&mut self.timers);
+        self.events.extend(report.map(|line| Event::Log(Level::Warn, line)));
     }
 
     /// Logs what the trace reporter's thread has left for a channel to say.

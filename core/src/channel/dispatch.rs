@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::Channel;
 use super::context::Work;
-use super::event::ConnectionId;
+use super::event::{ConnectionId, Event};
 use super::relay::{Relay, RelayParts};
 use super::server::{Source, log_dropped};
 use super::timers::Timer;
@@ -39,6 +39,11 @@ impl Channel {
         let Self { deps, client, server, relay, .. } = self;
         let Some(work) = deps.cx.work.pop_front() else { return };
         match work {
+            Work::Log(level, line) => {
+                if deps.cx.admit_log_line(now, level) {
+                    deps.cx.events.push_back(Event::Log(level, line));
+                }
+            }
             Work::ConnectionReady(calls) => {
                 calls.into_iter().for_each(|id| client.on_connection_ready(deps, now, id))
             }
@@ -158,6 +163,8 @@ impl Channel {
             Timer::Connection(timer, id) => {
                 deps.conns.on_timer(&mut deps.cx, now, due, (timer, id), drain.flush_limit())
             }
+            Timer::LogReport => deps.cx.report_dropped_log_lines(),
+            Timer::ShutdownDelay => drain.begin_draining(deps, client, now),
             Timer::DrainNotice => drain.end_notice(&mut deps.cx),
             Timer::Drain => self.cut_drain_short(now),
         }

@@ -87,6 +87,8 @@ pub enum Event {
     Writable(StreamId),
     /// A printable line for the log.
     Log(Level, String),
+    /// Close the listener. Only a channel with a `shutdown_delay` says this, once, when that is over.
+    StopListening,
     /// The drain is over and every connection is closed.
     Closed,
 }

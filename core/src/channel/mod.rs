@@ -16,6 +16,7 @@ mod deps;
 mod dispatch;
 mod drain;
 mod event;
+mod log_limit;
 mod memory;
 mod relay;
 mod routing;
@@ -40,7 +41,6 @@ use self::relay::Relay;
 pub use self::relay::RelayPolicy;
 use self::server::Server;
 pub use self::server::check_route;
-use crate::config::MAX_DURATION;
 use crate::stats::Stats;
 use crate::thrift::Schema;
 use crate::{
@@ -116,19 +116,26 @@ impl Channel {
 
     /// True until [`Self::close`] is first called.
     pub fn is_open(&self) -> bool {
-        !self.deps.cx.closing
+        !self.deps.cx.leaving
     }
 
-    /// Starts to close. What still runs after `timeout` (by default `drain_timeout`) is cancelled;
-    /// closing again can only shorten that. The driver stops listening, and goes on until
-    /// [`Event::Closed`].
+    /// Starts to close. What still runs after `timeout` is cancelled; by default that is after
+    /// `shutdown_delay` and `drain_timeout`. Closing again can only shorten the time.
+    ///
+    /// The driver stops listening: at once, or with a `shutdown_delay` at [`Event::StopListening`].
+    /// It goes on until [`Event::Closed`].
     pub fn close(&mut self, now: Instant, timeout: Option<Duration>) {
-        let limit = now + timeout.unwrap_or(self.config().drain_timeout).min(MAX_DURATION);
-        let changed = self.drain.start(&mut self.deps, &mut self.client, now, limit);
+        let limit = self.drain.close(&mut self.deps, &mut self.client, now, timeout);
         self.settle(now);
-        if changed && limit <= now {
+        if limit.is_some_and(|limit| limit <= now) {
             self.handle_timeout(now);
         }
+    }
+
+    /// Counts a line that the driver itself would log, and that a peer can cause, against the
+    /// channel's rate limit on log lines. Returns whether to log it.
+    pub fn admit_log_line(&mut self, now: Instant, level: Level) -> bool {
+        self.deps.cx.admit_log_line(now, level)
     }
 
     // The driver's loop.

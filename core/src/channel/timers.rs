@@ -17,6 +17,8 @@ pub enum Timer {
     Request(RequestId),
     Call(CallId),
     Connection(ConnectionTimer, ConnectionId),
+    /// Ends `shutdown_delay`.
+    ShutdownDelay,
     /// Ends a drain's wait for calls that crossed its notice.
     DrainNotice,
     Drain,
@@ -26,6 +28,8 @@ pub enum Timer {
     Lookup(LookupId),
     /// Renews the advertisements.
     Advertise,
+    /// Says how many log lines were dropped.
+    LogReport,
 }
 
 /// The timers of one connection.

@@ -173,6 +173,7 @@ fn keepalive_keeps_its_interval_when_that_is_shorter_than_its_timeout() {
 #[test]
 fn the_handshake_times_out_on_both_sides() {
     let mut server = Script::accepted(Config::new("echo"));
+    server.send(&[0]);
     server.advance(ms(4999));
     assert!(server.socket_events.is_empty());
     server.advance(ms(1));

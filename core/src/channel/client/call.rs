@@ -14,7 +14,7 @@ use crate::stats::Meter;
 use crate::trace::{Handle, SpanContext};
 use crate::{Args, CallId, Error, ErrorCode, Name, RequestHead, RequestId, ResponseHead, Scheme};
 
-/// In a router, a timeout after less than this is the caller's doing.
+/// In a router, a timeout after less than this may be the caller's doing.
 const SHORTEST_FAIR_TIMEOUT: Duration = Duration::from_millis(50);
 
 #[derive(Debug)]
@@ -237,10 +237,11 @@ impl Outbound {
     #[inline]
     pub fn verdict(&self, now: Instant, error: Option<&Error>) -> Option<Verdict> {
         match (error.map(Error::code), &self.owner) {
+            (Some(ErrorCode::Timeout), Owner::Relay(_)) if self.lacks_frames() => None,
             (Some(ErrorCode::Timeout), Owner::Relay(_))
-                if now < self.meter.started + SHORTEST_FAIR_TIMEOUT || self.lacks_frames() =>
+                if now < self.meter.started + SHORTEST_FAIR_TIMEOUT =>
             {
-                None
+                Some(Verdict::ShortTimeout)
             }
             (code, _) => Verdict::of(code),
         }

@@ -40,7 +40,9 @@ impl Client {
                 cx.stats.end(now, call.meter, counted);
             }
         }
-        if let (Some(permit), Some(verdict)) = (&call.circuit, verdict) {
+        if let (Some(permit), Some(verdict @ (Verdict::Answered | Verdict::Failed))) =
+            (&call.circuit, verdict)
+        {
             services.circuits.record(cx, now, permit, verdict);
         }
         let mut running_backup = None;

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::call::Owner;
-use super::{Client, time_limit};
+use super::{Client, closed_error, time_limit};
 use crate::channel::deps::Deps;
 use crate::channel::routing;
 use crate::hyperbahn::{self, ADVERTISE, DISCOVER, SERVICE, UNADVERTISE};
@@ -47,7 +47,9 @@ impl Client {
         let Deps { cx, conns, services } = deps;
         hyperbahn::check_service(&service)?;
         time_limit(cx, now, timeout, None)?;
-        if cx.listening.is_none() {
+        if cx.leaving {
+            return Err(closed_error(cx));
+        } else if cx.listening.is_none() {
             return Err(ErrorCode::BadRequest.with("a channel must listen before it advertises"));
         } else if !routers.is_empty() {
             services.discovery.set_peers(cx, Some(now), Some(SERVICE), routers)?;

@@ -29,6 +29,7 @@ use super::context::Context;
 use super::deps::Deps;
 use super::event::ConnectionId;
 use super::routing::RoutingHeaders;
+use super::services::Probe;
 use super::slab::Slab;
 use super::stream::{Upload, check_size, frame_chunk};
 use super::timers::Timer;
@@ -239,13 +240,13 @@ impl Client {
         self.attempt(deps, now, id);
     }
 
-    /// Finds out, without risking a call, whether ejected peers are back.
+    /// Finds out, without risking a call, whether ejected or suspect peers are well.
     #[cold]
-    fn probe(&mut self, deps: &mut Deps, now: Instant, group: Name, peers: Vec<Name>) {
-        for peer in peers {
+    fn probe(&mut self, deps: &mut Deps, now: Instant, group: Name, probes: Vec<Probe>) {
+        for Probe { peer, timeout } in probes {
+            let timeout = timeout.unwrap_or(deps.cx.config.handshake_timeout);
             let owner = Owner::Probe(Box::new((group.clone(), peer.clone())));
-            let (ping, mut request) =
-                self.insert_ping(now, deps.cx.config.handshake_timeout, owner);
+            let (ping, mut request) = self.insert_ping(now, timeout, owner);
             let id = ping.id;
             _ = self.start_direct(deps, now, id, &peer, &SpanContext::default(), &mut request);
         }
@@ -321,10 +322,14 @@ fn time_limit(
         Err(ErrorCode::Cancelled.with("the request that made this call is cancelled"))
     } else if cx.closing && parent.is_none_or(|parent| parent.request.is_none()) {
         // During a drain, only a running handler may still make calls, to finish its work.
-        Err(ErrorCode::Declined.with(format_args!("the channel {} is closed", cx.config.name)))
+        Err(closed_error(cx))
     } else {
         Ok(timeout.min(MAX_DURATION))
     }
+}
+
+fn closed_error(cx: &Context) -> Error {
+    ErrorCode::Declined.with(format_args!("the channel {} is closed", cx.config.name))
 }
 
 /// A call's span id in TChannel's tracing field; never 0. The time keeps processes apart that were

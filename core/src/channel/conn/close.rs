@@ -15,6 +15,9 @@ use crate::{Error, ErrorCode, Name};
 /// How long a closing connection waits for the peer to hang up. Closing a socket that has unread
 /// input resets it, and the peer may then lose our last frames.
 const LINGER: Duration = Duration::from_secs(1);
+/// How long a drain waits for calls that were sent before their callers could know of it. On a closed
+/// connection they would fail as if they might have run.
+pub const DRAIN_NOTICE_TIME: Duration = Duration::from_millis(100);
 /// A peer's kernel takes this much whether or not its program reads.
 const SURELY_DELIVERED: usize = 64 * 1024;
 
@@ -31,6 +34,27 @@ impl Link {
     pub(super) fn close_when_idle(&mut self, timers: &mut Timers, due: Instant) {
         self.idle = IdlePolicy::Unwanted;
         self.set_timer(timers, ConnectionTimer::Idle, Some(due));
+    }
+
+    /// Whether requests that arrive here during a drain are served, since their caller would not
+    /// retry them if they were declined.
+    pub fn serves_while_draining(&self) -> bool {
+        self.phase == Phase::Open
+            && !self.is_dialed()
+            && self.wire.as_ref().is_some_and(|wire| !wire.capabilities().retries_declined)
+    }
+
+    /// Tells the peer of the drain, if it calls us on this connection.
+    pub(super) fn announce_drain(&mut self, cx: &mut Context, now: Instant) {
+        // Peers call a listening channel over the connections that it dialed, too.
+        let dialed = self.is_dialed();
+        if let Some(wire) = self.wire.as_mut().filter(|_| !dialed || cx.listening.is_some()) {
+            wire.announce_drain(dialed);
+        }
+        if self.serves_while_draining() {
+            self.idle = IdlePolicy::Draining { notice_is_over: false };
+            self.set_timer(&mut cx.timers, ConnectionTimer::Idle, Some(now + DRAIN_NOTICE_TIME));
+        }
     }
 
     fn start_linger_timer(&mut self, timers: &mut Timers, now: Instant) {
@@ -61,10 +85,14 @@ impl Connections {
     }
 
     pub(super) fn on_handshake_timeout(&mut self, cx: &mut Context, id: ConnectionId) {
-        let connected = self.links.get(id).is_some_and(|link| link.wire.is_some());
-        let step = if connected { "no handshake" } else { "no connection" };
-        let limit = cx.config.handshake_timeout;
-        let why = format_args!("{step} within handshake_timeout ({limit:?})");
+        let Some(link) = self.links.get(id) else { return };
+        let handshake = ("handshake_timeout", cx.config.handshake_timeout);
+        let (step, (option, limit)) = match link.wire {
+            None => ("no connection", handshake),
+            Some(_) if link.awaits_first_byte() => ("no handshake", cx.config.first_byte_limit()),
+            Some(_) => ("no handshake", handshake),
+        };
+        let why = format_args!("{step} within {option} ({limit:?})");
         self.abort(cx, id, Level::Warn, ErrorCode::Network.with(why));
     }
 
@@ -120,6 +148,7 @@ impl Connections {
             link.set_timer(&mut cx.timers, timer, None);
         }
         cx.memory.release(&mut link.partial_message, None);
+        self.accepted.remove(link);
         for address in link.alias().into_iter().chain([&link.peer]) {
             self.index.remove(address, id);
         }
@@ -174,6 +203,13 @@ impl Connections {
             IdlePolicy::Unwanted if open && link.call_count() + link.request_count() == 0 => {
                 return self.retire(cx, now, id, "it is no longer needed");
             }
+            IdlePolicy::Draining { .. } if open && link.is_idle() => {
+                return self.retire(cx, now, id, "the channel is closing");
+            }
+            IdlePolicy::Draining { .. } => {
+                link.idle = IdlePolicy::Draining { notice_is_over: true };
+                now + LINGER
+            }
             IdlePolicy::Unwanted => now + LINGER,
             IdlePolicy::Pooled(_) if link.request_count() > 0 => now + timeout,
             IdlePolicy::Pooled(since) if now < since + timeout => since + timeout,
@@ -224,18 +260,14 @@ impl Connections {
         }
     }
 
-    /// Tells peers that new calls will be declined. Returns when a caller was last heard from.
-    pub fn announce_drain(&mut self, cx: &Context) -> Option<Instant> {
+    /// Tells peers that the channel drains. Returns when a caller was last heard from.
+    pub fn announce_drain(&mut self, cx: &mut Context, now: Instant) -> Option<Instant> {
         let mut last_heard = None;
         for id in self.links.ids_where(|_| true) {
             let Some(link) = self.links.get_mut(id) else { continue };
             link.keepalive.clear_suspicion();
             last_heard = last_heard.max(link.owes_output.then(|| link.keepalive.last_heard()));
-            // Peers call a listening channel over the connections that it dialed, too.
-            let dialed = link.is_dialed();
-            if let Some(wire) = link.wire.as_mut().filter(|_| !dialed || cx.listening.is_some()) {
-                wire.announce_drain(dialed);
-            }
+            link.announce_drain(cx, now);
         }
         last_heard
     }

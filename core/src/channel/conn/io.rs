@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::Connections;
 use super::index::{alias, reachable_address};
-use super::link::{Link, Output, Phase, Side};
+use super::link::{IdlePolicy, Link, Output, Phase, Side};
 use super::pool::Pool;
 use super::wire::{Detected, Wire};
 use crate::channel::context::{Context, Work};
@@ -28,7 +28,12 @@ impl Connections {
         local: SocketAddr,
         remote: SocketAddr,
     ) -> ConnectionId {
-        if cx.closing {
+        if cx.closing || !self.make_room(cx, now) {
+            if !cx.closing {
+                let limit = cx.config.max_connections;
+                let why = format_args!("all of max_connections ({limit}) are in use");
+                cx.log(Level::Warn, format_args!("cannot accept {remote}: {why}"));
+            }
             let id = self.links.skip_id();
             cx.events.push_back(Event::Close(id));
             return id;
@@ -39,8 +44,9 @@ impl Connections {
             Side::Accepted { socket, first_bytes: Some(Vec::new()), listens_on: None, alias: None };
         let link = self.links.insert(now, peer, side);
         link.wire = Some(Wire::accepted(&cx.config, local.into()));
-        let limit = now + cx.config.handshake_timeout;
-        link.set_timer(&mut cx.timers, ConnectionTimer::Phase, Some(limit));
+        let (_, limit) = cx.config.first_byte_limit();
+        link.set_timer(&mut cx.timers, ConnectionTimer::Phase, Some(now + limit));
+        self.accepted.insert(link, now);
         link.id
     }
 
@@ -92,6 +98,9 @@ impl Connections {
             *listens_on = claimed.map(Box::new);
         }
 
+        if cx.closing && link.serves_while_draining() {
+            link.announce_drain(cx, now);
+        }
         let pending = mem::take(&mut link.pending);
         if let Some(pool) = self.pool_of(id) {
             pool.draining = false;
@@ -136,6 +145,10 @@ impl Connections {
     ) -> bool {
         let Some(link) = self.links.get_mut(id) else { return false };
         link.keepalive.record_sign_of_life(now);
+        if link.awaits_first_byte() && link.phase == Phase::Opening && !bytes.is_empty() {
+            let limit = now + cx.config.handshake_timeout;
+            link.set_timer(&mut cx.timers, ConnectionTimer::Phase, Some(limit));
+        }
         if let Side::Accepted { first_bytes: first_bytes @ Some(_), .. } = &mut link.side {
             let Some(start) = gather_start(first_bytes, bytes) else { return false };
             bytes = start;
@@ -234,6 +247,9 @@ impl Connections {
             link.flow.stop_writing();
             if link.phase == Phase::Flushing {
                 self.on_flushed(cx, now, id);
+            } else if link.idle == (IdlePolicy::Draining { notice_is_over: true }) && link.is_idle()
+            {
+                self.retire(cx, now, id, "the channel is closing");
             }
         }
     }

@@ -83,6 +83,9 @@ pub(super) enum IdlePolicy {
     Pooled(Instant),
     /// As soon as possible.
     Unwanted,
+    /// It is served during a drain, and would otherwise keep the drain from ending. Once the time for
+    /// calls that crossed the drain's start is over, it is closed as soon as its answers are written.
+    Draining { notice_is_over: bool },
 }
 
 #[derive(Debug)]
@@ -106,6 +109,8 @@ pub struct Link {
     pub(super) peer_draining: bool,
     /// The peer may be waiting for something that we wrote, so closing must deliver it.
     pub(super) owes_output: bool,
+    /// The time under which an accepted connection is filed for `max_connections`.
+    pub(super) known_use: Option<Instant>,
     last_route: Option<ResolvedRoute>,
     /// One for each [`ConnectionTimer`].
     deadlines: [Deadline; 4],
@@ -245,6 +250,20 @@ impl Link {
         matches!(self.phase, Phase::Opening | Phase::Open) && !self.peer_draining
     }
 
+    /// Whether nothing runs on the connection, and no message is half way through arriving.
+    pub(super) fn is_idle(&self) -> bool {
+        self.call_count() + self.request_count() + self.partial_message.bytes() == 0
+    }
+
+    pub(super) fn has_unwritten_output(&self) -> bool {
+        !self.output.batch.is_empty() || self.wire.as_ref().is_some_and(Wire::has_output)
+    }
+
+    /// Whether the connection was accepted, and has not sent a byte.
+    pub(super) fn awaits_first_byte(&self) -> bool {
+        matches!(&self.side, Side::Accepted { first_bytes: Some(bytes), .. } if bytes.is_empty())
+    }
+
     #[inline]
     pub(super) fn is_dialed(&self) -> bool {
         matches!(self.side, Side::Dialed { .. })
@@ -311,6 +330,7 @@ impl Links {
             accounts: ConnectionAccounts::default(),
             partial_message: Charge::default(),
             peer_draining: false,
+            known_use: None,
             last_route: None,
             deadlines: Default::default(),
             changed: true,

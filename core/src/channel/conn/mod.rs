@@ -8,6 +8,7 @@ mod flow;
 mod index;
 mod io;
 mod keepalive;
+mod limit;
 mod link;
 mod pool;
 mod wire;
@@ -17,7 +18,9 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 
+pub use self::close::DRAIN_NOTICE_TIME;
 use self::index::AddressIndex;
+use self::limit::Accepted;
 pub use self::link::Link;
 use self::link::{IdlePolicy, Links, Phase, Side};
 use self::pool::{Checkout, Pools};
@@ -38,6 +41,7 @@ pub struct Connections {
     links: Links,
     index: AddressIndex,
     pools: Pools,
+    accepted: Accepted,
     /// Connections that have output, until the driver asks for them.
     writable: VecDeque<ConnectionId>,
     /// All connections encode into this buffer.
@@ -65,6 +69,7 @@ impl Connections {
             links: Links::default(),
             index: AddressIndex::new(seed),
             pools: Pools::new(seed),
+            accepted: Accepted::default(),
             writable: VecDeque::new(),
             scratch: BytesMut::new(),
         }

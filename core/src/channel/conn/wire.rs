@@ -33,6 +33,8 @@ pub struct Capabilities {
     pub fails_mid_response: bool,
     /// A long response can be given up half way, at its deadline.
     pub expires_responses: bool,
+    /// Its callers know that a declined call did not run, and send it elsewhere. Kitex does not.
+    pub retries_declined: bool,
     /// A one-way call ends when it has been written.
     pub oneway_calls: bool,
 }
@@ -46,6 +48,7 @@ impl Capabilities {
         limits_headers: true,
         fails_mid_response: false,
         expires_responses: true,
+        retries_declined: true,
         oneway_calls: false,
     };
 
@@ -57,6 +60,7 @@ impl Capabilities {
         limits_headers: false,
         fails_mid_response: true,
         expires_responses: false,
+        retries_declined: false,
         oneway_calls: true,
     };
 

@@ -7,6 +7,7 @@ use crate::{Config, Error, ErrorCode, Part, RequestHead};
 /// The state of the channel and of the request's connection.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Conditions {
+    /// The channel drains, and this connection takes no more requests.
     pub closing: bool,
     /// The peer's requests on the connection, this one included.
     pub requests: usize,

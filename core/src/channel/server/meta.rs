@@ -101,7 +101,7 @@ impl Meta {
         let codec = Codec::new(&META, Protocol::Binary);
         let (result, value) = match method {
             Method::Health => {
-                let status = match (cx.closing, asks_about_traffic(args)?) {
+                let status = match (cx.leaving, asks_about_traffic(args)?) {
                     (_, false) => json!({"ok": true}),
                     (false, true) => json!({"ok": true, "state": "ACCEPTING"}),
                     (true, true) => {

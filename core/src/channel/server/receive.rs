@@ -65,9 +65,10 @@ impl Server {
     ) -> Option<RequestId> {
         let link = conns.link_mut(connection)?;
         link.begin_request(head.streaming);
+        let closing = cx.closing && !link.serves_while_draining();
         let wire = link.wire_mut()?;
         let conditions = Conditions {
-            closing: cx.closing,
+            closing,
             requests: wire.request_count(),
             calls: wire.call_count(),
             unsent_responses: wire.backlog().responses,
@@ -284,7 +285,7 @@ impl Server {
         let meta_method = Method::of(&head.scheme, endpoint.as_bytes());
         if let Some(method) = meta_method
             && (self.handlers.leaves_to_meta(&head.service, &endpoint)
-                || (deps.cx.closing && meta::asks_about_traffic(&part.args) == Ok(true)))
+                || (deps.cx.leaving && meta::asks_about_traffic(&part.args) == Ok(true)))
         {
             self.answer_meta(deps, now, id, method, (&head.service, endpoint), &part.args);
             return None;

@@ -14,8 +14,10 @@ use crate::{ErrorCode, Map, Name};
 /// The time from an ejection to the probe doubles from the first of these to the second.
 const FIRST_EJECTION: Duration = Duration::from_secs(1);
 const LONGEST_EJECTION: Duration = Duration::from_secs(16);
-/// A peer is ejected after this many consecutive failures.
+/// A peer is ejected after this many consecutive failures, and suspect after as many short timeouts.
 const MAX_FAILURES: u8 = 5;
+/// A suspect peer is ejected if it does not answer its probe in this time.
+const SUSPECT_PROBE_TIMEOUT: Duration = Duration::from_millis(200);
 /// How many peers a call compares, so that choosing costs the same among a thousand.
 const CANDIDATES: usize = 16;
 /// A stride is this divided by a weight. It is large, so that the division keeps its precision.
@@ -31,22 +33,47 @@ struct Member {
     /// Grows by `stride` with each call. Among equally loaded peers the lowest is next.
     pass: u64,
     consecutive_failures: u8,
+    /// Since its last answer.
+    short_timeouts: u8,
     /// How long the peer was last ejected, if no call has succeeded since.
     last_ejection: Option<Duration>,
     health: Health,
 }
 
 /// ```text
-/// Healthy ──▶ Ejected ◀──▶ Probing ──▶ Healthy
+/// Healthy ◀──▶ Suspect
+///  │   ▲          │
+///  │   └──────────│──────────┐
+///  └──────────▶ Ejected ◀──▶ Probing
 /// ```
 ///
 /// A service's only peer is healthy again as soon as it answers a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Health {
     Healthy,
+    /// Calls keep timing out too soon to show whether it is at fault. It still gets calls, while a
+    /// quick probe decides.
+    Suspect {
+        probed: bool,
+    },
     /// Gets calls only as a last resort, and a probe from this time on.
     Ejected(Instant),
     Probing,
+}
+
+impl Health {
+    #[inline]
+    fn is_ejected(self) -> bool {
+        matches!(self, Self::Ejected(_) | Self::Probing)
+    }
+}
+
+/// A ping that is to find out whether a peer is well.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Probe {
+    pub peer: Name,
+    /// Set for a peer that still gets calls. An ejected one has as long as a handshake.
+    pub timeout: Option<Duration>,
 }
 
 /// What has been learnt about a peer.
@@ -54,6 +81,8 @@ enum Health {
 pub enum Verdict {
     Answered,
     Failed,
+    /// The call timed out, but its caller had given it very little time.
+    ShortTimeout,
     /// The peer cannot be reached, or drains.
     Down,
     ProbeAnswered,
@@ -113,7 +142,7 @@ impl Balancer {
         self.members.iter().map(|member| PeerState {
             peer: member.name.clone(),
             calls: member.in_flight as usize,
-            set_aside: member.health != Health::Healthy,
+            set_aside: member.health.is_ejected(),
         })
     }
 
@@ -137,6 +166,7 @@ impl Balancer {
                 in_flight: 0,
                 pass: self.pass,
                 consecutive_failures: 0,
+                short_timeouts: 0,
                 last_ejection: None,
                 health: Health::Healthy,
             });
@@ -149,7 +179,7 @@ impl Balancer {
     #[inline]
     pub fn choose(&self, filter: PeerFilter<'_>) -> Option<(&Name, bool)> {
         let unfit = |member: &Member| member.takes_only_thrift && !filter.is_thrift;
-        let flaws = |member: &Member| (unfit(member), member.health != Health::Healthy);
+        let flaws = |member: &Member| (unfit(member), member.health.is_ejected());
         // A first attempt goes even to an unfit peer, whose error then says what is wrong.
         let allowed = |member: &&Member| {
             filter.tried.is_empty() || !(unfit(member) || filter.tried.contains(&member.name))
@@ -167,7 +197,7 @@ impl Balancer {
             candidates
                 .min_by_key(|member| (flaws(member), member.in_flight * member.stride, member.pass))
         };
-        best.map(|member| (&member.name, member.health == Health::Healthy))
+        best.map(|member| (&member.name, !member.health.is_ejected()))
     }
 
     /// Raises the peer's in-flight count. Returns false if the peer has left.
@@ -197,9 +227,9 @@ impl Balancer {
             return false;
         };
         member.in_flight = member.in_flight.saturating_sub(1);
-        if verdict == Some(Verdict::Answered) && (member.health == Health::Healthy || is_only_peer)
-        {
-            (member.consecutive_failures, member.last_ejection) = (0, None);
+        if verdict == Some(Verdict::Answered) && (!member.health.is_ejected() || is_only_peer) {
+            (member.consecutive_failures, member.short_timeouts, member.last_ejection) =
+                (0, 0, None);
             member.health = Health::Healthy;
             return false;
         }
@@ -211,14 +241,30 @@ impl Balancer {
         let Some(&at) = self.positions.get(peer) else { return false };
         let health = self.members[at].health;
         let eject = match (verdict, health) {
-            (Verdict::Down, Health::Healthy) | (Verdict::ProbeFailed, Health::Probing) => true,
-            (Verdict::Failed, Health::Healthy) => {
+            (Verdict::Down, Health::Healthy | Health::Suspect { .. })
+            | (Verdict::ProbeFailed, Health::Probing) => true,
+            (Verdict::ShortTimeout, Health::Healthy) => {
+                let member = &mut self.members[at];
+                member.short_timeouts = (member.short_timeouts + 1) % MAX_FAILURES;
+                if member.short_timeouts == 0 {
+                    (member.health, self.next_probe) =
+                        (Health::Suspect { probed: false }, Some(now));
+                }
+                false
+            }
+            (Verdict::ProbeFailed, Health::Suspect { .. })
+                if 2 * self.ejected_count() < self.len() =>
+            {
+                true
+            }
+            (Verdict::Failed, Health::Healthy | Health::Suspect { .. }) => {
                 let failures = &mut self.members[at].consecutive_failures;
                 *failures = MAX_FAILURES.min(*failures + 1);
                 // When most peers fail, the cause is not with them.
                 *failures == MAX_FAILURES && 2 * self.ejected_count() < self.len()
             }
-            (Verdict::ProbeAnswered, Health::Probing) => {
+            (Verdict::ProbeAnswered, Health::Probing)
+            | (Verdict::ProbeAnswered | Verdict::ProbeFailed, Health::Suspect { .. }) => {
                 self.members[at].health = Health::Healthy;
                 false
             }
@@ -232,23 +278,30 @@ impl Balancer {
             (member.last_ejection, member.health) = (Some(time), Health::Ejected(due));
             self.next_probe = Some(self.next_probe.map_or(due, |next| next.min(due)));
         }
-        eject && health == Health::Healthy
+        eject && !health.is_ejected()
     }
 
     fn ejected_count(&self) -> usize {
-        self.members.iter().filter(|member| member.health != Health::Healthy).count()
+        self.members.iter().filter(|member| member.health.is_ejected()).count()
     }
 
-    /// The ejected peers to probe now. A service's only peer needs no probe: it gets every call.
+    /// The peers to probe now. A service's only peer needs no probe: it gets every call.
     #[inline]
-    pub fn take_due_probes(&mut self, now: Instant) -> Vec<Name> {
+    pub fn take_due_probes(&mut self, now: Instant) -> Vec<Probe> {
         let mut probes = Vec::new();
         if self.members.len() > 1 && self.next_probe.take_if(|due| *due <= now).is_some() {
             for member in &mut self.members {
                 match member.health {
                     Health::Ejected(due) if due <= now => {
                         member.health = Health::Probing;
-                        probes.push(member.name.clone());
+                        probes.push(Probe { peer: member.name.clone(), timeout: None });
+                    }
+                    Health::Suspect { probed: false } => {
+                        member.health = Health::Suspect { probed: true };
+                        probes.push(Probe {
+                            peer: member.name.clone(),
+                            timeout: Some(SUSPECT_PROBE_TIMEOUT),
+                        });
                     }
                     Health::Ejected(due) => {
                         self.next_probe = Some(self.next_probe.map_or(due, |next| next.min(due)))
@@ -374,6 +427,36 @@ mod tests {
     }
 
     #[test]
+    fn a_run_of_short_timeouts_gets_a_probe_which_alone_can_eject() {
+        let run = [ShortTimeout; 5];
+        // The verdicts before the probe, whether there is one, the verdicts after it, and the result.
+        for (before, is_probed, after, is_ejected) in [
+            (&run[..4], false, &[][..], false),
+            (
+                &[ShortTimeout, ShortTimeout, Answered, ShortTimeout, ShortTimeout, ShortTimeout],
+                false,
+                &[],
+                false,
+            ),
+            (&run, true, &run, false),
+            (&run, true, &[ProbeAnswered], false),
+            (&run, true, &[ProbeFailed], true),
+            (&run, true, &[Answered, ProbeFailed], false),
+        ] {
+            let (mut balancer, now) = (balancer(&[("a:1", 10), ("b:1", 10)]), Instant::now());
+            before
+                .iter()
+                .for_each(|verdict| _ = balancer.end_call(now, "a:1", Some(*verdict), || 0.0));
+            assert_eq!(balancer.take_due_probes(now).len(), usize::from(is_probed), "{before:?}");
+            after
+                .iter()
+                .for_each(|verdict| _ = balancer.end_call(now, "a:1", Some(*verdict), || 0.0));
+            assert_eq!(ejected(&balancer), [is_ejected, false], "{after:?}");
+            assert_eq!(balancer.take_due_probes(now), []);
+        }
+    }
+
+    #[test]
     fn probes_back_off_until_one_is_answered() {
         let (mut balancer, mut now) = (balancer(&[("a:1", 10), ("b:1", 10)]), Instant::now());
         balancer.record(now, "a:1", Down, 1.0);
@@ -382,7 +465,10 @@ mod tests {
         {
             now += Duration::from_secs(seconds);
             assert!(balancer.take_due_probes(now - Duration::from_millis(1)).is_empty());
-            assert_eq!(balancer.take_due_probes(now), ["a:1"]);
+            assert_eq!(
+                balancer.take_due_probes(now),
+                [Probe { peer: "a:1".into(), timeout: None }]
+            );
             balancer.record(now, "a:1", verdict, 1.0);
         }
         assert_eq!(ejected(&balancer), [false, false]);

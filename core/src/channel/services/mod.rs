@@ -11,7 +11,7 @@ mod retry_budget;
 use std::time::Instant;
 
 pub use self::advertise::Advertiser;
-pub use self::balancer::{PeerFilter, Verdict};
+pub use self::balancer::{PeerFilter, Probe, Verdict};
 pub use self::circuit::{CircuitPermit, Circuits};
 pub use self::discovery::Discovery;
 use super::context::{Context, LostConnection};
