@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import time
+from pathlib import Path
 
 import pytest
-from harness import ROOT, At, Peer
+from harness import PATIENCE, ROOT, At, Peer
 
 from tchannel import Response, TChannel, errors, thrift
 
@@ -164,3 +166,28 @@ async def test_a_call_outlives_our_drain(name, mode):
 
         assert await in_turn(peer, channel, "Act", "linger") == ("ok", "done")
         await closing[0]
+
+
+def block_until_a_request_waits(port):
+    """Keeps the event loop from running until a connection to `port` has unread bytes."""
+    deadline = time.monotonic() + PATIENCE
+    while time.monotonic() < deadline:
+        for line in Path("/proc/net/tcp").read_text().splitlines()[1:]:
+            _, local, _, state, queues, *_ = line.split()
+            is_ours = local.endswith(f":{port:04X}") and state == "01"
+            if is_ours and int(queues.split(":")[1], 16):
+                return
+        time.sleep(0.005)
+    raise AssertionError("no request arrived")
+
+
+@pytest.mark.parametrize("mode", ["default", "ttheader"])
+async def test_a_call_that_crosses_our_drain_on_a_pooled_connection_is_served(mode):
+    async with joined("kitex", mode) as (channel, peer):
+        channel.thrift.register(Fleet, method="Act")(lambda request: "done")
+        assert await in_turn(peer, channel, "Act", "first") == ("ok", "done")
+
+        peer.send("fleet", channel.hostport, "Act", 20_000, "second")
+        block_until_a_request_waits(channel.port)
+        await channel.close()
+        assert await asyncio.to_thread(peer.result) == ("ok", b"", b"done")

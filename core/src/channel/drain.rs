@@ -84,8 +84,7 @@ impl Drain {
         deps.services.discovery.stop_lookups(&mut deps.cx);
         (self.stage, deps.cx.closing) = (Stage::Draining, true);
         client.end_background_calls(deps, now);
-        let last_heard = deps.conns.announce_drain(&mut deps.cx, now);
-        if last_heard.is_some_and(|heard| now < heard + DRAIN_NOTICE_TIME) {
+        if deps.conns.announce_drain(&mut deps.cx, now) {
             self.notice = deps.cx.timers.start(Timer::DrainNotice, now + DRAIN_NOTICE_TIME);
         }
         deps.cx.listening = None;

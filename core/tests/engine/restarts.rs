@@ -99,17 +99,19 @@ fn a_channel_that_does_not_listen_has_no_delay() {
 #[test]
 fn a_call_that_crosses_the_drain_on_a_thrift_connection_is_served() {
     for peer in ["ttheader://*", "ttheader://*?multiplex", "framed://*", "buffered://*"] {
-        // The connection has had a call, or was only just accepted.
+        // The connection had a call some time ago, or was only just accepted.
         for is_used in [true, false] {
             let mut net = Net::new();
             if is_used {
                 net.round_trip(thrift_call(peer, b"x")).unwrap();
+                net.advance(ms(5000));
             }
             net.stalled[CLIENT] = true;
             let crossing = net.call(CLIENT, thrift_call(peer, b"x"));
             net.settle();
             net.nodes[SERVER].channel.close(net.now, None);
             net.listening[SERVER] = false;
+            net.advance(ms(50));
             net.stalled[CLIENT] = false;
             net.settle_echoing();
             net.nodes[CLIENT].outcome(crossing).unwrap();

@@ -260,16 +260,18 @@ impl Connections {
         }
     }
 
-    /// Tells peers that the channel drains. Returns when a caller was last heard from.
-    pub fn announce_drain(&mut self, cx: &mut Context, now: Instant) -> Option<Instant> {
-        let mut last_heard = None;
+    /// Tells peers that the channel drains. Returns true if calls may be on their way that are
+    /// worth waiting [`DRAIN_NOTICE_TIME`] for.
+    pub fn announce_drain(&mut self, cx: &mut Context, now: Instant) -> bool {
+        let mut expects_calls = false;
         for id in self.links.ids_where(|_| true) {
             let Some(link) = self.links.get_mut(id) else { continue };
             link.keepalive.clear_suspicion();
-            last_heard = last_heard.max(link.owes_output.then(|| link.keepalive.last_heard()));
+            let was_recent = now < link.keepalive.last_heard() + DRAIN_NOTICE_TIME;
+            expects_calls |= link.serves_while_draining() || (link.owes_output && was_recent);
             link.announce_drain(cx, now);
         }
-        last_heard
+        expects_calls
     }
 
     /// Starts to close every connection of a channel on which nothing runs any more.
