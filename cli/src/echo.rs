@@ -1,12 +1,12 @@
 //! `tchannel echo`.
 
-use std::io::{self, Write};
 use std::time::Duration;
 
 use tchannel_core::thrift::Schema;
 use tchannel_rs::thrift::{Idl, Protocol};
 use tchannel_rs::{BoxError, Builder, Bytes, Channel, Error, Request, Response, internal};
 
+use crate::output::announce;
 use crate::signals::Signals;
 
 /// Serve echo::echo, raw and JSON, which returns a call's headers and body
@@ -55,9 +55,10 @@ pub async fn run(options: Options) -> Result<(), BoxError> {
     if !options.advertise.is_empty() {
         channel.advertise(None, &options.advertise).await?;
     }
-    writeln!(io::stdout(), "listening on {address}")?;
-
-    stop.next().await;
+    tokio::select! {
+        error = announce(format!("listening on {address}\n")) => return Err(error.into()),
+        () = stop.next() => {}
+    }
     tokio::select! {
         () = channel.close() => {}
         () = stop.next() => channel.close_within(Duration::ZERO).await,

@@ -31,14 +31,15 @@ pub fn usage(error: &clap::Error) -> u8 {
     if error.use_stderr() { INTERNAL } else { 0 }
 }
 
-/// Prints `error`, and returns the code for it.
-pub fn failure(error: &BoxError) -> u8 {
+/// Prints a command's error, if any, and returns the exit code.
+pub fn code(outcome: Result<(), BoxError>, mut stderr: impl io::Write) -> u8 {
+    let Err(error) = outcome else { return 0 };
     if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) {
         return 0;
     } else if let Some(Reported(code)) = error.downcast_ref() {
         return *code;
     }
-    eprintln!("tchannel: {}", printable(&error.to_string()));
+    _ = stderr.write_all(format!("tchannel: {}\n", printable(&error.to_string())).as_bytes());
     match error.downcast_ref().map(Error::kind) {
         Some(ErrorKind::Timeout) => 1,
         Some(ErrorKind::Cancelled) => 2,

@@ -8,6 +8,7 @@ mod echo;
 mod exit;
 mod health;
 mod input;
+mod log_queue;
 mod method;
 mod output;
 mod ping;
@@ -22,6 +23,10 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 
 use clap::{CommandFactory, Parser, Subcommand};
+use env_logger::{Env, Target};
+use tchannel_rs::BoxError;
+
+use self::log_queue::LogQueue;
 
 /// Calls, serves and inspects TChannel and TTHeader services.
 #[derive(Parser)]
@@ -55,15 +60,31 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
         Ok(cli) => cli,
         Err(error) => return exit::usage(&error),
     };
-    env_logger::init_from_env(
-        env_logger::Env::new().filter_or("TCHANNEL_LOG", "warn,tchannel_router=info"),
+    let mut logger = env_logger::Builder::from_env(
+        Env::new().filter_or("TCHANNEL_LOG", "warn,tchannel_router=info"),
     );
-    let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-        Ok(runtime) => runtime,
-        Err(error) => return exit::failure(&error.into()),
+    if !matches!(cli.command, Command::Echo(_) | Command::Router(_)) {
+        logger.init();
+        let outcome = execute(cli.command);
+        // Only a Rust program's own exit would do this.
+        let flushed = io::stdout().flush();
+        return exit::code(outcome.and_then(|()| Ok(flushed?)), io::stderr());
+    }
+    // A server never waits for its output, which may be a pipe that nobody reads.
+    let queue = match LogQueue::start(io::stderr()) {
+        Ok(queue) => queue,
+        Err(error) => return exit::code(Err(error.into()), io::stderr()),
     };
+    logger.target(Target::Pipe(Box::new(queue.clone()))).init();
+    let code = exit::code(execute(cli.command), queue.clone());
+    queue.finish();
+    code
+}
+
+fn execute(command: Command) -> Result<(), BoxError> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
-        match cli.command {
+        match command {
             Command::Call(options) => call::run(options).await,
             Command::Health(options) => health::run(options).await,
             Command::Bench(options) => bench::run(options).await,
@@ -84,9 +105,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     }
     // A name that is still being resolved must not hold up the exit.
     runtime.shutdown_background();
-    // Only a Rust program's own exit would do this.
-    let flushed = io::stdout().flush();
-    outcome.and_then(|()| Ok(flushed?)).map_or_else(|error| exit::failure(&error), |()| 0)
+    outcome
 }
 
 #[test]

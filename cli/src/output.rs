@@ -1,8 +1,17 @@
-//! Prints what a peer sent.
+//! Prints what a peer sent, and where a server listens.
 
 use std::io::{self, IsTerminal, Write};
 
 use tchannel_core::text::is_control;
+
+/// Prints a server's first lines from another thread, because stdout may be a full pipe. Completes
+/// only if the write fails.
+pub async fn announce(lines: String) -> io::Error {
+    match tokio::task::spawn_blocking(move || io::stdout().write_all(lines.as_bytes())).await {
+        Ok(Err(error)) => error,
+        _ => std::future::pending().await,
+    }
+}
 
 /// Prints raw bytes: as they are to a file or a pipe, and escaped to a terminal.
 pub fn bytes(bytes: &[u8]) -> io::Result<()> {

@@ -2,11 +2,13 @@
 
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::pin::pin;
 use std::time::Duration;
 
 use tchannel_router::Router;
 use tchannel_rs::BoxError;
 
+use crate::output::announce;
 use crate::signals::Signals;
 
 /// Forward calls to the peers of their service, in place of Hyperbahn
@@ -45,12 +47,12 @@ pub async fn run(options: Options) -> Result<(), BoxError> {
     let router =
         Router::start(tchannel_router::Options { listen, config, admin, etcd, etcd_prefix })
             .await?;
-    writeln!(io::stdout(), "listening on {}", router.address)?;
-    if let Some(address) = &router.admin_address {
-        writeln!(io::stdout(), "admin on {address}")?;
-    }
+    let admin = router.admin_address.as_ref().map(|address| format!("admin on {address}\n"));
+    let mut announcement =
+        pin!(announce(format!("listening on {}\n{}", router.address, admin.unwrap_or_default())));
     loop {
         tokio::select! {
+            error = &mut announcement => return Err(error.into()),
             () = hangup.next() => router.reload(),
             () = stop.next() => break,
         }
