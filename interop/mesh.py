@@ -5,6 +5,7 @@ import base64
 import contextlib
 import json
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -66,6 +67,14 @@ class Router(Server):
         options = ["--config", self.file, "--admin", ":0", *arguments]
         super().__init__([TCHANNEL, "router", *options], env)
         self.admin = self.line().removeprefix("admin on ")
+
+    def reload(self, config):
+        """Replaces the file, and waits until the router has applied it."""
+        reloads = self.log().count("routes.toml again")
+        self.file.with_suffix(".new").write_text(config)
+        self.file.with_suffix(".new").replace(self.file)
+        self.process.send_signal(signal.SIGHUP)
+        eventually(lambda: self.log().count("routes.toml again") > reloads)
 
     def get(self, path):
         with open_url(f"http://{self.admin}{path}", timeout=PATIENCE) as response:

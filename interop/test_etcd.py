@@ -114,3 +114,45 @@ def test_etcd_with_mutual_tls(tmp_path):
         )
         backend = stack.enter_context(echo("--advertise", first.address))
         eventually(lambda: second.peers("echo") == [backend.address])
+
+
+LOOPBACK = "advertise.networks = ['127.0.0.0/8']"
+ELSEWHERE = "advertise.networks = ['192.0.2.0/24']"
+
+
+def test_a_new_policy_removes_only_what_this_router_took(etcd, routers):
+    kitex = '{"network": "tcp", "address": "127.0.0.1:1", "weight": 10, "tags": null}'
+    etcd.post("put", key=f"{PREFIX}/echo/127.0.0.1:1", value=kitex)
+    with (
+        echo("--advertise", routers[0].address) as own,
+        echo("--advertise", routers[1].address) as other,
+    ):
+        eventually(lambda: all(len(router.peers("echo")) == 3 for router in routers))
+        routers[0].reload(LOOPBACK)
+        assert own.address in routers[0].peers("echo")
+        routers[0].reload(ELSEWHERE)
+        left = [other.address, "ttheader://127.0.0.1:1"]
+        eventually(lambda: routers[0].peers("echo") == left == routers[1].peers("echo"))
+        assert set(etcd.entries()) == {
+            f"{PREFIX}/echo/{at}" for at in (other.address, "127.0.0.1:1")
+        }
+
+
+def test_a_new_policy_holds_while_etcd_is_down(etcd, routers):
+    with echo("--advertise", routers[0].address) as backend:
+        eventually(lambda: routers[1].peers("echo") == [backend.address])
+        etcd.stop()
+        eventually(lambda: "tchannel_router_etcd_up 0\n" in routers[0].get("/metrics"))
+        routers[0].reload(ELSEWHERE)
+        assert routers[0].peers("echo") == []
+        etcd.start()
+        eventually(lambda: routers[1].peers("echo") == [])
+        assert etcd.entries() == {} and routers[0].peers("echo") == []
+
+
+def test_lines_about_bad_entries_are_limited(etcd, tmp_path):
+    for number in range(80):
+        etcd.post("put", key=f"{PREFIX}/peer/{number}", value="{")
+    with Router(tmp_path, "", "--etcd", etcd.url) as router:
+        eventually(lambda: "30 more lines about the registry were dropped" in router.log())
+        assert router.log().count(f"ignored {PREFIX}/peer/") == 50

@@ -20,6 +20,8 @@ const DEFAULT_ADVERTISEMENT_TTL: Duration = Duration::from_secs(300);
 pub struct Config {
     pub startup: StartupConfig,
     pub routes: Routes,
+    /// The file holds nothing but white space, not even a comment.
+    pub is_empty: bool,
 }
 
 /// The settings that take effect only when the router starts.
@@ -54,6 +56,12 @@ pub struct AdvertisePolicy {
     pub networks: Option<Networks>,
     pub certificates: Option<Vec<String>>,
     pub ttl: Duration,
+}
+
+impl AdvertisePolicy {
+    pub fn has_same_lists(&self, other: &Self) -> bool {
+        self.networks == other.networks && self.certificates == other.certificates
+    }
 }
 
 impl Default for AdvertisePolicy {
@@ -176,6 +184,9 @@ impl Config {
                 "this is not UTF-8; save the file as UTF-8",
             )
         })?;
+        if content.trim().is_empty() {
+            return Ok(Self { is_empty: true, ..Self::default() });
+        }
         toml::from_str(&content)
             .map_err(|why| ConfigError(why.span().unwrap_or_default(), why.message().into()))
             .and_then(|file| Self::validate(file, path.parent().unwrap_or(Path::new(""))))
@@ -220,6 +231,7 @@ impl Config {
         Ok(Self {
             startup: StartupConfig { client_tls, etcd_tls, server_tls, options },
             routes: Routes { services, default_service, rate_limit, advertise },
+            is_empty: false,
         })
     }
 }

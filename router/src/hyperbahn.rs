@@ -1,22 +1,23 @@
-//! The `hyperbahn` service, which the router serves itself: advertise, unadvertise and discover,
-//! with the checks on who may advertise.
+//! The `hyperbahn` service, which the router serves itself: advertise, unadvertise and discover.
 
 use std::net::{IpAddr, SocketAddrV4};
+use std::sync::Arc;
 
-use tchannel_core::{Address, Error, ErrorCode, Origin, Peer, hyperbahn};
+use tchannel_core::text::printable;
+use tchannel_core::{Error, ErrorCode, Peer, hyperbahn};
 use tchannel_rs::{BoxError, Channel, Request, Response, internal};
 
-use crate::config::AdvertisePolicy;
-use crate::registry::Instance;
+use crate::admission::{Advertiser, advertised_address};
+use crate::log_limit;
 use crate::table::SharedTable;
 
-/// Registers the service's handlers. `tls` is true if the router dials its peers with TLS.
-pub fn register(channel: &Channel, table: &SharedTable, tls: bool) -> Result<(), BoxError> {
+/// Registers the service's handlers.
+pub fn register(channel: &Channel, table: &SharedTable) -> Result<(), BoxError> {
     let [json, thrift] =
         ["json", "thrift"].map(|scheme| channel.scheme(scheme).for_service(hyperbahn::SERVICE));
     for (endpoint, present) in [(hyperbahn::ADVERTISE, true), (hyperbahn::UNADVERTISE, false)] {
         let table = table.clone();
-        json.register(endpoint, move |request| advertise(table.clone(), request, present, tls))?;
+        json.register(endpoint, move |request| advertise(table.clone(), request, present))?;
     }
     let engine = channel.clone();
     Ok(thrift.register(hyperbahn::DISCOVER, move |request| discover(engine.clone(), request))?)
@@ -35,81 +36,37 @@ async fn advertise(
     table: SharedTable,
     request: Request,
     present: bool,
-    tls: bool,
 ) -> Result<Response<&'static str>, BoxError> {
     let (origin, certificate) =
         internal::origin(&request.context).await.ok_or("the caller has gone")?;
-    let mut table = table.lock();
+    let (advertiser, mut table) = (Arc::new(Advertiser { origin, certificate }), table.lock());
     let checked = hyperbahn::read_advertisement(&request.body).and_then(|services| {
         let (policy, mut instances) = (&table.routes.advertise, Vec::new());
-        let address = advertised_address(&origin, policy)?;
+        let address = advertised_address(&advertiser.origin, policy)?;
         for service in services {
             check_service_name(&service)?;
-            let tls_name =
-                certified_name(&service, certificate.as_deref(), policy)?.filter(|_| tls);
+            let instance = advertiser.admit(&service, policy, table.dials_tls)?;
             let key = (service, address.to_string());
             if !table.registry.has_room_for(&key) {
                 return Err(ErrorCode::Busy.with("the router's registry is full"));
             }
-            instances.push((
-                key,
-                Instance { address: address.clone(), tchannel: true, weight: None, tls_name },
-            ));
+            instances.push((key, instance));
         }
         Ok(instances)
     });
-    let instances = checked
-        .inspect_err(|why| log::warn!("refused an advertisement from {}: {why}", origin.socket));
-    for (key, instance) in instances.map_err(tchannel_rs::Error::from)? {
-        table.set_instance(key, present.then_some(instance));
+    if let Err(why) = &checked
+        && log_limit::admit()
+    {
+        let socket = &advertiser.origin.socket;
+        log::warn!("refused an advertisement from {socket}: {}", printable(&why.to_string()));
+    }
+    for (key, instance) in checked.map_err(tchannel_rs::Error::from)? {
+        match present {
+            true => table.add_instance(key, instance, Arc::clone(&advertiser)),
+            false => table.remove_instance(key),
+        }
     }
     Ok(Response::new(r#"{"connectionCount":1}"#))
-}
-
-/// The address to register for an advertiser. Because the router will dial this address, it must be
-/// the advertiser's own IP address or lie in the policy's networks.
-fn advertised_address(
-    Origin { socket, listens_on, .. }: &Origin,
-    policy: &AdvertisePolicy,
-) -> Result<Address, Error> {
-    let listed = |address| policy.networks.as_ref().map(|networks| networks.contains(address));
-    match listens_on {
-        _ if listed(socket) == Some(false) => Err(bad_request(format_args!(
-            "{} may not advertise: it is in none of the networks",
-            socket.host
-        ))),
-        None => Err(bad_request("the advertiser's handshake names no port that it listens on")),
-        Some(claimed) if claimed.ip().is_some_and(|ip| ip.is_unspecified()) => {
-            Ok(Address { port: claimed.port, ..socket.clone() })
-        }
-        Some(claimed) if claimed.host == socket.host || listed(claimed) == Some(true) => {
-            Ok(claimed.clone())
-        }
-        Some(claimed) => Err(bad_request(format_args!(
-            "{} cannot advertise {claimed}, which is in none of the router's networks",
-            socket.host
-        ))),
-    }
-}
-
-/// Checks that the client certificate may advertise `service`. Returns the matching DNS name, which
-/// the router verifies when it dials the instance.
-fn certified_name(
-    service: &str,
-    certificate: Option<&[u8]>,
-    policy: &AdvertisePolicy,
-) -> Result<Option<String>, Error> {
-    let Some(patterns) = &policy.certificates else { return Ok(None) };
-    let certificate =
-        certificate.ok_or_else(|| bad_request("advertising needs a client certificate"))?;
-    let mut names = patterns.iter().map(|pattern| pattern.replace("{service}", service));
-    match names.find(|name| name == "*" || tchannel_tls::has_name(certificate, name)) {
-        // An IP address need not be stored: TLS verifies the dialed address by default.
-        Some(name) => Ok(Some(name).filter(|name| name != "*" && name.parse::<IpAddr>().is_err())),
-        None => Err(bad_request(format_args!(
-            "the client certificate has no name that may advertise {service:?}"
-        ))),
-    }
 }
 
 async fn discover(channel: Channel, request: Request) -> Result<Response, BoxError> {
@@ -130,6 +87,6 @@ async fn discover(channel: Channel, request: Request) -> Result<Response, BoxErr
     }
 }
 
-fn bad_request(why: impl std::fmt::Display) -> Error {
+pub fn bad_request(why: impl std::fmt::Display) -> Error {
     ErrorCode::BadRequest.with(why)
 }

@@ -2,17 +2,19 @@
 //! engine where services are.
 //!
 //! Routes come from a TOML file (`config`, `reload`), from advertisements (`hyperbahn`) and from
-//! `etcd`. The last two fill the `registry`. `table` merges the file with the registry and
-//! publishes the result to the engine.
+//! `etcd`. The last two fill the `registry`, and `admission` decides who may advertise. `table`
+//! merges the file with the registry and publishes the result to the engine.
 //!
 //! This crate is internal to this repository and has no stable API.
 
 #![forbid(unsafe_code)]
 
 mod admin;
+mod admission;
 mod config;
 mod etcd;
 mod hyperbahn;
+mod log_limit;
 mod registry;
 mod reload;
 mod table;
@@ -61,7 +63,7 @@ pub struct Router {
 
 /// Validates a configuration file without starting a router. Returns the routes, one on each line.
 pub fn check(path: &std::path::Path) -> Result<String, BoxError> {
-    let Config { startup, routes } = Config::load(path)?;
+    let Config { startup, routes, .. } = Config::load(path)?;
     startup.builder().build().map_err(|why| why.to_string())?;
     if startup.etcd_tls != Default::default() {
         startup.etcd_tls.client().map_err(|why| format!("etcd_tls: {why}"))?;
@@ -75,11 +77,12 @@ pub fn check(path: &std::path::Path) -> Result<String, BoxError> {
 impl Router {
     /// Starts a router on the current tokio runtime.
     pub async fn start(options: Options) -> Result<Self, BoxError> {
-        let Config { startup, routes } =
+        let Config { startup, routes, is_empty } =
             options.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
         let channel = startup.builder().build().map_err(|why| why.to_string())?;
-        let (table, mut tasks) = (SharedTable::new(channel.clone(), routes), JoinSet::new());
-        hyperbahn::register(&channel, &table, startup.client_tls.is_some())?;
+        let table = SharedTable::new(channel.clone(), routes, startup.client_tls.is_some());
+        let mut tasks = JoinSet::new();
+        hyperbahn::register(&channel, &table)?;
         if !options.etcd.is_empty() {
             let etcd = etcd::Mirror::new(
                 &options.etcd,
@@ -94,11 +97,12 @@ impl Router {
             loop {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
                 swept.lock().sweep();
+                log_limit::sweep();
             }
         });
         let watcher = options
             .config
-            .map(|path| ConfigWatcher::start(path, startup, table.clone(), &mut tasks));
+            .map(|path| ConfigWatcher::start(path, startup, is_empty, table.clone(), &mut tasks));
         let mut admin_address = None;
         if let Some(address) = &options.admin {
             admin_address =
@@ -113,12 +117,13 @@ impl Router {
         self.watcher.iter().for_each(ConfigWatcher::reload);
     }
 
-    /// Declines new calls and waits for running ones. `timeout` defaults to the option
-    /// `drain_timeout`.
+    /// Turns unready, serves on for `shutdown_delay`, and then declines new calls and waits for
+    /// running ones for `drain_timeout`. A `timeout` bounds both stages together.
     pub async fn drain(&self, timeout: Option<Duration>) {
         self.table.lock().draining = true;
         drop(internal::with_engine(&self.channel, move |engine, now| engine.close(now, timeout)));
         self.channel.close().await;
         etcd::flush(&self.table).await;
+        log_limit::close_window();
     }
 }

@@ -2,9 +2,12 @@
 //! changes.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Instant;
 
 use tchannel_core::{Address, Name};
+
+use crate::admission::Advertiser;
 
 /// Bounds the registry's memory, since advertisers can invent any number of names and ports.
 const MAX_INSTANCES: usize = 100_000;
@@ -43,12 +46,22 @@ pub struct PendingChange {
     pub etcd_revision: Option<i64>,
 }
 
+/// The last advertisement of an instance that this router took, kept to check it against a new policy.
+#[derive(Debug)]
+pub struct Advertisement {
+    pub advertiser: Arc<Advertiser>,
+    pub instance: Instance,
+    pub expires: Instant,
+}
+
 #[derive(Debug, Default)]
 pub struct Registry {
     /// The instances in etcd, each with the id of its lease.
     pub stored: BTreeMap<InstanceKey, (Instance, i64)>,
     /// These take precedence over `stored`.
     pub pending: BTreeMap<InstanceKey, PendingChange>,
+    /// Each lasts as long as its instance is in `stored` or `pending`.
+    pub advertisements: BTreeMap<InstanceKey, Advertisement>,
     /// The latest etcd revision that `stored` reflects.
     pub revision: i64,
 }
@@ -58,6 +71,13 @@ impl Registry {
         match self.pending.get(key) {
             Some(change) => change.instance.as_ref(),
             None => self.stored.get(key).map(|(instance, _)| instance),
+        }
+    }
+
+    /// Forgets the advertisement of an instance that has left the registry.
+    pub fn forget_if_gone(&mut self, key: &InstanceKey) {
+        if self.get(key).is_none() {
+            self.advertisements.remove(key);
         }
     }
 

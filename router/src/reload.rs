@@ -16,14 +16,16 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 pub struct ConfigWatcher(Arc<Notify>);
 
 impl ConfigWatcher {
+    /// `is_empty` tells whether the router started with an empty file.
     pub fn start(
         path: PathBuf,
         startup: StartupConfig,
+        is_empty: bool,
         table: SharedTable,
         tasks: &mut JoinSet<()>,
     ) -> Self {
         let reload_requested = Arc::new(Notify::new());
-        tasks.spawn(watch(path, startup, table, Arc::clone(&reload_requested)));
+        tasks.spawn(watch(path, startup, is_empty, table, Arc::clone(&reload_requested)));
         Self(reload_requested)
     }
 
@@ -35,6 +37,7 @@ impl ConfigWatcher {
 async fn watch(
     path: PathBuf,
     startup: StartupConfig,
+    mut always_empty: bool,
     table: SharedTable,
     reload_requested: Arc<Notify>,
 ) {
@@ -50,10 +53,20 @@ async fn watch(
         }
         let first = std::mem::replace(&mut applied, seen.clone()).is_none();
         let config = content.and_then(|content| Config::parse(&path, &content));
+        // `generate > router.toml` empties the file until the generator writes. That must not drop the
+        // routes and lift the advertise policy, unless there have never been any.
+        let config = config.and_then(|config| match config.is_empty && !always_empty {
+            true => Err(format!(
+                "{} is empty (to clear the configuration, write `version = 1`)",
+                path.display()
+            )),
+            false => Ok(config),
+        });
         let mut table = table.lock();
         table.config_is_valid = config.is_ok();
         match config {
             Ok(config) => {
+                always_empty = config.is_empty;
                 table.set_routes(config.routes);
                 if config.startup != startup {
                     log::warn!("changes to [options] and to TLS take effect at the next start");

@@ -5,18 +5,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use tchannel_core::text::printable;
 use tchannel_core::{Name, RelayPolicy};
 use tchannel_rs::{Channel, internal};
 use tokio::sync::Notify;
 
+use crate::admission::Advertiser;
 use crate::config::Routes;
-use crate::registry::{Instance, InstanceKey, PendingChange, Registry};
+use crate::log_limit;
+use crate::registry::{Advertisement, Instance, InstanceKey, PendingChange, Registry};
 
 /// Updates to a service with more peers than this wait for the next sweep.
 const BATCHING_THRESHOLD: usize = 64;
 /// A removal that has not reached etcd after this long is abandoned, because the instance may have
 /// advertised again through another router.
 const REMOVAL_TTL: Duration = Duration::from_secs(10);
+/// A removal by a new policy waits for etcd, however long etcd is down.
+const REVOCATION_TTL: Duration = Duration::from_secs(365 * 24 * 3600);
 
 #[derive(Clone)]
 pub struct SharedTable(Arc<Mutex<RouteTable>>);
@@ -30,6 +35,8 @@ pub struct RouteTable {
     pub etcd_is_up: Option<bool>,
     pub config_is_valid: bool,
     pub draining: bool,
+    /// Whether the router dials its peers with TLS.
+    pub dials_tls: bool,
     channel: Channel,
     /// Services that the next sweep must publish.
     deferred: BTreeSet<String>,
@@ -38,7 +45,7 @@ pub struct RouteTable {
 }
 
 impl SharedTable {
-    pub fn new(channel: Channel, routes: Routes) -> Self {
+    pub fn new(channel: Channel, routes: Routes, dials_tls: bool) -> Self {
         let mut table = RouteTable {
             routes: Routes::default(),
             registry: Registry::default(),
@@ -46,6 +53,7 @@ impl SharedTable {
             etcd_is_up: None,
             config_is_valid: true,
             draining: false,
+            dials_tls,
             channel,
             deferred: BTreeSet::new(),
             published: BTreeMap::new(),
@@ -65,25 +73,78 @@ impl RouteTable {
         drop(internal::with_engine(&self.channel, move |engine, _| {
             engine.set_default_service(default.as_deref())
         }));
-        self.routes = routes;
+        let old = std::mem::replace(&mut self.routes, routes);
+        if !old.advertise.has_same_lists(&self.routes.advertise) {
+            self.recheck_advertisements();
+        }
         self.publish_all();
     }
 
-    /// Adds or renews an instance. `None` removes the instance.
-    pub fn set_instance(&mut self, key: InstanceKey, instance: Option<Instance>) {
-        let differs = self.registry.get(&key) != instance.as_ref();
+    /// Treats each advertisement that this router took as the present policy would have, without
+    /// renewing it. The caller publishes the result.
+    fn recheck_advertisements(&mut self) {
+        for (key, mut taken) in std::mem::take(&mut self.registry.advertisements) {
+            // Another writer has replaced the entry in etcd.
+            if self.registry.get(&key) != Some(&taken.instance) {
+                continue;
+            }
+            match taken.advertiser.admit(&key.0, &self.routes.advertise, self.dials_tls) {
+                Ok(instance) => {
+                    // The certificate may now be admitted under another of its names.
+                    if instance != taken.instance {
+                        taken.instance = instance.clone();
+                        self.record_change(&key, Some(instance), taken.expires);
+                    }
+                    self.registry.advertisements.insert(key, taken);
+                }
+                Err(why) => {
+                    self.record_change(&key, None, Instant::now() + REVOCATION_TTL);
+                    if log_limit::admit() {
+                        let line = format!("removed {} from {:?}: {why}", key.1, key.0);
+                        log::warn!("{}", printable(&line));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Adds or renews an instance.
+    pub fn add_instance(
+        &mut self,
+        key: InstanceKey,
+        instance: Instance,
+        advertiser: Arc<Advertiser>,
+    ) {
+        let expires = Instant::now() + self.routes.advertise.ttl;
+        if self.record_change(&key, Some(instance.clone()), expires) {
+            self.publish(&key.0);
+        }
+        self.registry.advertisements.insert(key, Advertisement { advertiser, instance, expires });
+    }
+
+    pub fn remove_instance(&mut self, key: InstanceKey) {
+        if self.record_change(&key, None, Instant::now() + REMOVAL_TTL) {
+            self.publish(&key.0);
+        }
+    }
+
+    /// `None` removes the instance. Returns true if this changes the service's peers.
+    fn record_change(
+        &mut self,
+        key: &InstanceKey,
+        instance: Option<Instance>,
+        expires: Instant,
+    ) -> bool {
+        let differs = self.registry.get(key) != instance.as_ref();
         if instance.is_none() && self.etcd_is_up.is_none() {
-            self.registry.pending.remove(&key);
+            self.registry.pending.remove(key);
+            self.registry.forget_if_gone(key);
         } else {
-            let ttl = if instance.is_some() { self.routes.advertise.ttl } else { REMOVAL_TTL };
-            let change =
-                PendingChange { instance, expires: Instant::now() + ttl, etcd_revision: None };
+            let change = PendingChange { instance, expires, etcd_revision: None };
             self.registry.pending.insert(key.clone(), change);
             self.changed.notify_one();
         }
-        if differs {
-            self.publish(&key.0);
-        }
+        differs
     }
 
     /// Drops expired pending changes, and publishes the deferred services.
@@ -94,12 +155,14 @@ impl RouteTable {
     }
 
     pub fn drop_pending(&mut self, should_drop: impl Fn(&PendingChange) -> bool) {
-        let mut services = BTreeSet::new();
-        self.registry.pending.retain(|(service, _), change| {
+        let mut dropped = Vec::new();
+        self.registry.pending.retain(|key, change| {
             let over = should_drop(change);
-            services.extend(over.then(|| service.clone()));
+            dropped.extend(over.then(|| key.clone()));
             !over
         });
+        dropped.iter().for_each(|key| self.registry.forget_if_gone(key));
+        let services = BTreeSet::from_iter(dropped.into_iter().map(|(service, _)| service));
         services.iter().for_each(|service| self.publish(service));
     }
 
@@ -141,9 +204,11 @@ impl RouteTable {
         };
         drop(internal::with_engine(&self.channel, move |engine, now| {
             engine.set_relay_policy(&service, policy);
-            engine
-                .set_peers(now, Some(&service), &peers)
-                .unwrap_or_else(|why| log::error!("{why}"));
+            if let Err(why) = engine.set_peers(now, Some(&service), &peers)
+                && log_limit::admit()
+            {
+                log::error!("{why}");
+            }
         }));
     }
 }

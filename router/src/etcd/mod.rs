@@ -24,6 +24,7 @@ use self::messages::{
     KeyRange, KeyValue, LeaseRequest, LeaseResponse, PutRequest, RangeResponse, WatchRequest,
     WatchResponse, WriteResponse,
 };
+use crate::log_limit;
 use crate::registry::{InstanceKey, PendingChange};
 use crate::table::{RouteTable, SharedTable};
 
@@ -108,6 +109,8 @@ impl Mirror {
         entries.iter().for_each(|entry| _ = self.apply_entry(&mut table, entry));
         (table.registry.revision, table.etcd_is_up) = (header.revision, Some(true));
         table.drop_pending(|change| change.etcd_revision.is_some());
+        let advertised = Vec::from_iter(table.registry.advertisements.keys().cloned());
+        advertised.iter().for_each(|key| table.registry.forget_if_gone(key));
         table.publish_all();
         Ok(header.revision)
     }
@@ -140,10 +143,11 @@ impl Mirror {
         table.registry.stored.remove(&key);
         let named = crate::hyperbahn::check_service_name(service).map_err(|why| why.to_string());
         match named.and_then(|()| kitex::decode_instance(&entry.value)) {
-            Ok(instance) => _ = table.registry.stored.insert(key, (instance, entry.lease)),
-            Err(_) if entry.value.is_empty() => {}
+            Ok(instance) => _ = table.registry.stored.insert(key.clone(), (instance, entry.lease)),
+            Err(_) if entry.value.is_empty() || !log_limit::admit() => {}
             Err(why) => log::warn!("{}", printable(&format!("ignored {name} in etcd: {why}"))),
         }
+        table.registry.forget_if_gone(&key);
         Some(service.into())
     }
 
