@@ -61,7 +61,12 @@ impl Method {
         }
         let (schema, method) = methods.get(wanted).ok_or_else(|| {
             let known: Vec<_> = methods.keys().map(String::as_str).collect();
-            format!("there is no method {wanted:?}; the methods are: {}", known.join(", "))
+            match known.is_empty() {
+                true => format!("there is no method {wanted:?}; the IDL declares no method"),
+                false => {
+                    format!("there is no method {wanted:?}; the methods are: {}", known.join(", "))
+                }
+            }
         })?;
         Ok(Self {
             schema: Arc::clone(schema),
