@@ -138,16 +138,26 @@ def test_a_new_policy_removes_only_what_this_router_took(etcd, routers):
         }
 
 
-def test_a_new_policy_holds_while_etcd_is_down(etcd, routers):
-    with echo("--advertise", routers[0].address) as backend:
-        eventually(lambda: routers[1].peers("echo") == [backend.address])
-        etcd.stop()
-        eventually(lambda: "tchannel_router_etcd_up 0\n" in routers[0].get("/metrics"))
-        routers[0].reload(ELSEWHERE)
-        assert routers[0].peers("echo") == []
-        etcd.start()
-        eventually(lambda: routers[1].peers("echo") == [])
-        assert etcd.entries() == {} and routers[0].peers("echo") == []
+async def test_a_removal_by_a_new_policy_waits_for_etcd(etcd, routers):
+    router = routers[0]
+    with echo("--advertise", router.address) as backend:
+        async with TChannel("leaver") as leaver:
+            await leaver.advertise([routers[1].address])
+            await soon(lambda: routers[1].peers("echo") == [backend.address])
+            await soon(lambda: router.peers("leaver"))
+            etcd.stop()
+            await soon(lambda: "tchannel_router_etcd_up 0\n" in router.get("/metrics"))
+            router.reload(ELSEWHERE)
+            router.reload(LOOPBACK)
+            # A later, ordinary removal is given up, and its instance returns.
+            body = {"services": [{"serviceName": "leaver"}]}
+            await leaver.json("hyperbahn", "unad", body, hostport=router.address)
+            assert router.peers("leaver") == []
+            await soon(lambda: router.peers("leaver"))
+            assert router.peers("echo") == []
+            etcd.start()
+            await soon(lambda: routers[1].peers("echo") == [])
+            assert router.peers("echo") == []
 
 
 def test_lines_about_bad_entries_are_limited(etcd, tmp_path):
