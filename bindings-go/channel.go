@@ -3,9 +3,11 @@ package tchannel
 // A channel's state and its life cycle, from NewChannel to the end of the drain.
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"log/slog"
+	"math"
 	"net"
 	"slices"
 	"sync"
@@ -19,6 +21,8 @@ type Channel struct {
 	logger               *slog.Logger
 	done                 chan struct{}
 	clientTLS, serverTLS *tls.Config
+	handshakeTimeout     time.Duration
+	shutdownDelay        time.Duration
 	inbound              []func(Handler) Handler
 	outbound             []func(Caller) Caller
 	// caller is send, wrapped in the outbound middleware.
@@ -44,8 +48,8 @@ type Channel struct {
 	polledAt     time.Time     // when the current turn polled the engine
 	writable     []*connection // connections with output, from the last poll
 	finalStats   statsSnapshot // set once closed
-	closing      bool
-	drained      bool // the engine has reported the end of the drain
+	closing      bool          // the drain has begun, after any ShutdownDelay
+	drained      bool          // the engine has reported the end of the drain
 }
 
 type logLine struct {
@@ -63,21 +67,23 @@ func NewChannel(name string, options *Options) (*Channel, error) {
 		return nil, err
 	}
 	c := &Channel{
-		name:         name,
-		logger:       options.Logger,
-		done:         make(chan struct{}),
-		clientTLS:    options.ClientTLS.Clone(),
-		serverTLS:    options.ServerTLS,
-		inbound:      slices.Clone(options.InboundMiddleware),
-		outbound:     slices.Clone(options.OutboundMiddleware),
-		engine:       e,
-		handlers:     map[uint32]registration{},
-		calls:        map[uint64]chan outcome{},
-		requests:     map[uint64]*requestContext{},
-		streams:      map[uint64]*Stream{},
-		streamStates: map[uint64]*streamState{},
-		connections:  map[uint64]*connection{},
-		lookups:      lookups{},
+		name:             name,
+		logger:           options.Logger,
+		done:             make(chan struct{}),
+		clientTLS:        options.ClientTLS.Clone(),
+		serverTLS:        options.ServerTLS,
+		handshakeTimeout: cmp.Or(options.HandshakeTimeout, defaultHandshakeTimeout),
+		shutdownDelay:    options.ShutdownDelay,
+		inbound:          slices.Clone(options.InboundMiddleware),
+		outbound:         slices.Clone(options.OutboundMiddleware),
+		engine:           e,
+		handlers:         map[uint32]registration{},
+		calls:            map[uint64]chan outcome{},
+		requests:         map[uint64]*requestContext{},
+		streams:          map[uint64]*Stream{},
+		streamStates:     map[uint64]*streamState{},
+		connections:      map[uint64]*connection{},
+		lookups:          lookups{},
 	}
 	c.timer = time.AfterFunc(time.Hour, func() { c.withEngine(func(*engine) { c.timerState.fired() }) })
 	c.timer.Stop()
@@ -93,14 +99,25 @@ func (c *Channel) Name() string { return c.name }
 // Close stops listening, declines new calls, and waits for running ones for up to DrainTimeout.
 // Then it calls [FlushTraces]. The error is always nil. Since Close waits for handlers, a handler
 // must close its own channel from a new goroutine.
+//
+// With a ShutdownDelay, a channel that listens first turns unready and serves for that long.
 func (c *Channel) Close() error { return c.Shutdown(context.Background()) }
 
 // Shutdown is [Channel.Close], except that when ctx ends it cancels whatever still runs, and then
-// returns the context's error.
+// returns the context's error. The ShutdownDelay takes at most half of the time until the context's
+// deadline.
 func (c *Channel) Shutdown(ctx context.Context) error {
 	c.startClosing()
+	deadline, hasDeadline := ctx.Deadline()
+	// The engine needs the deadline only to fit the delay into it.
+	shortened := hasDeadline && c.shutdownDelay > 0 && c.withEngine(func(e *engine) {
+		e.close(int32(min(max(millis(time.Until(deadline)), 0), math.MaxInt32)))
+	})
 	select {
 	case <-c.done:
+		if shortened && !time.Now().Before(deadline) {
+			return context.DeadlineExceeded // The engine's timer fired before the context's.
+		}
 		FlushTraces()
 		return nil
 	case <-ctx.Done():
@@ -110,15 +127,20 @@ func (c *Channel) Shutdown(ctx context.Context) error {
 	}
 }
 
-// startClosing begins the drain, and stops listening.
+// startClosing begins the ShutdownDelay, or without one the drain.
 func (c *Channel) startClosing() {
-	var listener net.Listener
 	c.withEngine(func(e *engine) {
-		c.closing, listener = true, c.listener
 		e.close(noTimeout)
+		if c.shutdownDelay == 0 {
+			c.onStopListening()
+		}
 	})
-	if listener != nil {
-		listener.Close()
+}
+
+func (c *Channel) onStopListening() {
+	c.closing = true
+	if c.listener != nil {
+		c.listener.Close()
 	}
 }
 
@@ -135,6 +157,16 @@ func (c *Channel) log(line logLine, attributes ...any) {
 		logger = slog.Default()
 	}
 	logger.Log(context.Background(), line.level, line.text, append(attributes, "channel", c.name)...)
+}
+
+// logLimited logs a line that a peer can cause, within the engine's rate limit. A closed channel
+// has no peers, and needs no limit.
+func (c *Channel) logLimited(line logLine, attributes ...any) {
+	admitted := true
+	c.withEngine(func(e *engine) { admitted = e.admitLogLine(line.level) })
+	if admitted {
+		c.log(line, attributes...)
+	}
 }
 
 func (c *Channel) onLog(level slog.Level, text string) { c.logs = append(c.logs, logLine{level, text}) }

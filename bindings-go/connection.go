@@ -8,7 +8,9 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
+	"log/slog"
 	"net"
 	"strconv"
 	"sync"
@@ -83,7 +85,33 @@ func (c *connection) dial(address, serverName string) {
 	}
 }
 
+// handshake completes the TLS handshake of an accepted socket, within HandshakeTimeout. To the
+// engine such a peer has sent nothing yet, and would get all of FirstByteTimeout.
+func (c *connection) handshake(socket net.Conn) error {
+	secured, ok := socket.(*tls.Conn)
+	if !ok {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(c.ctx, c.channel.handshakeTimeout)
+	defer cancel()
+	err := secured.HandshakeContext(ctx)
+	if errors.Is(err, context.DeadlineExceeded) {
+		err = errors.New("no handshake within handshake_timeout")
+	}
+	// A TCP health check connects and hangs up, which deserves no warning.
+	hungUp := errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)
+	if err != nil && !hungUp && c.ctx.Err() == nil {
+		line := fmt.Sprintf("cannot accept: TLS with %s failed: %v", socket.RemoteAddr(), err)
+		c.channel.logLimited(logLine{slog.LevelWarn, printable(line)})
+	}
+	return err
+}
+
 func (c *connection) read(socket net.Conn) {
+	if err := c.handshake(socket); err != nil {
+		c.closed(err)
+		return
+	}
 	buffer := make([]byte, minReadBuffer)
 	for shortReads := 0; ; {
 		n, err := socket.Read(buffer)

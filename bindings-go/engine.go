@@ -16,6 +16,7 @@ import "C"
 
 import (
 	"fmt"
+	"log/slog"
 	"math"
 	"runtime"
 	"strings"
@@ -256,6 +257,17 @@ func (e *engine) found(id uint64, answer []byte, failure error) {
 		text = cText(failure.Error())
 	}
 	C.tchannel_engine_found(e.c, C.uint64_t(id), pointer(answer), C.size_t(len(answer)), text)
+}
+
+// admitLogLine counts a warning or an error against the rate limit, and returns whether to log it.
+func (e *engine) admitLogLine(level slog.Level) bool {
+	var engineLevel C.tchannel_log_level_t = C.TCHANNEL_LOG_WARN
+	if level >= slog.LevelError {
+		engineLevel = C.TCHANNEL_LOG_ERROR
+	}
+	var admitted C.bool
+	C.tchannel_engine_admit_log_line(e.c, engineLevel, &admitted)
+	return bool(admitted)
 }
 
 func (e *engine) close(timeout int32) { C.tchannel_engine_close(e.c, C.int32_t(timeout)) }

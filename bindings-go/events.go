@@ -32,6 +32,7 @@ type eventHandler interface {
 	onEnd(id uint64)
 	onWritable(id uint64)
 	onLog(level slog.Level, line string)
+	onStopListening()
 	onClosed()
 }
 
@@ -101,6 +102,8 @@ func deliver(handler eventHandler, event *C.tchannel_event_t, m *C.go_message_t)
 		handler.onWritable(id)
 	case C.TCHANNEL_EVENT_LOG:
 		handler.onLog(levels[event.level], text)
+	case C.TCHANNEL_EVENT_STOP_LISTENING:
+		handler.onStopListening()
 	case C.TCHANNEL_EVENT_CLOSED:
 		handler.onClosed()
 	}

@@ -126,7 +126,7 @@ func (c *Channel) serve(ctx *requestContext, handler Handler, request *Request) 
 	defer func() {
 		if value := recover(); value != nil {
 			err = fmt.Errorf("panic: %v", value)
-			c.log(logLine{slog.LevelError, "a handler panicked"}, "stack", string(debug.Stack()))
+			c.logLimited(logLine{slog.LevelError, "a handler panicked"}, "stack", string(debug.Stack()))
 		}
 		c.answer(ctx, response, err)
 		ctx.cancel()

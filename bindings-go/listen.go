@@ -58,12 +58,12 @@ func (c *Channel) accept(listener net.Listener) {
 		if errors.Is(err, net.ErrClosed) {
 			return
 		} else if err != nil {
-			c.log(logLine{slog.LevelWarn, "cannot accept: " + err.Error()})
+			c.logLimited(logLine{slog.LevelWarn, "cannot accept: " + err.Error()})
 			time.Sleep(acceptBackoff)
 			continue
 		}
 		if c.serverTLS != nil {
-			socket = tls.Server(socket, c.serverTLS) // The engine's HandshakeTimeout covers this too.
+			socket = tls.Server(socket, c.serverTLS) // The connection's reader does the handshake.
 		}
 		var id uint64
 		c.withEngine(func(e *engine) {

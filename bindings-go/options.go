@@ -71,6 +71,9 @@ type Options struct {
 	MaxUnsentBytes int
 	// MaxUnreadBytes of streams may wait for their readers on one connection. Default: 1 MiB.
 	MaxUnreadBytes int
+	// MaxConnections limits accepted connections. Past it, the idle one that has been silent longest
+	// is closed, or else the new one. Default: no limit.
+	MaxConnections int
 	// MaxPoolConnections limits the pooled connections to one peer, each of which carries one call
 	// at a time. Default: 256.
 	MaxPoolConnections int
@@ -90,11 +93,17 @@ type Options struct {
 	CallTimeout time.Duration
 	// HandshakeTimeout is for dialing and the handshake together. Default: 5 s.
 	HandshakeTimeout time.Duration
+	// FirstByteTimeout is how long an accepted connection may send nothing. Default:
+	// HandshakeTimeout if that is set, and otherwise 10 min.
+	FirstByteTimeout time.Duration
 	// KeepaliveInterval is the silence after which a peer is pinged. A negative one turns keepalive
 	// off. Default: 30 s.
 	KeepaliveInterval time.Duration
 	// KeepaliveTimeout is the further silence after which the peer counts as dead. Default: 30 s.
 	KeepaliveTimeout time.Duration
+	// ShutdownDelay is how long a closing channel goes on listening and serving, after it has left
+	// its routers and turned unready. Default: none.
+	ShutdownDelay time.Duration
 	// DrainTimeout is how long closing waits for running calls. Default: 30 s.
 	DrainTimeout time.Duration
 	// StallTimeout is how long a stream's reader may hold up a connection that other calls use.
@@ -118,6 +127,9 @@ type Options struct {
 	AdvertiseInterval time.Duration
 }
 
+// defaultHandshakeTimeout is the engine's default, for the TLS handshakes that it does not see.
+const defaultHandshakeTimeout = 5 * time.Second
+
 // numbers returns the numeric options that are set, by the engine's names.
 func (o *Options) numbers() map[string]int64 {
 	numbers := map[string]int64{
@@ -127,6 +139,9 @@ func (o *Options) numbers() map[string]int64 {
 		"max_inbound_calls":           int64(o.MaxInboundCalls),
 		"max_unsent_bytes":            int64(o.MaxUnsentBytes),
 		"max_unread_bytes":            int64(o.MaxUnreadBytes),
+		"max_connections":             int64(o.MaxConnections),
+		"first_byte_timeout":          millis(o.FirstByteTimeout),
+		"shutdown_delay":              millis(o.ShutdownDelay),
 		"max_pool_connections":        int64(o.MaxPoolConnections),
 		"stall_timeout":               millis(o.StallTimeout),
 		"pool_idle_timeout":           millis(o.PoolIdleTimeout),

@@ -78,16 +78,31 @@ export interface ChannelOptions {
   maxUnreadBytes?: number;
   /** Pooled connections to one peer, which carry one call at a time. Default: 256. */
   maxPoolConnections?: number;
+  /**
+   * Accepted connections. Past the limit, the idle one that has been silent longest is closed, or
+   * else the new one. Default: no limit.
+   */
+  maxConnections?: number;
   /** How deeply the values in a Thrift body may nest, up to 256. Default: 64. */
   maxThriftDepth?: number;
   /** The timeout of a call that has none and is made outside a handler. Default: 30 s. */
   callTimeout?: number;
   /** The time limit of dialing and the handshake together. Default: 5 s. */
   handshakeTimeout?: number;
+  /**
+   * How long an accepted connection may send nothing. Default: `handshakeTimeout` if that is given,
+   * and otherwise 10 min.
+   */
+  firstByteTimeout?: number;
   /** Silence after which a peer is pinged; 0 turns keepalive off. Default: 30 s. */
   keepaliveInterval?: number;
   /** Further silence after which the peer counts as dead. Default: 30 s. */
   keepaliveTimeout?: number;
+  /**
+   * How long a closing channel goes on listening and serving, after it has left its routers and
+   * turned unready. Default: 0.
+   */
+  shutdownDelay?: number;
   /** How long closing waits for running calls. Default: 30 s. */
   drainTimeout?: number;
   /** How long a stream's reader may hold up a connection that other calls use. Default: 30 s. */
@@ -473,9 +488,11 @@ export class Channel {
   /** The figures of `stats` in Prometheus's text format. */
   metrics(): string;
   /**
-   * Stops listening, declines new calls, and waits for running ones. What still runs after
-   * `timeout`, by default `drainTimeout`, is cancelled. In one of the channel's own handlers,
-   * `close` starts the drain and resolves without waiting.
+   * Stops listening, declines new calls, and waits for running ones. With a `shutdownDelay`, a
+   * channel that listens first turns unready and serves for that long, or for half of `timeout` if
+   * that is less. What still runs after `timeout`, by default the delay plus `drainTimeout`, is
+   * cancelled. In one of the channel's own handlers, `close` starts the drain and resolves without
+   * waiting.
    */
   close(options?: { timeout?: number }): Promise<void>;
   [Symbol.asyncDispose](): Promise<void>;

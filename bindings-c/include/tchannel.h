@@ -331,8 +331,9 @@ void tchannel_config_free(tchannel_config_t *config);
 
 // Sets a limit or a time: "max_message_bytes", "max_connection_buffer_bytes",
 // "max_channel_buffer_bytes", "max_inbound_calls", "max_unsent_bytes", "max_unread_bytes",
-// "max_pool_connections", "call_timeout", "handshake_timeout", "keepalive_interval",
-// "keepalive_timeout", "drain_timeout", "stall_timeout", "pool_idle_timeout", "retry_limit",
+// "max_connections", "max_pool_connections", "call_timeout", "handshake_timeout",
+// "first_byte_timeout", "keepalive_interval", "keepalive_timeout", "shutdown_delay",
+// "drain_timeout", "stall_timeout", "pool_idle_timeout", "retry_limit",
 // "retry_budget_percent", "attempt_timeout", "backup_delay", "circuit_min_calls", "circuit_cooldown",
 // "peer_file_interval", "dns_interval", "advertise_interval" or "max_metric_series".
 tchannel_status_t tchannel_config_set_number(tchannel_config_t *config,
@@ -549,11 +550,13 @@ tchannel_status_t tchannel_channel_new(const tchannel_config_t *config,
 // callbacks may still run afterwards.
 void tchannel_channel_free(tchannel_channel_t *channel);
 
-// Stops listening, declines new calls, and waits for running ones for up to "drain_timeout". When
-// called from a callback it only starts the drain, and does not wait.
+// Stops listening, declines new calls, and waits for running ones for up to "drain_timeout". With a
+// "shutdown_delay", the channel first turns unready and serves for that long. When called from a
+// callback it only starts the drain, and does not wait.
 tchannel_status_t tchannel_channel_close(const tchannel_channel_t *channel);
 
-// As `tchannel_channel_close`, but cancels what still runs after `timeout`.
+// As `tchannel_channel_close`, but cancels what still runs after `timeout`. The
+// "shutdown_delay" takes at most half of that time.
 tchannel_status_t tchannel_channel_close_within(const tchannel_channel_t *channel,
                                                 uint32_t timeout);
 
@@ -767,9 +770,17 @@ tchannel_status_t tchannel_engine_handler_failed(tchannel_engine_t *engine,
                                                  uint64_t id,
                                                  const char *cause);
 
-// Starts the drain. Stop listening, and keep driving the engine until `TCHANNEL_EVENT_CLOSED`.
-// What still runs after `timeout` is cancelled; a negative `timeout` means "drain_timeout".
-// Closing again can only shorten the time.
+// Counts a log line of the program's own against the engine's rate limit, and sets `admitted` to
+// whether to log it. Use it for lines that a peer can cause at will. The engine later logs how
+// many lines were dropped.
+tchannel_status_t tchannel_engine_admit_log_line(tchannel_engine_t *engine,
+                                                 tchannel_log_level_t level,
+                                                 bool *admitted);
+
+// Starts the drain. Stop listening: at once, or with a "shutdown_delay" at
+// `TCHANNEL_EVENT_STOP_LISTENING`. Keep driving the engine until `TCHANNEL_EVENT_CLOSED`. What
+// still runs after `timeout` is cancelled; a negative `timeout` means "shutdown_delay" plus
+// "drain_timeout". Closing again can only shorten the time.
 tchannel_status_t tchannel_engine_close(tchannel_engine_t *engine, int32_t timeout);
 
 // As `tchannel_engine_register`, but `TCHANNEL_EVENT_REQUEST` comes as soon as the headers are

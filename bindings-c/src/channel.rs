@@ -66,8 +66,9 @@ pub unsafe extern "C" fn tchannel_channel_free(channel: *mut tchannel_channel_t)
     free(channel);
 }
 
-/// Stops listening, declines new calls, and waits for running ones for up to "drain_timeout". When
-/// called from a callback it only starts the drain, and does not wait.
+/// Stops listening, declines new calls, and waits for running ones for up to "drain_timeout". With a
+/// "shutdown_delay", the channel first turns unready and serves for that long. When called from a
+/// callback it only starts the drain, and does not wait.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_channel_close(
     channel: *const tchannel_channel_t,
@@ -75,7 +76,8 @@ pub unsafe extern "C" fn tchannel_channel_close(
     close(channel, None)
 }
 
-/// As `tchannel_channel_close`, but cancels what still runs after `timeout`.
+/// As `tchannel_channel_close`, but cancels what still runs after `timeout`. The
+/// "shutdown_delay" takes at most half of that time.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_channel_close_within(
     channel: *const tchannel_channel_t,

@@ -98,8 +98,9 @@ pub unsafe extern "C" fn tchannel_config_free(config: *mut tchannel_config_t) {
 
 /// Sets a limit or a time: "max_message_bytes", "max_connection_buffer_bytes",
 /// "max_channel_buffer_bytes", "max_inbound_calls", "max_unsent_bytes", "max_unread_bytes",
-/// "max_pool_connections", "call_timeout", "handshake_timeout", "keepalive_interval",
-/// "keepalive_timeout", "drain_timeout", "stall_timeout", "pool_idle_timeout", "retry_limit",
+/// "max_connections", "max_pool_connections", "call_timeout", "handshake_timeout",
+/// "first_byte_timeout", "keepalive_interval", "keepalive_timeout", "shutdown_delay",
+/// "drain_timeout", "stall_timeout", "pool_idle_timeout", "retry_limit",
 /// "retry_budget_percent", "attempt_timeout", "backup_delay", "circuit_min_calls", "circuit_cooldown",
 /// "peer_file_interval", "dns_interval", "advertise_interval" or "max_metric_series".
 #[unsafe(no_mangle)]

@@ -7,10 +7,13 @@ use std::time::{Duration, Instant};
 
 use bytes::Buf;
 use tchannel_core::driver::check_listen;
-use tchannel_core::{Address, CallId, Channel, ConnectionId, RequestId, socket_address};
+use tchannel_core::{Address, CallId, Channel, ConnectionId, Level, RequestId, socket_address};
 
 use crate::call::tchannel_call_t;
-use crate::config::tchannel_config_t;
+use crate::config::{
+    TCHANNEL_LOG_DEBUG, TCHANNEL_LOG_ERROR, TCHANNEL_LOG_WARN, tchannel_config_t,
+    tchannel_log_level_t,
+};
 use crate::event::{OwnedEvent, TCHANNEL_EVENT_WRITE, tchannel_event_t};
 use crate::pointers::{
     copy_bytes, deref, deref_mut, free, new_handle, optional_utf8, out_param, tchannel_bytes_t,
@@ -379,9 +382,32 @@ pub unsafe extern "C" fn tchannel_engine_handler_failed(
     })
 }
 
-/// Starts the drain. Stop listening, and keep driving the engine until `TCHANNEL_EVENT_CLOSED`.
-/// What still runs after `timeout` is cancelled; a negative `timeout` means "drain_timeout".
-/// Closing again can only shorten the time.
+/// Counts a log line of the program's own against the engine's rate limit, and sets `admitted` to
+/// whether to log it. Use it for lines that a peer can cause at will. The engine later logs how
+/// many lines were dropped.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_admit_log_line(
+    engine: *mut tchannel_engine_t,
+    level: tchannel_log_level_t,
+    admitted: *mut bool,
+) -> tchannel_status_t {
+    with_engine(engine, |channel, now| {
+        let admitted = out_param(admitted, "admitted")?;
+        let level = match level {
+            TCHANNEL_LOG_DEBUG => Level::Debug,
+            TCHANNEL_LOG_WARN => Level::Warn,
+            TCHANNEL_LOG_ERROR => Level::Error,
+            _ => return Err(Failure::invalid(format_args!("{level} is no log level"))),
+        };
+        *admitted = channel.admit_log_line(now, level);
+        Ok(())
+    })
+}
+
+/// Starts the drain. Stop listening: at once, or with a "shutdown_delay" at
+/// `TCHANNEL_EVENT_STOP_LISTENING`. Keep driving the engine until `TCHANNEL_EVENT_CLOSED`. What
+/// still runs after `timeout` is cancelled; a negative `timeout` means "shutdown_delay" plus
+/// "drain_timeout". Closing again can only shorten the time.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_engine_close(
     engine: *mut tchannel_engine_t,

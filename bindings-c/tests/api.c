@@ -394,6 +394,55 @@ static void a_draining_engine_refuses_to_listen(void) {
   tchannel_config_free(config);
 }
 
+static size_t count_events(tchannel_engine_t *engine, tchannel_event_kind_t kind) {
+  const tchannel_event_t *const *events;
+  size_t count, found = 0;
+  int32_t timeout;
+  do {
+    OK(tchannel_engine_poll(engine, &events, &count, &timeout));
+    for (size_t i = 0; i < count; i++) found += events[i]->kind == kind;
+  } while (count > 0);
+  return found;
+}
+
+static void an_engine_says_when_its_delay_is_over_and_limits_log_lines(void) {
+  tchannel_config_t *config;
+  tchannel_engine_t *engine;
+  OK(tchannel_config_new("svc", &config));
+  OK(tchannel_config_set_number(config, "shutdown_delay", 3600000));
+  OK(tchannel_engine_new(config, &engine));
+  bool admitted = true;
+  int lines = 0;
+  for (; admitted && lines < 1000; lines += admitted)
+    OK(tchannel_engine_admit_log_line(engine, TCHANNEL_LOG_WARN, &admitted));
+  CHECK(lines == 50);
+  FAILS(tchannel_engine_admit_log_line(engine, 2, &admitted), TCHANNEL_INVALID_ARGUMENT, "log level");
+
+  OK(tchannel_engine_listening(engine, "127.0.0.1:4040"));
+  OK(tchannel_engine_close(engine, -1));
+  CHECK(count_events(engine, TCHANNEL_EVENT_STOP_LISTENING) == 0);
+  OK(tchannel_engine_close(engine, 0));
+  CHECK(count_events(engine, TCHANNEL_EVENT_STOP_LISTENING) == 1);
+  tchannel_engine_free(engine);
+  tchannel_config_free(config);
+}
+
+static void free_closes_the_listener_despite_the_delay(void) {
+  tchannel_config_t *config;
+  tchannel_channel_t *channel;
+  char address[64];
+  OK(tchannel_config_new("svc", &config));
+  OK(tchannel_config_set_number(config, "shutdown_delay", 3600000));
+  OK(tchannel_channel_new(config, &channel));
+  OK(tchannel_channel_listen(channel, ""));
+  snprintf(address, sizeof address, "%s", tchannel_channel_host_port(channel));
+  tchannel_channel_free(channel);
+  OK(tchannel_channel_new(config, &channel));
+  FAILS(tchannel_channel_ping(channel, address, 30000), TCHANNEL_NETWORK, "cannot connect");
+  tchannel_channel_free(channel);
+  tchannel_config_free(config);
+}
+
 static tchannel_status_t answer_borrowed(const tchannel_request_t *borrowed, void **state, void *runs) {
   (void)state;
   tchannel_request_t *request = (tchannel_request_t *)borrowed;
@@ -530,6 +579,8 @@ int main(void) {
   two_engines_talk_without_sockets();
   a_draining_channel_refuses_to_listen();
   a_draining_engine_refuses_to_listen();
+  an_engine_says_when_its_delay_is_over_and_limits_log_lines();
+  free_closes_the_listener_despite_the_delay();
   what_a_channel_lends_cannot_be_answered_or_freed();
   what_an_engine_lends_cannot_be_answered_or_freed();
   free_does_not_wait_for_a_peer_file_that_hangs();

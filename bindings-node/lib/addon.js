@@ -31,6 +31,8 @@
  *   taken(stream: number, length: number): void,
  *   fail(request: number, code: string, message: string): void,
  *   handlerFailed(request: number, service: string, endpoint: string, cause: string): string,
+ *   admitLogLine(isError: boolean): boolean,
+ *   hasShutdownDelay(): boolean,
  *   close(timeout?: number): void,
  *   pollEvents(): number,
  *   wantsWrite(): boolean,

@@ -82,7 +82,7 @@ class Channel {
     const server = this.#driver.network.createServer(
       this.#driver.engine.handshakeTimeout(),
       (socket) => this.#driver.accept(socket),
-      (line) => this.#driver.log("warn", addon.printable(line)),
+      (line) => this.#driver.logLimited("warn", () => addon.printable(line)),
     );
     this.#server = server;
     try {
@@ -96,7 +96,10 @@ class Channel {
       server.close();
       throw error;
     }
-    server.on("error", (error) => this.#driver.log("warn", `cannot accept: ${error.message}`));
+    server.on("error", (error) =>
+      this.#driver.logLimited("warn", () => `cannot accept: ${error.message}`),
+    );
+    this.#driver.stopListening = () => void server.close();
     const bound = /** @type {import("node:net").AddressInfo} */ (server.address());
     return (this.#hostPort = this.#driver.engine.handleListening(`${bound.address}:${bound.port}`));
   }
@@ -180,7 +183,6 @@ class Channel {
   /** @param {{ timeout?: number }} [options] */
   async close({ timeout } = {}) {
     const closed = callAddon(() => this.#driver.close(timeout));
-    if (this.#hostPort) this.#server?.close();
     const request = currentRequest.getStore();
     // The drain waits for running handlers, so a handler that waited for the drain would deadlock.
     if (request?.driver === this.#driver && request.running) return;

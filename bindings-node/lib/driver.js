@@ -29,6 +29,8 @@ class Driver {
   calls = new Map();
   /** @type {Map<number, import("./stream-state.js").StreamState>} */
   streams = new Map();
+  /** Closes the channel's listener, once it has one. */
+  stopListening = () => {};
   /** @type {Map<number, Connection>} */
   #connections = new Map();
   /** @type {Connection[]} Connections whose sockets can take more output. */
@@ -49,6 +51,7 @@ class Driver {
   #onClosed = () => {};
   /** @type {Promise<void> | undefined} Set once closing has begun. */
   #closed;
+  #drained = false;
 
   /**
    * @param {import("./addon.js").Engine} engine
@@ -81,15 +84,27 @@ class Driver {
   /** @param {number} [timeout] */
   close(timeout) {
     this.commands.submit().close(timeout);
+    if (!this.engine.hasShutdownDelay()) this.stopListening();
     this.scheduleFlush();
     return (this.#closed ??= new Promise((resolve) => (this.#onClosed = resolve)));
+  }
+
+  /**
+   * Logs a line that a peer can cause, within the engine's rate limit.
+   * @param {"warn" | "error"} level
+   * @param {() => string} makeLine
+   */
+  logLimited(level, makeLine) {
+    if (this.engine.admitLogLine(level === "error")) this.#log(level, makeLine());
+    // The engine may have set a timer, to report the lines that it dropped.
+    this.scheduleFlush();
   }
 
   /**
    * @param {"debug" | "warn" | "error"} level
    * @param {string} line
    */
-  log(level, line) {
+  #log(level, line) {
     // Deferred, so that a logger that throws cannot interrupt a batch of events.
     process.nextTick(() => this.#logger[level]?.(line));
   }
@@ -143,7 +158,7 @@ class Driver {
     }
     // The timer keeps the process alive for pending calls. A stream has no deadline and may have no
     // timer, so it needs `#keepAlive`.
-    if (this.calls.size > 0 || this.#closed) this.#timer?.ref();
+    if (this.calls.size > 0 || (this.#closed && !this.#drained)) this.#timer?.ref();
     else this.#timer?.unref();
     if (this.streams.size > 0) {
       this.#keepAlive ??= setInterval(() => {}, MAX_TIMER_DELAY);
@@ -201,8 +216,11 @@ class Driver {
         this.#connections.get(id)?.socket.destroy();
         return this.#connections.delete(id);
       case EventKind.LOG:
-        return this.log(LOG_LEVELS[code], record.text(0));
+        return this.#log(LOG_LEVELS[code], record.text(0));
+      case EventKind.STOP_LISTENING:
+        return this.stopListening();
       case EventKind.CLOSED:
+        this.#drained = true;
         clearTimeout(this.#timer);
         this.#lookups.abandon();
         return this.#onClosed();

@@ -19,6 +19,7 @@ const EventKind = /** @type {const} */ ({
   WRITABLE: 14,
   LOOKUP: 15,
   PARKED_CHUNK: 16,
+  STOP_LISTENING: 17,
 });
 
 /**

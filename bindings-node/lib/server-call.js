@@ -139,7 +139,7 @@ class ServerCall {
       const line = driver.commands
         .submit()
         .handlerFailed(record.id, service, endpoint, describeThrown(error));
-      driver.log("error", [line, ...stackFrames(error)].join("\n"));
+      driver.logLimited("error", () => [line, ...stackFrames(error)].join("\n"));
     }
     this.#finish();
   }

@@ -11,8 +11,8 @@ use napi::bindgen_prelude::BufferSlice;
 use napi_derive::napi;
 use tchannel_core::driver::{ListenRefusal, TimerState, check_listen};
 use tchannel_core::{
-    Address, Args, CallId, Channel, Config, ConnectionId, Error, ErrorCode, LookupId, Payload,
-    RequestId, StreamId, socket_address,
+    Address, Args, CallId, Channel, Config, ConnectionId, Error, ErrorCode, Level, LookupId,
+    Payload, RequestId, StreamId, socket_address,
 };
 
 use crate::command_batch;
@@ -293,6 +293,18 @@ impl Engine {
         let error = Error::handler_failed(&service, &endpoint, cause);
         self.channel.fail(Instant::now(), RequestId(request as u64), error.clone());
         error.to_string()
+    }
+
+    /// Counts an error or a warning against the rate limit, and returns whether to log it.
+    #[napi(catch_unwind)]
+    pub fn admit_log_line(&mut self, is_error: bool) -> bool {
+        let level = if is_error { Level::Error } else { Level::Warn };
+        self.channel.admit_log_line(Instant::now(), level)
+    }
+
+    #[napi(catch_unwind)]
+    pub fn has_shutdown_delay(&self) -> bool {
+        !self.channel.config().shutdown_delay.is_zero()
     }
 
     #[napi(catch_unwind)]

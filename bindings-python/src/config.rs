@@ -51,6 +51,11 @@ impl Config {
     }
 
     #[getter]
+    fn shutdown_delay(&self) -> f64 {
+        self.0.shutdown_delay.as_secs_f64()
+    }
+
+    #[getter]
     fn handshake_timeout(&self) -> f64 {
         self.0.handshake_timeout.as_secs_f64()
     }

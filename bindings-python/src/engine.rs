@@ -9,8 +9,8 @@ use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyBytes, PyString, PyTuple};
 use tchannel_core::driver::{RoutingOption, TimerState};
 use tchannel_core::{
-    Args, Call, CallId, Channel, ConnectionId, Error, ErrorCode, LookupId, Name, Response, Scheme,
-    StreamId, count_from, socket_address,
+    Args, Call, CallId, Channel, ConnectionId, Error, ErrorCode, Level, LookupId, Name, Response,
+    Scheme, StreamId, count_from, socket_address,
 };
 
 use crate::config::Config;
@@ -278,6 +278,12 @@ impl Engine {
         request.mark_answered();
         self.channel.fail(Instant::now(), request.inner.id, error.clone());
         error.to_string()
+    }
+
+    /// Counts an error or a warning against the rate limit, and returns whether to log it.
+    fn admit_log_line(&mut self, is_error: bool) -> bool {
+        let level = if is_error { Level::Error } else { Level::Warn };
+        self.channel.admit_log_line(Instant::now(), level)
     }
 
     fn close(&mut self, timeout: Option<f64>) -> PyResult<()> {

@@ -178,6 +178,21 @@ static tchannel_status_t set_options(tchannel_config_t *config) {
   return TCHANNEL_OK;
 }
 
+typedef struct {
+  pthread_t thread;
+  tchannel_channel_t *channel;
+  // Negative for the default.
+  long timeout;
+} closer_t;
+
+static void *close_channel(void *argument) {
+  const closer_t *closer = argument;
+  if (closer->timeout < 0) tchannel_channel_close(closer->channel);
+  else tchannel_channel_close_within(closer->channel, (uint32_t)closer->timeout);
+  puts("event closed");
+  return NULL;
+}
+
 int main(void) {
   tchannel_config_t *config;
   tchannel_channel_t *channel;
@@ -211,12 +226,20 @@ int main(void) {
   printf("listening on %s\n", tchannel_channel_host_port(channel));
 
   char *line = NULL, *words[9];
+  closer_t closers[4];
+  size_t closing = 0;
   for (size_t capacity = 0; getline(&line, &capacity, stdin) > 0;) {
     for (int i = 0; i < 9; i++) words[i] = strtok(i ? NULL : line, " \n");
     if (strcmp(words[0], "call") == 0) {
       (strcmp(words[2], "thrift") ? call : call_thrift)(channel, words);
     } else if (strcmp(words[0], "fleet") == 0) {
       fleet(channel, words);
+    } else if (strcmp(words[0], "close") == 0) {
+      if (closing == sizeof closers / sizeof *closers) abort();
+      closer_t *closer = &closers[closing++];
+      *closer = (closer_t){.channel = channel, .timeout = *words[1] == '-' ? -1 : atol(words[1])};
+      pthread_create(&closer->thread, NULL, close_channel, closer);
+      puts("ok x x");
     } else if (strcmp(words[0], "http") == 0) {
       fetch(channel, words);
     } else if (strcmp(words[0], "ping") != 0) {
@@ -227,6 +250,8 @@ int main(void) {
     }
   }
   free(line);
+  if (closing) tchannel_channel_close_within(channel, 0);
+  while (closing) pthread_join(closers[--closing].thread, NULL);
   tchannel_channel_free(channel);
   tchannel_idl_free(idl);
   return 0;

@@ -171,6 +171,11 @@ const commands = {
       return ok("", `${error.code} ${error.message} ${error.extra.k}`).replace("ok", "failed");
     }
   },
+  async close(timeout) {
+    const options = timeout === "-" ? {} : { timeout: +timeout };
+    channel.close(options).then(() => console.log("event closed"));
+    return "ok x x";
+  },
   ping: (peer) => channel.ping({ peer }).then(() => "ok x x"),
 };
 

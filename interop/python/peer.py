@@ -188,7 +188,20 @@ async def ping(peer):
     return "ok x x"
 
 
+CLOSING = []
+
+
+async def close(timeout):
+    async def drain():
+        await channel.close(None if timeout == "-" else int(timeout) / 1000)
+        print("event closed", flush=True)
+
+    CLOSING.append(asyncio.create_task(drain()))
+    return "ok x x"
+
+
 COMMANDS = {
+    "close": close,
     "call": call,
     "ping": ping,
     "stream": stream,

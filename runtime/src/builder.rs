@@ -104,6 +104,12 @@ impl Builder {
         self
     }
 
+    /// The time for dialing and the handshake together. Default: 5 s.
+    pub fn handshake_timeout(mut self, value: Duration) -> Self {
+        (self.config.handshake_timeout, self.config.has_handshake_timeout) = (value, true);
+        self
+    }
+
     setters! {
         /// Tells peers which process this is. Default: the program's name and process id.
         process_name: &str;
@@ -125,16 +131,23 @@ impl Builder {
         max_unsent_bytes: usize;
         /// Streamed bytes that may wait for their readers on one connection. Default: 1 MiB.
         max_unread_bytes: usize;
+        /// Accepted connections. Past the limit, the idle one that has been silent longest is
+        /// closed, or else the new one. Default: no limit.
+        max_connections: usize;
         /// Pooled connections to one peer, each of which carries one call at a time. Default: 256.
         max_pool_connections: usize;
         /// The timeout of a call that has neither its own nor a parent. Default: 30 s.
         call_timeout: Duration;
-        /// The time for dialing and the handshake together. Default: 5 s.
-        handshake_timeout: Duration;
+        /// How long an accepted connection may send nothing. Default: `handshake_timeout` if that
+        /// is set, and otherwise 10 min.
+        first_byte_timeout: Duration;
         /// Silence after which a peer is pinged; zero turns keepalive off. Default: 30 s.
         keepalive_interval: Duration;
         /// Further silence after which the peer counts as dead. Default: 30 s.
         keepalive_timeout: Duration;
+        /// How long a closing channel goes on listening and serving, after it has left its routers
+        /// and turned unready. Default: zero.
+        shutdown_delay: Duration;
         /// How long closing waits for running calls. Default: 30 s.
         drain_timeout: Duration;
         /// How long a stream's reader may hold up a connection that other calls use. Default: 30 s.

@@ -33,6 +33,7 @@ struct Inner {
 
 impl Drop for Inner {
     fn drop(&mut self) {
+        self.commands.send(Command::StopListening);
         self.commands.send(Command::Close(None));
     }
 }
@@ -148,12 +149,14 @@ impl Channel {
     }
 
     /// Stops listening, declines new calls, and waits for running ones for up to `drain_timeout`.
+    /// With a `shutdown_delay`, the channel first turns unready and serves for that long.
     pub async fn close(&self) {
         self.start_closing(None);
         self.closed().await;
     }
 
-    /// As [`Self::close`], but cancels what still runs after `timeout`.
+    /// As [`Self::close`], but cancels what still runs after `timeout`. The `shutdown_delay` takes
+    /// at most half of that time.
     pub async fn close_within(&self, timeout: Duration) {
         self.start_closing(Some(timeout));
         self.closed().await;

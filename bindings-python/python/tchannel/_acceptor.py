@@ -10,7 +10,6 @@ import asyncio
 import socket
 from collections.abc import Awaitable, Callable
 
-from ._log import log
 from ._native import accept_backoff
 from ._network import describe_error, format_hostport
 
@@ -18,15 +17,19 @@ MAX_ACCEPTS_PER_TURN = 100
 
 
 class Acceptor:
-    """Owns `listener`, and passes each new socket to `adopt`, which does any TLS handshake."""
+    """Owns `listener`, and passes each new socket to `adopt`, which does any TLS handshake.
+
+    `warn` gets a log line for each failure.
+    """
 
     def __init__(
         self,
         loop: asyncio.AbstractEventLoop,
         listener: socket.socket,
         adopt: Callable[[socket.socket], Awaitable[object]],
+        warn: Callable[[str], None],
     ) -> None:
-        self._loop, self._listener, self._adopt = loop, listener, adopt
+        self._loop, self._listener, self._adopt, self._warn = loop, listener, adopt, warn
         self._handshakes: dict[asyncio.Task[None], socket.socket] = {}
         self._backoff: asyncio.TimerHandle | None = None
         listener.setblocking(False)
@@ -49,7 +52,7 @@ class Acceptor:
                 accepted, remote = self._listener.accept()
             except OSError as error:
                 if (pause := accept_backoff(error.errno or 0)) is not None:
-                    log.warning("cannot accept: %s", describe_error(error))
+                    self._warn(f"cannot accept: {describe_error(error)}")
                     self._loop.remove_reader(self._listener.fileno())
                     self._backoff = self._loop.call_later(pause, self._resume)
                 return
@@ -63,7 +66,7 @@ class Acceptor:
         except ConnectionResetError:
             pass  # A TCP health check connects and hangs up, which deserves no warning.
         except OSError as error:
-            log.warning("cannot accept %s: %s", remote, describe_error(error))
+            self._warn(f"cannot accept {remote}: {describe_error(error)}")
 
     def _on_handshake_done(self, task: asyncio.Task[None]) -> None:
         accepted = self._handshakes.pop(task)

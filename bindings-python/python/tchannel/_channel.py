@@ -29,6 +29,7 @@ from ._native import Config, Tracer, check_peers, check_route, listen_address, l
 from ._network import TlsContexts, bind, format_hostport
 from ._options import Options
 from ._server_call import Handler
+from ._sigterm import drain_on_sigterm
 from .request import Request
 from .response import Response
 from .stats import EndpointStats
@@ -208,17 +209,32 @@ class TChannel:
             self._driver.loop.call_soon_threadsafe(self._driver.serve, self._listener)
 
     async def serve_forever(self) -> None:
-        """Listens until the channel is closed. If cancelled, as by Ctrl-C, it drains."""
+        """Listens until the channel is closed. If cancelled, as by Ctrl-C, it drains.
+
+        SIGTERM closes the channel, and a second SIGTERM cancels what still runs. Either way this
+        returns normally. SIGTERM is left alone if the program handles or ignores it, and off the
+        main thread.
+        """
         if not self._closed:
             self.listen()
-        async with self:
-            await self._running_driver().closed.wait()
+        driver = self._running_driver()
+
+        def start_closing(timeout: float | None) -> None:
+            driver.keep_task(driver.loop.create_task(self.close(timeout)))
+
+        # SIGTERM is handled from the end of an ASGI application's startup to that of its shutdown.
+        with contextlib.ExitStack() as stack:
+            async with self:
+                stack.enter_context(drain_on_sigterm(driver.loop, start_closing))
+                await driver.closed.wait()
 
     async def close(self, timeout: float | None = None) -> None:
         """Stops listening, declines new calls, and waits for running ones.
 
-        What still runs after `timeout`, by default `drain_timeout`, is cancelled. In one of the
-        channel's own handlers, `close` starts the drain and returns without waiting.
+        With a `shutdown_delay`, a channel that listens first turns unready and serves for that
+        long, or for half of `timeout` if that is less. What still runs after `timeout`, by default
+        the delay plus `drain_timeout`, is cancelled. In one of the channel's own handlers, `close`
+        starts the drain and returns without waiting.
         """
         driver = self._running_driver()
         driver.close(timeout)
@@ -229,9 +245,9 @@ class TChannel:
         request = CURRENT_REQUEST.get()
         # The drain waits for running handlers, so a handler that waited for it would deadlock.
         if not (request and request.driver is driver and request.inbound.running):
-            deadline = time.monotonic() + (
-                self._config.drain_timeout if timeout is None else timeout
-            )
+            if timeout is None:
+                timeout = self._config.shutdown_delay + self._config.drain_timeout
+            deadline = time.monotonic() + timeout
             await driver.closed.wait()
             for adapter in self._asgi_adapters:
                 await adapter.stop(deadline)

@@ -50,6 +50,7 @@ class Driver:
         self.closed = asyncio.Event()
         self._tls = tls
         self._handshake_timeout = config.handshake_timeout
+        self._shutdown_delay = config.shutdown_delay
         self._lookups = Lookups(loop, self._answer_lookup)
         self._handlers: dict[int, Handler] = {}
         self._dials: dict[int, asyncio.Task[None]] = {}
@@ -92,7 +93,14 @@ class Driver:
         self.engine.handle_listening(format_hostport(listener.getsockname()))
         self._handlers_context = copy_context()
         if not self._closing:
-            self._acceptor = Acceptor(self.loop, listener.dup(), self._adopt)
+            self._acceptor = Acceptor(self.loop, listener.dup(), self._adopt, self._warn)
+
+    def _warn(self, line: str) -> None:
+        """Logs a warning that a peer can cause, within the engine's rate limit."""
+        if self.engine.admit_log_line(is_error=False):
+            log.warning("%s", line)
+        # The engine may have set a timer, to report the lines that it dropped.
+        self.schedule_flush()
 
     async def _adopt(self, accepted: socket.socket) -> None:
         await self.loop.connect_accepted_socket(
@@ -104,7 +112,9 @@ class Driver:
 
     def close(self, timeout: float | None) -> None:
         self.engine.close(timeout)
-        self._stop_serving()
+        self._closing = True
+        if not self._shutdown_delay:
+            self._stop_serving()
         self.schedule_flush()
 
     def _stop_serving(self) -> None:
@@ -275,6 +285,9 @@ class Driver:
 
     def _on_log(self, level: int, line: str) -> None:
         log.log(level, "%s", line)
+
+    def _on_stop_listening(self) -> None:
+        self._stop_serving()
 
     def _on_closed(self) -> None:
         if self._timer is not None:

@@ -21,12 +21,21 @@ class Options(TypedDict, total=False):
     max_inbound_calls: int
     max_unsent_bytes: int
     max_unread_bytes: int
+    #: Accepted connections. Past the limit, the idle one that has been silent longest is closed,
+    #: or else the new one. By default there is no limit.
+    max_connections: int
     max_pool_connections: int
     max_thrift_depth: int
     call_timeout: float
     handshake_timeout: float
+    #: How long an accepted connection may send nothing: by default `handshake_timeout` if that is
+    #: given, and otherwise ten minutes.
+    first_byte_timeout: float
     keepalive_interval: float
     keepalive_timeout: float
+    #: How long a closing channel goes on listening and serving, after it has left its routers and
+    #: turned unready. By default 0.
+    shutdown_delay: float
     drain_timeout: float
     stall_timeout: float
     pool_idle_timeout: float

@@ -34,7 +34,8 @@ class TChannel:
     The schemes, `call`, `ping`, `discover`, `stats` and `metrics` take the same arguments as on
     `tchannel.TChannel`. Each starts at once and returns a future, and cancelling the future cancels
     the call. The connections live on a daemon thread, which starts with the first call, and again
-    in a forked child.
+    in a forked child. It never listens, so the options of a server, such as `shutdown_delay`, have
+    no effect, and it leaves SIGTERM alone.
     """
 
     def __init__(

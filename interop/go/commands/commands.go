@@ -49,6 +49,8 @@ func Hang(ctx context.Context) error {
 type Peer struct {
 	Call func(context.Context, Call) Result
 	Ping func(context.Context, string) Result
+	// Close returns once the channel has closed.
+	Close func(context.Context) error
 	// Stream sends the load with Upload, and reads the response with Download.
 	Stream func(ctx context.Context, timeout time.Duration, peer, endpoint string, load Load) Result
 	Items  func(ctx context.Context, peer string, count int) Result
@@ -142,6 +144,16 @@ func (p Peer) Run(address string) {
 			ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 			result = p.Ping(ctx, words[1])
 			cancel()
+		} else if words[0] == "close" {
+			go func() {
+				ctx, cancel := context.Background(), func() {}
+				if words[1] != "-" {
+					ctx, cancel = context.WithTimeout(ctx, millis(words[1]))
+				}
+				defer cancel()
+				p.Close(ctx)
+				fmt.Println("event closed")
+			}()
 		} else if words[0] == "stream" {
 			load := Load{Must(strconv.Atoi(words[4])), millis(words[5])}
 			result = p.Stream(context.Background(), millis(words[3]), words[1], words[2], load)

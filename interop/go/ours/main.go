@@ -200,5 +200,5 @@ func main() {
 	items := func(ctx context.Context, peer string, count int) commands.Result {
 		return sendItems(ctx, channel, peer, count)
 	}
-	commands.Peer{Call: call, Ping: ping, Stream: stream, Items: items, HTTP: fetch, Fleet: fleet{channel}.run}.Run(commands.Must(channel.Listen("")))
+	commands.Peer{Call: call, Ping: ping, Close: channel.Shutdown, Stream: stream, Items: items, HTTP: fetch, Fleet: fleet{channel}.run}.Run(commands.Must(channel.Listen("")))
 }

@@ -67,6 +67,14 @@ fn serve(channel: &Channel) -> Result<(), Error> {
     Ok(())
 }
 
+async fn close(channel: Channel, timeout: Option<Duration>) {
+    match timeout {
+        Some(timeout) => channel.close_within(timeout).await,
+        None => channel.close().await,
+    }
+    println!("event closed");
+}
+
 async fn run(channel: &Channel, words: &[&str]) -> Result<Response, Error> {
     let millis = |word: &str| Duration::from_millis(word.parse().unwrap());
     let ["call", peer, scheme, service, endpoint, timeout, cancel_after, headers, body] = words
@@ -75,6 +83,11 @@ async fn run(channel: &Channel, words: &[&str]) -> Result<Response, Error> {
             ["ping", peer] => channel.ping(peer, millis("5000")).await.map(|_| Response::default()),
             ["fleet", peer, method, timeout, text] => {
                 fleet::run(channel, peer, method, millis(timeout), text).await
+            }
+            ["close", timeout] => {
+                let timeout = (*timeout != "-").then(|| millis(timeout));
+                tokio::spawn(close(channel.clone(), timeout));
+                Ok(Response::default())
             }
             _ => streams::run(channel, words).await,
         };
@@ -131,6 +144,9 @@ fn channel() -> Result<Channel, BoxError> {
             "max_channel_buffer_bytes" => builder.max_channel_buffer_bytes(count),
             "max_unsent_bytes" => builder.max_unsent_bytes(count),
             "max_inbound_calls" => builder.max_inbound_calls(count),
+            "max_connections" => builder.max_connections(count),
+            "first_byte_timeout" => builder.first_byte_timeout(time),
+            "shutdown_delay" => builder.shutdown_delay(time),
             "handshake_timeout" => builder.handshake_timeout(time),
             "keepalive_interval" => builder.keepalive_interval(time),
             "keepalive_timeout" => builder.keepalive_timeout(time),

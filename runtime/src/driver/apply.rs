@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use tchannel_core::text::printable;
-use tchannel_core::{CallId, ConnectionId, Error};
+use tchannel_core::{CallId, ConnectionId, Error, Level};
 use tokio::task::{AbortHandle, JoinHandle};
 
 use super::socket::{Socket, Transport};
@@ -82,8 +82,11 @@ impl Driver {
                     self.network.clone().accept(listener, self.commands.clone()),
                 ));
             }
+            Command::StopListening => self.stop_listening(),
             Command::Close(timeout) => {
-                self.acceptor.iter().for_each(JoinHandle::abort);
+                if self.engine.config().shutdown_delay.is_zero() {
+                    self.stop_listening();
+                }
                 self.engine.close(now, timeout);
             }
             Command::Accepted(accepted) => {
@@ -94,6 +97,7 @@ impl Driver {
                         let id = self.engine.handle_accepted(now, local, remote);
                         self.add_socket(id, transport);
                     }
+                    Err(_) if !self.engine.admit_log_line(now, Level::Warn) => {}
                     Err(error) => (self.logger)(
                         log::Level::Warn,
                         &printable(&format!("cannot accept: {error}")),
@@ -133,6 +137,10 @@ impl Driver {
             }
             Err(error) => reply.send(Err(error)),
         }
+    }
+
+    pub(super) fn stop_listening(&self) {
+        self.acceptor.iter().for_each(JoinHandle::abort);
     }
 
     fn add_socket(&mut self, id: ConnectionId, transport: Transport) {

@@ -58,6 +58,8 @@ pub(crate) enum Command {
     Register(Route, Handler),
     PublishIdl(Option<Name>, Arc<tchannel_core::thrift::Schema>),
     Listen(TcpListener, SocketAddr),
+    /// Closes the listener without waiting for `shutdown_delay`.
+    StopListening,
     Close(Option<Duration>),
     /// Runs any other method of the engine.
     Run(Action<()>),

@@ -74,7 +74,7 @@ impl Driver {
                     self.dials.remove(&id).iter().for_each(AbortHandle::abort);
                 }
                 Event::Log(level, line) => (self.logger)(log_level(level), &line),
-                Event::StopListening => {}
+                Event::StopListening => self.stop_listening(),
                 Event::Closed => self.closed = true,
             }
         }
