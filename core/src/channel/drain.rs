@@ -60,20 +60,22 @@ impl Drain {
     ) -> Option<Instant> {
         let [delay_ends, limit] =
             schedule(&deps.cx.config, deps.cx.listening.is_some(), timeout).map(|time| now + time);
-        if self.stage == Stage::Open {
+        let is_first = self.stage == Stage::Open;
+        if is_first {
             client.withdraw_advertisements(deps, now);
             (self.stage, deps.cx.leaving) = (Stage::LameDuck, true);
-        } else if self.limit.due().is_none_or(|earlier| earlier <= limit) {
-            return None;
         }
-        deps.cx.timers.reset(&mut self.limit, Timer::Drain, Some(limit));
+        let is_earlier = is_first || self.limit.due().is_some_and(|set| limit < set);
+        if is_earlier {
+            deps.cx.timers.reset(&mut self.limit, Timer::Drain, Some(limit));
+        }
         if self.stage == Stage::LameDuck {
             match self.delay.due().map_or(delay_ends, |earlier| earlier.min(delay_ends)) {
                 ends if ends <= now => self.begin_draining(deps, client, now),
                 ends => deps.cx.timers.reset(&mut self.delay, Timer::ShutdownDelay, Some(ends)),
             }
         }
-        Some(limit)
+        is_earlier.then_some(limit)
     }
 
     pub fn begin_draining(&mut self, deps: &mut Deps, client: &mut Client, now: Instant) {

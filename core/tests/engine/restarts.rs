@@ -82,6 +82,15 @@ fn closing_again_or_within_a_time_shortens_the_delay() {
         }
         assert_eq!([stops_at - 1, 1].map(|time| stops_after(&mut script, time)), [0, 1]);
     }
+    // Half of the given time counts even if the whole of it does not.
+    let mut config = delayed();
+    config.drain_timeout = ms(1000);
+    let mut script = Script::server(config, "go");
+    script.node.channel.handle_listening(ADDRESSES[SERVER].parse().unwrap());
+    script.node.channel.close(script.now, None);
+    script.node.channel.close(script.now, Some(ms(8000)));
+    assert_eq!([3999, 1].map(|time| stops_after(&mut script, time)), [0, 1]);
+
     let mut script = listening_server();
     script.node.channel.close(script.now, None);
     script.node.channel.close(script.now, Some(ms(0)));
