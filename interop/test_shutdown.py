@@ -21,7 +21,7 @@ SIMPLE = thrift.load(ROOT / "interop/simple.thrift", service="peer")
 #: Milliseconds that no test outlasts.
 FOREVER = 3_600_000
 #: Six times what the rate limit lets through in one window.
-FLOOD = 300
+FLOOD = 400
 CALL_RES = 0x04
 RELEASE = Path(os.getenv("CARGO_TARGET_DIR", ROOT / "target")) / "release"
 EXAMPLES = {

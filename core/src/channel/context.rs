@@ -120,9 +120,10 @@ impl Context {
         self.work.push_back(Work::Log(level, printable(&line.to_string()).into_owned()));
     }
 
-    /// Counts a log line against the rate limit, and returns whether it may be logged.
-    pub fn admit_log_line(&mut self, now: Instant, level: Level) -> bool {
-        self.log_limit.admit(&mut self.timers, now, level)
+    /// Counts a log line against the rate limit, and returns whether it may be logged. `line` is
+    /// none for one of the driver's own.
+    pub fn admit_log_line(&mut self, now: Instant, level: Level, line: Option<&str>) -> bool {
+        self.log_limit.admit(&mut self.timers, now, level, line)
     }
 
     /// Logs how many lines the rate limit has dropped, if any.

@@ -40,7 +40,7 @@ impl Channel {
         let Some(work) = deps.cx.work.pop_front() else { return };
         match work {
             Work::Log(level, line) => {
-                if deps.cx.admit_log_line(now, level) {
+                if deps.cx.admit_log_line(now, level, Some(&line)) {
                     deps.cx.events.push_back(Event::Log(level, line));
                 }
             }

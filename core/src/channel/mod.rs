@@ -135,7 +135,7 @@ impl Channel {
     /// Counts a line that the driver itself would log, and that a peer can cause, against the
     /// channel's rate limit on log lines. Returns whether to log it.
     pub fn admit_log_line(&mut self, now: Instant, level: Level) -> bool {
-        self.deps.cx.admit_log_line(now, level)
+        self.deps.cx.admit_log_line(now, level, None)
     }
 
     // The driver's loop.

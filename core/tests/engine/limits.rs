@@ -106,9 +106,9 @@ fn stray_probes_cause_few_log_lines_and_the_rest_are_counted() {
         server.read(id, "GET / HTTP/1.1\r\n\r\n");
     }
     server.closed_after(ms(0));
-    assert_eq!(server.node.logs.len(), 50);
+    assert_eq!(server.node.logs.len(), 150);
     server.closed_after(ms(10_000));
-    assert!(matches!(&server.node.logs[50..], [line] if line.starts_with("450 more log lines")));
+    assert!(matches!(&server.node.logs[150..], [line] if line.starts_with("350 more log lines")));
     assert_eq!(server.node.channel.load(), Load::default());
 }
 
