@@ -62,7 +62,7 @@ help:
 	@echo 'make build    the command, libtchannel, and the Python and Node modules'
 	@echo 'make dist     the packages, in build/dist'
 	@echo 'make install  libtchannel, its header and its pkg-config and CMake files, under PREFIX'
-	@echo 'make header   regenerates tchannel.h'
+	@echo 'make header   regenerates tchannel.h, and the Go source that comes from the engine'
 	@echo 'make api      records additions to the public API'
 
 build: libtchannel python node
@@ -115,7 +115,7 @@ api: programs node_modules/.installed
 	UPDATE_API=1 $(VENV)/bin/pytest -q api
 
 header:
-	UPDATE_HEADER=1 cargo test -p tchannel-c --test header
+	UPDATE_HEADER=1 cargo test -p tchannel-c --test header --test go_policies
 
 $(VENV)/.installed: requirements-dev.txt
 	$(PYTHON) -m venv $(VENV)

@@ -42,7 +42,6 @@ type Channel struct {
 	connections  map[uint64]*connection
 	listener     net.Listener
 	timer        *time.Timer
-	timerState   timerState
 	lookups      lookups
 	logs         []logLine     // to be logged once mu is released
 	polledAt     time.Time     // when the current turn polled the engine
@@ -85,7 +84,7 @@ func NewChannel(name string, options *Options) (*Channel, error) {
 		connections:      map[uint64]*connection{},
 		lookups:          lookups{},
 	}
-	c.timer = time.AfterFunc(time.Hour, func() { c.withEngine(func(*engine) { c.timerState.fired() }) })
+	c.timer = time.AfterFunc(time.Hour, func() { c.withEngine(func(*engine) {}) })
 	c.timer.Stop()
 	c.backlog.wake = make(chan struct{}, 1)
 	go c.drainBacklog()

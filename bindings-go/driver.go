@@ -109,7 +109,8 @@ func (c *Channel) withEngine(action func(*engine)) bool {
 		e.free()
 		c.engine = nil
 		close(c.done)
-	} else if wait >= 0 && c.timerState.rearm(c.polledAt.Add(wait)) {
+	} else if wait >= 0 {
+		// Go's runtime moves a timer lazily, so this is cheap enough for every turn.
 		c.timer.Reset(wait)
 	}
 	logs := c.logs

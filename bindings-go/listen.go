@@ -28,8 +28,8 @@ func (c *Channel) Listen(address string) (string, error) {
 	}
 	err = c.closedError()
 	c.withEngine(func(e *engine) {
-		if c.listener != nil {
-			err = errorf(ErrBadRequest, "the channel listens already")
+		if refusal := checkListen(c.listener != nil); refusal != nil {
+			err = refusal
 		} else if e.listening(listener.Addr()) {
 			c.listener, err = listener, nil
 		}

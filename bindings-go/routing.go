@@ -2,6 +2,8 @@ package tchannel
 
 // A call's routing and retry options.
 
+import "maps"
+
 // RetryOn says when a call is retried on another peer. By default, only a call that surely did not
 // run is retried.
 type RetryOn string
@@ -34,4 +36,14 @@ type Routing struct {
 	// Backup makes the call a hedged request: it also goes to a second peer if the first has not
 	// answered after BackupDelay.
 	Backup bool
+}
+
+// addTo returns headers together with the transport headers that carry r. Those in headers win.
+func (r Routing) addTo(headers map[string]string) map[string]string {
+	if r == (Routing{}) {
+		return headers
+	}
+	all := r.headers()
+	maps.Copy(all, headers)
+	return all
 }

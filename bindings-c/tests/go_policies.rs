@@ -1,73 +1,102 @@
-//! The Go package repeats the driver policies for which libtchannel has no entry point. This test
-//! keeps a file of the engine's decisions up to date, and Go's `policy_test.go` holds the copies to it.
+//! Generates `bindings-go/policy_gen.go` from the engine's driver policies, and checks that the
+//! committed file is current. libtchannel has no entry point for these decisions, and each has few
+//! enough inputs to be written out whole.
 
+use std::fmt::Write;
 use std::path::Path;
-use std::time::{Duration, Instant};
 
-use serde_json::{Value, json};
 use tchannel_core::ErrorCode;
 use tchannel_core::driver::{
-    ACCEPT_BACKOFF, ErrorSource, RetryOn, RoutingOption, TimerState, check_listen, reaches_caller,
-    routing_headers,
+    ACCEPT_BACKOFF, ErrorSource, RoutingOption, check_listen, reaches_caller, routing_headers,
 };
 
-fn codes_that_reach_the_caller(source: ErrorSource) -> Vec<u16> {
-    let codes = ErrorCode::ALL.into_iter().filter(|code| reaches_caller(source, *code));
-    codes.map(ErrorCode::number).collect()
+/// The body of a Go function that says whether `e.Code` reaches the caller, by the error's source.
+fn reaches_caller_body() -> String {
+    let condition = |source| {
+        let passed_on = ErrorCode::ALL.into_iter().filter(|code| reaches_caller(source, *code));
+        let tests = Vec::from_iter(passed_on.map(|code| format!("e.Code == {}", code.number())));
+        if tests.len() == ErrorCode::ALL.len() { "true".into() } else { tests.join(" || ") }
+    };
+    let (call, handler) = (condition(ErrorSource::Call), condition(ErrorSource::Handler));
+    format!("\tif e.fromCall {{\n\t\treturn {call}\n\t}}\n\treturn {handler}")
 }
 
-/// The headers of a call whose text options are their own names, or of one whose options are empty.
-fn routing(all_set: bool) -> Value {
-    let text = |name| if all_set { name } else { "" };
-    let options = [
-        RoutingOption::RetryFlags(text("RetryOn")),
-        RoutingOption::ShardKey(text("ShardKey")),
-        RoutingOption::RoutingDelegate(text("RoutingDelegate")),
-        RoutingOption::FailureDomain(text("FailureDomain")),
-        RoutingOption::Backup(all_set),
+/// Go statements that put the header of each option of `r` that is set in `headers`.
+fn routing_statements() -> String {
+    let mut statements = String::new();
+    let mut add = |condition: &str, key: &str, value: &str| {
+        writeln!(statements, "\tif {condition} {{\n\t\theaders[{key:?}] = {value}\n\t}}").unwrap()
+    };
+    type TextOption = fn(&'static str) -> RoutingOption<'static>;
+    let texts: [(&str, TextOption); 4] = [
+        ("string(r.RetryOn)", RoutingOption::RetryFlags),
+        ("r.ShardKey", RoutingOption::ShardKey),
+        ("r.RoutingDelegate", RoutingOption::RoutingDelegate),
+        ("r.FailureDomain", RoutingOption::FailureDomain),
     ];
-    routing_headers(options).collect()
-}
-
-/// Steps of one timer: whether it has fired, the next deadline in seconds, and whether it moves.
-fn timer() -> Value {
-    let (start, mut timer) = (Instant::now(), TimerState::default());
-    let steps = [(false, 10), (false, 10), (false, 20), (false, 5), (false, 7), (true, 20)];
-    let step = |(fired, seconds)| {
-        if fired {
-            timer.fired();
+    // Given a Go expression as its text, an option has that expression as its header's value.
+    for (expression, option) in texts {
+        assert_eq!(routing_headers([option("")]).count(), 0, "an empty option has no header");
+        for (key, value) in routing_headers([option(expression)]) {
+            add(&format!("{expression} != \"\""), key, value);
         }
-        let rearms = timer.rearm(Some(start + Duration::from_secs(seconds))).is_some();
-        json!({"fired": fired, "seconds": seconds, "rearms": rearms})
-    };
-    steps.into_iter().map(step).collect()
+    }
+    for (wanted, condition) in [(true, "r.Backup"), (false, "!r.Backup")] {
+        for (key, value) in routing_headers([RoutingOption::Backup(wanted)]) {
+            add(condition, key, &format!("{value:?}"));
+        }
+    }
+    statements
 }
 
-fn listen() -> Value {
-    let case = |(open, listening)| {
-        let code = check_listen(open, listening).err().map_or(0, |why| why.code().number());
-        json!({"open": open, "listening": listening, "code": code})
-    };
-    [(true, false), (true, true), (false, false), (false, true)].into_iter().map(case).collect()
+/// The Go value of the engine's answer to an open channel that wants to listen.
+fn listen_error(has_listener: bool) -> String {
+    check_listen(true, has_listener).err().map_or("nil".into(), |refusal| {
+        format!("&Error{{Code: {}, Message: {:?}}}", refusal.code().number(), refusal.to_string())
+    })
+}
+
+fn generate() -> String {
+    let (backoff, reaches_caller) = (ACCEPT_BACKOFF.as_millis(), reaches_caller_body());
+    let (routing, [with_listener, without]) =
+        (routing_statements(), [true, false].map(listen_error));
+    format!(
+        r#"// Code generated by `make header` from core/src/driver. DO NOT EDIT.
+
+package tchannel
+
+import "time"
+
+// acceptBackoff is the pause after a failed accept.
+const acceptBackoff = {backoff} * time.Millisecond
+
+// reachesCaller says whether a handler that returns e sends e's code to its caller.
+func (e *Error) reachesCaller() bool {{
+{reaches_caller}
+}}
+
+// headers returns the transport headers that carry r.
+func (r Routing) headers() map[string]string {{
+	headers := map[string]string{{}}
+{routing}	return headers
+}}
+
+// checkListen says why an open channel may not start to listen, or returns nil.
+func checkListen(hasListener bool) error {{
+	if hasListener {{
+		return {with_listener}
+	}}
+	return {without}
+}}
+"#
+    )
 }
 
 #[test]
-fn the_decisions_that_go_is_tested_against_are_up_to_date() {
-    let decisions = json!({
-        "acceptBackoffMillis": ACCEPT_BACKOFF.as_millis(),
-        "codes": ErrorCode::ALL.map(ErrorCode::number),
-        "passedOnFromHandler": codes_that_reach_the_caller(ErrorSource::Handler),
-        "passedOnFromCall": codes_that_reach_the_caller(ErrorSource::Call),
-        "retryFlags": Value::from_iter(RetryOn::ALL.map(|when| (when.name(), when.flags()))),
-        "routingAllSet": routing(true),
-        "routingNoneSet": routing(false),
-        "timer": timer(),
-        "listen": listen(),
-    });
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../bindings-go/testdata/policies.json");
-    if std::env::var_os("UPDATE_POLICIES").is_some() {
-        std::fs::write(&path, format!("{decisions:#}\n")).unwrap();
+fn the_generated_go_policies_are_up_to_date() {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../bindings-go/policy_gen.go");
+    if std::env::var_os("UPDATE_HEADER").is_some() {
+        std::fs::write(&path, generate()).unwrap();
     }
-    let recorded: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
-    assert_eq!(recorded, decisions, "run this test with UPDATE_POLICIES=1, then Go's tests");
+    assert!(std::fs::read_to_string(&path).unwrap() == generate(), "run `make header`");
 }
