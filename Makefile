@@ -157,7 +157,7 @@ $(BUILD)/.kitex-generated: interop/simple.thrift cli/src/echo.thrift interop/kit
 rust-programs:
 	cargo build --release --locked -p tchannel-cli -p tchannel-c $(TEST_PACKAGES)
 	install -d $(BIN)
-	install -C $(addprefix $(RELEASE)/,tchannel example-greeter interop-peer interop-member bench-echo) $(BIN)/
+	install -C $(addprefix $(RELEASE)/,tchannel example-greeter interop-peer interop-member interop-worker bench-echo) $(BIN)/
 
 # Go fetches tchannel-go and Kitex as it builds.
 peers: $(BUILD)/debian/.installed $(BUILD)/peer-python/.installed interop/npm/node_modules/.installed interop/skywalking/node_modules/.installed
@@ -239,6 +239,7 @@ bench: programs
 	$(VENV)/bin/python bench/chart.py $(BUILD)/bench.json > $(BUILD)/performance.svg
 	$(VENV)/bin/python -m bench.router
 	$(VENV)/bin/python -m bench.scale
+	$(VENV)/bin/python -m bench.overload
 	$(VENV)/bin/python bench/thrift/run.py
 	cargo bench --locked -p tchannel-core --bench codecs
 	$(MAKE) bench-tracing

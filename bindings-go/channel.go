@@ -29,6 +29,7 @@ type Channel struct {
 	caller Caller
 
 	backlog backlog
+	turn    turn
 
 	// mu guards the fields below. It is never held while blocking, or while the program's code
 	// runs.

@@ -18,12 +18,6 @@ import (
 	"syscall"
 )
 
-// A connection's read buffer grows and shrinks with its traffic, between these sizes.
-const (
-	minReadBuffer = 4 << 10
-	maxReadBuffer = 256 << 10
-)
-
 var writeBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 // connection is one socket, with a goroutine that reads and one that writes.
@@ -54,7 +48,7 @@ func (c *connection) start(socket net.Conn) {
 	if plain, ok := socket.(*net.TCPConn); ok {
 		c.raw, _ = plain.SyscallConn()
 	}
-	go c.read(socket)
+	go c.read(socket, newSocketReader(socket, c.raw))
 	go c.write(socket)
 }
 
@@ -107,28 +101,20 @@ func (c *connection) handshake(socket net.Conn) error {
 	return err
 }
 
-func (c *connection) read(socket net.Conn) {
+func (c *connection) read(socket net.Conn, reader *socketReader) {
 	if err := c.handshake(socket); err != nil {
 		c.closed(err)
 		return
 	}
-	buffer := make([]byte, minReadBuffer)
-	for shortReads := 0; ; {
-		n, err := socket.Read(buffer)
-		if n > 0 {
-			c.channel.withEngine(func(e *engine) { e.read(c.id, buffer[:n]) })
+	for {
+		data, err := reader.read()
+		if len(data) > 0 {
+			c.channel.withEngine(func(e *engine) { e.read(c.id, data) })
 		}
+		reader.release()
 		if err != nil {
 			c.closed(err)
 			return
-		}
-		if shortReads++; n > len(buffer)/4 {
-			shortReads = 0
-		}
-		if n == len(buffer) && n < maxReadBuffer {
-			buffer = make([]byte, 4*n)
-		} else if shortReads > 16 && len(buffer) > minReadBuffer {
-			buffer, shortReads = make([]byte, len(buffer)/4), 0
 		}
 		if resumed := c.resumed.Load(); resumed != nil {
 			select {

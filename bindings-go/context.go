@@ -56,6 +56,13 @@ func (h *requestContext) context() context.Context {
 	return h.inner
 }
 
+// hasEnded is Err() != nil, but starts no timer.
+func (h *requestContext) hasEnded() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.cancelled || (!h.deadline.IsZero() && time.Until(h.deadline) <= 0)
+}
+
 func (h *requestContext) cancel() {
 	h.mu.Lock()
 	h.cancelled = true

@@ -61,7 +61,9 @@ func (c *Channel) drainBacklog() {
 		select {
 		case <-c.backlog.wake:
 			// Yield first, so that runnable goroutines add their calls and answers to this turn.
-			runtime.Gosched()
+			if !c.turn.isSlow() {
+				runtime.Gosched()
+			}
 			c.withEngine(func(*engine) {})
 		case <-c.done:
 			return

@@ -20,6 +20,7 @@ import (
 	"math"
 	"runtime"
 	"strings"
+	"time"
 	"unsafe"
 )
 
@@ -75,13 +76,13 @@ func newEngine(name string, options *Options) (*engine, error) {
 		}
 		version := strings.TrimPrefix(runtime.Version(), "go")
 		then(func() C.tchannel_status_t { return C.tchannel_config_set_language(config, cText("go"), cText(version)) })
+		then(func() C.tchannel_status_t { return C.tchannel_config_set_paced(config, true) })
 		for option, value := range options.numbers() {
 			then(func() C.tchannel_status_t {
 				return C.tchannel_config_set_number(config, cText(option), C.int64_t(value))
 			})
 		}
-		for option, value := range map[string]string{"process_name": options.ProcessName, "cluster": options.Cluster, "idc": options.IDC, "checksum": string(options.Checksum),
-			"claim_at": string(options.ClaimAt), "claim_peers": strings.Join(options.ClaimPeers, ",")} {
+		for option, value := range options.texts() {
 			if value != "" {
 				then(func() C.tchannel_status_t { return C.tchannel_config_set_text(config, cText(option), cText(value)) })
 			}
@@ -249,6 +250,10 @@ func (e *engine) fail(id uint64, code Code, message string) error {
 func (e *engine) handlerFailed(id uint64, cause string) {
 	C.tchannel_engine_handler_failed(e.c, C.uint64_t(id), cText(cause))
 }
+
+func (e *engine) handlerEnded(id uint64) { C.tchannel_engine_handler_ended(e.c, C.uint64_t(id)) }
+
+func (e *engine) endTurn(took time.Duration) { C.tchannel_engine_end_turn(e.c, C.uint64_t(took)) }
 
 // found answers a lookup, with failure if that is not nil.
 func (e *engine) found(id uint64, answer []byte, failure error) {

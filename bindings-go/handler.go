@@ -101,6 +101,7 @@ func (c *Channel) onRequest(id uint64, handler uint32, request *Request, timeLef
 	if registered.streamed {
 		ctx.streamState = c.newStreamState(id, request.Scheme)
 	}
+	c.turn.add(c.polledAt)
 	go c.serve(ctx, registered.handler, request)
 }
 
@@ -121,6 +122,10 @@ var (
 )
 
 func (c *Channel) serve(ctx *requestContext, handler Handler, request *Request) {
+	if c.handlerStarts(); ctx.hasEnded() {
+		c.skip(ctx)
+		return
+	}
 	var response *Response
 	err := errExited
 	defer func() {
@@ -134,6 +139,18 @@ func (c *Channel) serve(ctx *requestContext, handler Handler, request *Request) 
 	response, err = handler(ctx, request)
 }
 
+// skip ends a request whose caller gave up while its goroutine waited for a thread.
+func (c *Channel) skip(ctx *requestContext) {
+	c.submit(func(e *engine) {
+		if e != nil {
+			e.handlerEnded(ctx.id)
+		}
+	})
+}
+
+// A longAnswer does not wait in the backlog, where the engine's memory budget would not see it.
+const longAnswer = 64 << 10
+
 func (c *Channel) answer(ctx *requestContext, response *Response, err error) {
 	var code Code
 	var message string
@@ -143,7 +160,7 @@ func (c *Channel) answer(ctx *requestContext, response *Response, err error) {
 	} else if response == nil {
 		response = &Response{}
 	}
-	c.submit(func(e *engine) {
+	send := func(e *engine) {
 		if e == nil {
 			return
 		}
@@ -164,7 +181,12 @@ func (c *Channel) answer(ctx *requestContext, response *Response, err error) {
 		if invalid != nil {
 			e.handlerFailed(ctx.id, "bad response: "+invalid.Error())
 		}
-	})
+	}
+	if response != nil && len(response.Body) >= longAnswer {
+		c.withEngine(send)
+	} else {
+		c.submit(send)
+	}
 }
 
 // classifyError turns a handler's error into an application error's response, or else into a code

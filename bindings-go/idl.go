@@ -33,6 +33,9 @@ type IDLOptions struct {
 	IncludePaths []string
 	// MaxThriftDepth is how deeply values may nest, up to 256. Default: 64.
 	MaxThriftDepth int
+	// MaxThriftExpansion lets decoded values take 32 MiB, and this many times the length of their
+	// bytes. Default: 64.
+	MaxThriftExpansion int
 }
 
 // LoadIDL reads the file at path, and the files that it includes. options may be nil.
@@ -50,6 +53,9 @@ func LoadIDL(path string, options *IDLOptions) (*IDL, error) {
 		status := C.tchannel_idl_new(cText(path), unsafe.SliceData(folders), C.size_t(len(folders)), &idl.c)
 		if status == C.TCHANNEL_OK && options.MaxThriftDepth != 0 {
 			status = C.tchannel_idl_set_max_thrift_depth(idl.c, C.size_t(options.MaxThriftDepth))
+		}
+		if status == C.TCHANNEL_OK && options.MaxThriftExpansion != 0 {
+			status = C.tchannel_idl_set_max_thrift_expansion(idl.c, C.size_t(max(options.MaxThriftExpansion, 0)))
 		}
 		return status
 	})

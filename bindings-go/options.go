@@ -5,6 +5,7 @@ package tchannel
 import (
 	"crypto/tls"
 	"log/slog"
+	"strings"
 	"time"
 )
 
@@ -30,6 +31,10 @@ const (
 	// ClaimAtFinish claims on answering, so that the faster server wins.
 	ClaimAtFinish ClaimAt = "finish"
 )
+
+// Adaptive is the MaxConcurrentCalls that finds the limit from the handlers' latency. It is for
+// handlers that queue on something else, such as a pool of database connections.
+const Adaptive = -1
 
 // Options are the settings of a [Channel]. A zero field has its default.
 type Options struct {
@@ -63,8 +68,14 @@ type Options struct {
 	MaxMessageBytes int
 	// MaxConnectionBufferBytes limits messages still arriving on one connection. Default: 128 MiB.
 	MaxConnectionBufferBytes int
-	// MaxChannelBufferBytes limits messages still arriving on all connections. Default: 1 GiB.
+	// MaxChannelBufferBytes is the memory budget for all peers: requests until they are answered,
+	// and answers until they are written. Default: 1 GiB.
 	MaxChannelBufferBytes int
+	// MaxQueuedBytes limits the program's own calls that wait to be sent. Default: 1 GiB.
+	MaxQueuedBytes int
+	// MaxConcurrentCalls limits the handlers that run at a time. Further requests are busy. It may
+	// be [Adaptive]. Default: no limit.
+	MaxConcurrentCalls int
 	// MaxInboundCalls limits inbound calls in flight on one connection. Default: 10,000.
 	MaxInboundCalls int
 	// MaxUnsentBytes may queue on a connection before their senders wait. Default: 4 MiB.
@@ -136,6 +147,8 @@ func (o *Options) numbers() map[string]int64 {
 		"max_message_bytes":           int64(o.MaxMessageBytes),
 		"max_connection_buffer_bytes": int64(o.MaxConnectionBufferBytes),
 		"max_channel_buffer_bytes":    int64(o.MaxChannelBufferBytes),
+		"max_queued_bytes":            int64(o.MaxQueuedBytes),
+		"max_concurrent_calls":        int64(o.MaxConcurrentCalls),
 		"max_inbound_calls":           int64(o.MaxInboundCalls),
 		"max_unsent_bytes":            int64(o.MaxUnsentBytes),
 		"max_unread_bytes":            int64(o.MaxUnreadBytes),
@@ -162,7 +175,7 @@ func (o *Options) numbers() map[string]int64 {
 		"advertise_interval":          millis(o.AdvertiseInterval),
 	}
 	for name, value := range numbers {
-		if value == 0 {
+		if value == 0 || (name == "max_concurrent_calls" && value == Adaptive) {
 			delete(numbers, name)
 		}
 	}
@@ -172,6 +185,22 @@ func (o *Options) numbers() map[string]int64 {
 		}
 	}
 	return numbers
+}
+
+// texts returns the text options by the engine's names. Those that are not set are empty.
+func (o *Options) texts() map[string]string {
+	texts := map[string]string{
+		"process_name": o.ProcessName,
+		"cluster":      o.Cluster,
+		"idc":          o.IDC,
+		"checksum":     string(o.Checksum),
+		"claim_at":     string(o.ClaimAt),
+		"claim_peers":  strings.Join(o.ClaimPeers, ","),
+	}
+	if o.MaxConcurrentCalls == Adaptive {
+		texts["max_concurrent_calls"] = "adaptive"
+	}
+	return texts
 }
 
 // millis rounds away from zero, so that a short duration does not become 0, which means the

@@ -68,8 +68,18 @@ export interface ChannelOptions {
   maxMessageBytes?: number;
   /** Bytes of messages that are still arriving on one connection. Default: 128 MiB. */
   maxConnectionBufferBytes?: number;
-  /** Bytes of messages that are still arriving on all connections. Default: 1 GiB. */
+  /**
+   * The memory budget for all peers: requests until they are answered, and answers until they are
+   * written. Default: 1 GiB.
+   */
   maxChannelBufferBytes?: number;
+  /** Bytes of the program's own calls that wait to be sent. Default: 1 GiB. */
+  maxQueuedBytes?: number;
+  /**
+   * Handlers that may run at a time. Past a number, a request is busy. `"adaptive"` finds the limit
+   * from latency, for handlers that queue on something else. Default: no limit.
+   */
+  maxConcurrentCalls?: number | "adaptive";
   /** Inbound calls in flight on one connection. Default: 10,000. */
   maxInboundCalls?: number;
   /** Bytes that may queue on a connection before their senders wait. Default: 4 MiB. */
@@ -85,6 +95,8 @@ export interface ChannelOptions {
   maxConnections?: number;
   /** How deeply the values in a Thrift body may nest, up to 256. Default: 64. */
   maxThriftDepth?: number;
+  /** A decoded Thrift body may take 32 MiB, and this many times its length. Default: 64. */
+  maxThriftExpansion?: number;
   /** The timeout of a call that has none and is made outside a handler. Default: 30 s. */
   callTimeout?: number;
   /** The time limit of dialing and the handshake together. Default: 5 s. */

@@ -22,6 +22,14 @@ OURS = {
     "go": [BIN / "interop/go/ours"],
     "rust": [BIN / "interop-peer"],
 }
+WORKERS = {
+    "python": [sys.executable, ROOT / "interop/python/worker.py"],
+    "node": ["node", ROOT / "interop/node/worker.mjs"],
+    "c": [BIN / "interop/c/worker"],
+    "c-threads": [BIN / "interop/c/worker", "handler_threads=2"],
+    "go": [BIN / "interop/go/worker"],
+    "rust": [BIN / "interop-worker"],
+}
 UBER = {
     "pypi": [ROOT / "build/peer-python/bin/python", ROOT / "interop/pypi/peer.py"],
     "npm": ["node", ROOT / "interop/npm/peer.js"],

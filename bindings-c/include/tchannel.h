@@ -330,7 +330,8 @@ tchannel_status_t tchannel_config_new(const char *name, tchannel_config_t **conf
 void tchannel_config_free(tchannel_config_t *config);
 
 // Sets a limit or a time: "max_message_bytes", "max_connection_buffer_bytes",
-// "max_channel_buffer_bytes", "max_inbound_calls", "max_unsent_bytes", "max_unread_bytes",
+// "max_channel_buffer_bytes", "max_queued_bytes", "max_concurrent_calls", "max_inbound_calls",
+// "max_unsent_bytes", "max_unread_bytes",
 // "max_connections", "max_pool_connections", "call_timeout", "handshake_timeout",
 // "first_byte_timeout", "keepalive_interval", "keepalive_timeout", "shutdown_delay",
 // "drain_timeout", "stall_timeout", "pool_idle_timeout", "retry_limit",
@@ -341,7 +342,8 @@ tchannel_status_t tchannel_config_set_number(tchannel_config_t *config,
                                              int64_t value);
 
 // Sets "process_name", "cluster" or "idc"; "checksum" to "none", "crc32", "crc32c" or "farmhash";
-// "claim_at" to "start" or "finish"; or "claim_peers" to networks and addresses with commas between.
+// "max_concurrent_calls" to "adaptive"; "claim_at" to "start" or "finish"; or
+// "claim_peers" to networks and addresses with commas between.
 tchannel_status_t tchannel_config_set_text(tchannel_config_t *config,
                                            const char *option,
                                            const char *value);
@@ -864,6 +866,10 @@ void tchannel_idl_free(tchannel_idl_t *idl);
 // Sets how deeply the values that `idl` converts may nest, up to 256. Default: 64.
 tchannel_status_t tchannel_idl_set_max_thrift_depth(tchannel_idl_t *idl, size_t depth);
 
+// Lets the values that `idl` decodes take 32 MiB, and `factor` times the length of their bytes.
+// Default: 64.
+tchannel_status_t tchannel_idl_set_max_thrift_expansion(tchannel_idl_t *idl, size_t factor);
+
 // Converts JSON text to Thrift, in a `buffer` that the caller frees. `type_name` is "Item",
 // "include.Item", "Service::method_args" or "Service::method_result". A wrong value is
 // `TCHANNEL_BAD_REQUEST`, and names its field.
@@ -1139,6 +1145,19 @@ tchannel_status_t tchannel_header_find(const char *scheme,
                                        size_t len,
                                        const char *key,
                                        tchannel_buffer_t **value);
+
+// Makes an engine give out about a millisecond of requests at a time, and keep the others queued,
+// where it can shed them. The program must then call `tchannel_engine_end_turn`, and must answer a
+// cancelled request too or call `tchannel_engine_handler_ended`. A managed channel is always paced.
+tchannel_status_t tchannel_config_set_paced(tchannel_config_t *config, bool paced);
+
+// Reports that the handlers of all requests so far have run until they returned or first waited,
+// which took `nanoseconds` together. Write and read the sockets before the next poll.
+tchannel_status_t tchannel_engine_end_turn(tchannel_engine_t *engine, uint64_t nanoseconds);
+
+// Reports that the handler of the cancelled or expired request `id` has ended, or will not be run.
+// Until then it counts against "max_concurrent_calls" and "max_channel_buffer_bytes".
+tchannel_status_t tchannel_engine_handler_ended(tchannel_engine_t *engine, uint64_t id);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -31,6 +31,13 @@ const SMALLEST_CLASS: usize = 32 << 10;
 /// The most that is cached in each size class.
 const BYTES_PER_CLASS: usize = 8 << 20;
 
+/// Whether a block comes straight from `malloc`. Those above the largest class do, for the same reason
+/// that the lists are shared.
+#[inline]
+fn is_mallocs(layout: Layout) -> bool {
+    *USES_SYSTEM || layout.size() > SMALLEST_CLASS << (FREE_LISTS.len() - 1)
+}
+
 /// The free list for `layout`, and the layout rounded up to its class. `None` leaves the block to
 /// mimalloc.
 #[inline]
@@ -51,7 +58,7 @@ fn size_class(layout: Layout) -> Option<(&'static [AtomicPtr<u8>], Layout)> {
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        if *USES_SYSTEM {
+        if is_mallocs(layout) {
             return System.alloc(layout);
         }
         let Some((slots, layout)) = size_class(layout) else { return MiMalloc.alloc(layout) };
@@ -63,7 +70,7 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        if *USES_SYSTEM {
+        if is_mallocs(layout) {
             return System.dealloc(block, layout);
         }
         let Some((slots, layout)) = size_class(layout) else {
@@ -80,9 +87,10 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, len: usize) -> *mut u8 {
         let wanted = Layout::from_size_align_unchecked(len, layout.align());
-        if *USES_SYSTEM {
+        let is_mimallocs = |layout| !is_mallocs(layout) && size_class(layout).is_none();
+        if is_mallocs(layout) && is_mallocs(wanted) {
             return System.realloc(block, layout, len);
-        } else if size_class(layout).or(size_class(wanted)).is_none() {
+        } else if is_mimallocs(layout) && is_mimallocs(wanted) {
             return MiMalloc.realloc(block, layout, len);
         }
         let moved = self.alloc(wanted);

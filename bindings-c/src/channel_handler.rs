@@ -2,6 +2,7 @@
 
 use std::ffi::{c_char, c_void};
 use std::sync::Arc;
+use std::time::Instant;
 
 use tchannel_rs::{BoxError, Raw, Request, Response, internal};
 use tokio::sync::{Semaphore, oneshot};
@@ -32,12 +33,26 @@ impl HandlerRunner {
     ) -> impl Future<Output = Result<(), BoxError>> + use<> {
         let (handler, user_data, handler_permits) =
             (self.handler, self.user_data, self.handler_permits.clone());
+        let context = match &request.source {
+            RequestSource::Channel(context, _) => handler_permits.as_ref().map(|_| context.clone()),
+            RequestSource::Engine(_) => None,
+        };
         // SAFETY: the program gave this handler, which owns the request from here on.
         let run = move || unsafe { handler(new_handle(request), user_data.get()) };
         async move {
-            if let Some((permits, callbacks)) = handler_permits {
-                let permit = permits.acquire_owned().await?;
-                callbacks.spawn_blocking(move || (run(), permit));
+            if let Some(((permits, callbacks), context)) = handler_permits.zip(context) {
+                let (permit, mut turn) =
+                    (permits.acquire_owned().await?, internal::take_turn(&context));
+                if context.deadline() <= Instant::now() {
+                    // The channel is about to answer that the request has timed out.
+                    drop((permit, turn));
+                    return std::future::pending().await;
+                }
+                callbacks.spawn_blocking(move || {
+                    turn.iter_mut().for_each(|turn| turn.begin(Instant::now()));
+                    run();
+                    drop((permit, turn));
+                });
             } else {
                 run();
             }

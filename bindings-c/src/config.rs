@@ -38,7 +38,7 @@ pub type tchannel_log_fn = Option<
 
 /// The options of a channel or an engine.
 pub struct tchannel_config_t {
-    core: Config,
+    pub(crate) core: Config,
     /// The options that only a managed channel has: TLS and middleware.
     builder: Builder,
     pub(crate) logger: Logger,
@@ -60,7 +60,9 @@ impl tchannel_config_t {
 
     pub(crate) fn builder(&self) -> Result<Builder, Failure> {
         let mut builder = self.builder.clone();
-        *internal::config_of(&mut builder) = self.validated()?;
+        let config = internal::config_of(&mut builder);
+        *config = self.validated()?;
+        config.handler_workers = self.handler_threads;
         Ok(builder)
     }
 }
@@ -97,7 +99,8 @@ pub unsafe extern "C" fn tchannel_config_free(config: *mut tchannel_config_t) {
 }
 
 /// Sets a limit or a time: "max_message_bytes", "max_connection_buffer_bytes",
-/// "max_channel_buffer_bytes", "max_inbound_calls", "max_unsent_bytes", "max_unread_bytes",
+/// "max_channel_buffer_bytes", "max_queued_bytes", "max_concurrent_calls", "max_inbound_calls",
+/// "max_unsent_bytes", "max_unread_bytes",
 /// "max_connections", "max_pool_connections", "call_timeout", "handshake_timeout",
 /// "first_byte_timeout", "keepalive_interval", "keepalive_timeout", "shutdown_delay",
 /// "drain_timeout", "stall_timeout", "pool_idle_timeout", "retry_limit",
@@ -116,7 +119,8 @@ pub unsafe extern "C" fn tchannel_config_set_number(
 }
 
 /// Sets "process_name", "cluster" or "idc"; "checksum" to "none", "crc32", "crc32c" or "farmhash";
-/// "claim_at" to "start" or "finish"; or "claim_peers" to networks and addresses with commas between.
+/// "max_concurrent_calls" to "adaptive"; "claim_at" to "start" or "finish"; or
+/// "claim_peers" to networks and addresses with commas between.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn tchannel_config_set_text(
     config: *mut tchannel_config_t,

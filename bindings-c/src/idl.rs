@@ -63,6 +63,20 @@ pub unsafe extern "C" fn tchannel_idl_set_max_thrift_depth(
     })
 }
 
+/// Lets the values that `idl` decodes take 32 MiB, and `factor` times the length of their bytes.
+/// Default: 64.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_idl_set_max_thrift_expansion(
+    idl: *mut tchannel_idl_t,
+    factor: usize,
+) -> tchannel_status_t {
+    guard(|| {
+        let tchannel_idl_t(idl) = deref_mut(idl, "idl")?;
+        *idl = idl.clone().max_thrift_expansion(factor).map_err(Failure::invalid)?;
+        Ok(())
+    })
+}
+
 fn protocol_of(protocol: tchannel_thrift_protocol_t) -> Result<Protocol, Failure> {
     match protocol {
         TCHANNEL_THRIFT_BINARY => Ok(Protocol::Binary),

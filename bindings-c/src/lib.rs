@@ -59,3 +59,5 @@ mod discovery;
 mod stats;
 
 mod middleware;
+
+mod engine_pacing;

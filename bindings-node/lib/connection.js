@@ -19,6 +19,7 @@ class Connection {
     this.#driver = driver;
     this.#id = id;
     this.socket = socket;
+    if (driver.tcpKeepaliveDelay > 0) socket.setKeepAlive(true, driver.tcpKeepaliveDelay);
     /** @param {string} [cause] */
     const closed = (cause) => {
       driver.engine.handleClosed(id, cause);

@@ -5,13 +5,13 @@
 
 const { AsyncResource } = require("node:async_hooks");
 const { clearTimeout, setImmediate, setInterval, setTimeout } = require("node:timers");
-const { takeStaged } = require("./buffers.js");
 const { CommandBatch } = require("./command-batch.js");
 const { Connection } = require("./connection.js");
 const { errorFromNumber } = require("./errors.js");
-const { EventKind, EventRecord, Field } = require("./event-batch.js");
+const { EventKind, Field } = require("./event-batch.js");
 const { Lookups } = require("./lookups.js");
 const { ServerCall } = require("./server-call.js");
+const { Turns } = require("./turns.js");
 
 /** Events run in this async context, so that handlers do not inherit one from unrelated code. */
 const ROOT_CONTEXT = new AsyncResource("TChannel");
@@ -40,6 +40,7 @@ class Driver {
   /** @type {NodeJS.Timeout | undefined} Keeps the process alive while streams are open. */
   #keepAlive;
   #flushScheduled = false;
+  #lastWrite = 0;
   /** Whether this turn of the loop has had its share of events. */
   #dispatched = false;
   #lookups = new Lookups((id, outcome) => {
@@ -48,6 +49,7 @@ class Driver {
     this.scheduleFlush();
   });
   #logger;
+  #turns;
   #onClosed = () => {};
   /** @type {Promise<void> | undefined} Set once closing has begun. */
   #closed;
@@ -66,7 +68,9 @@ class Driver {
     this.outboundMiddleware = outboundMiddleware;
     this.engine = engine;
     this.commands = new CommandBatch(engine);
+    this.tcpKeepaliveDelay = engine.tcpKeepaliveDelay();
     this.#logger = logger;
+    this.#turns = new Turns(engine);
   }
 
   /** @param {import("node:net").Socket} socket */
@@ -117,6 +121,19 @@ class Driver {
     }
   }
 
+  /** As `scheduleFlush`, but after a slow handler it writes at once: the next may be slow too. */
+  flushAnswer() {
+    if (performance.now() - this.#lastWrite > this.#turns.limit) this.#write();
+    this.scheduleFlush();
+  }
+
+  #write() {
+    this.commands.submit();
+    for (const connection of this.#unblocked.splice(0)) connection.write();
+    for (let id; (id = this.engine.pollWritable()) !== 0;) this.#connections.get(id)?.write();
+    this.#lastWrite = performance.now();
+  }
+
   /** @param {Connection} connection */
   resumeWriting(connection) {
     this.#unblocked.push(connection);
@@ -129,25 +146,19 @@ class Driver {
   }
 
   #handleTurn() {
-    for (let length; (length = this.engine.pollEvents()) > 0;) {
-      this.#dispatched = true;
-      this.scheduleFlush();
-      const batch = takeStaged(this.engine, length);
-      const view = new DataView(batch.buffer, batch.byteOffset, length);
-      const now = performance.now();
-      for (let start = 0; start < length;) {
-        const record = new EventRecord(batch, view, start);
-        start = record.end;
-        this.#handleEvent(record, now);
-      }
-    }
+    const startedHandlers = this.#turns.take(this.#beginTurn, this.#handleEvent);
+    if (startedHandlers && this.requests.size > 0) this.#turns.countMicrotasks();
   }
+
+  #beginTurn = () => {
+    this.#dispatched = true;
+    this.scheduleFlush();
+  };
 
   #flush = () => {
     this.#flushScheduled = this.#dispatched = false;
-    this.commands.submit();
-    for (const connection of this.#unblocked.splice(0)) connection.write();
-    for (let id; (id = this.engine.pollWritable()) !== 0;) this.#connections.get(id)?.write();
+    this.#write();
+    this.#turns.end();
     this.dispatchEvents();
     // The end of a drain can leave something to write without an event.
     if (this.engine.wantsWrite()) this.scheduleFlush();
@@ -174,10 +185,10 @@ class Driver {
   };
 
   /**
-   * @param {EventRecord} record
+   * @param {import("./event-batch.js").EventRecord} record
    * @param {number} now
    */
-  #handleEvent(record, now) {
+  #handleEvent = (record, now) => {
     const { id, code } = record;
     switch (record.kind) {
       case EventKind.REQUEST: {
@@ -225,7 +236,7 @@ class Driver {
         this.#lookups.abandon();
         return this.#onClosed();
     }
-  }
+  };
 
   /**
    * @param {number} id

@@ -2,6 +2,8 @@
 
 // Decodes the batches of engine events that `src/event_batch.rs` encodes and documents.
 
+const { freeBuffer } = require("./buffers.js");
+
 const EventKind = /** @type {const} */ ({
   REQUEST: 1,
   RESPONSE: 2,
@@ -40,6 +42,7 @@ const Field = /** @type {const} */ ({
 
 const HEADER_LENGTH = 28;
 const EMPTY = Buffer.alloc(0);
+const NO_LENGTH = Buffer.alloc(4);
 
 /** One event. Its variable-length fields are decoded lazily. */
 class EventRecord {
@@ -67,6 +70,21 @@ class EventRecord {
     const at = this.#offset(index);
     const length = this.#batch.readUInt32LE(at);
     return length === 0 ? EMPTY : this.#batch.subarray(at + 4, at + 4 + length);
+  }
+
+  /**
+   * Lets go of a long body that has been decoded, unless `decoded` holds views of it. The record's
+   * other fields stay.
+   * @param {unknown[]} decoded
+   */
+  dropBody(...decoded) {
+    const batch = this.#batch;
+    const isAlone = this.#start === 0 && this.end === batch.length;
+    if (!isAlone || decoded.some((value) => value instanceof Uint8Array)) return;
+    const [body, rest] = [this.#offset(Field.BODY), this.#offset(Field.BODY + 1)];
+    this.#batch = Buffer.concat([batch.subarray(0, body), NO_LENGTH, batch.subarray(rest)]);
+    this.end = this.#batch.length;
+    freeBuffer(batch);
   }
 
   /** @param {number} index */

@@ -5,6 +5,9 @@
 const { Field } = require("./event-batch.js");
 const { Stream } = require("./stream.js");
 
+/** A handler that holds a longer request holds only its decoded body, and not the bytes too. */
+const LONG_BODY = 64 * 1024;
+
 class Request {
   #call;
 
@@ -16,9 +19,13 @@ class Request {
   constructor(call, codec, stream) {
     this.#call = call;
     this.headers = codec.decodeHeaders(call.record.bytes(Field.HEADERS));
-    this.body = stream
-      ? new Stream(stream)
-      : codec.decodeBody(call.record.bytes(Field.BODY), false);
+    if (stream) {
+      this.body = new Stream(stream);
+    } else {
+      const bytes = call.record.bytes(Field.BODY);
+      this.body = codec.decodeBody(bytes, false);
+      if (bytes.length >= LONG_BODY) call.record.dropBody(this.headers, this.body);
+    }
   }
 
   get service() {

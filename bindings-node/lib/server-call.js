@@ -150,7 +150,9 @@ class ServerCall {
       error: new TChannelError("cancelled", "the request was answered before its body ended"),
     });
     this.driver.requests.delete(this.record.id);
-    this.driver.scheduleFlush();
+    // A cancelled handler counts against the channel's limits until it has ended.
+    if (this.#cancelled) this.driver.engine.handlerEnded(this.record.id);
+    this.driver.flushAnswer();
   }
 }
 

@@ -10,6 +10,7 @@ const { InvalidValueError, checkValue, isException } = require("./thrift-idl.js"
 const { checkString } = require("./validate.js");
 
 /** @typedef {import("./codecs.js").Codec} Codec */
+/** @typedef {{ depth: number, expansion: number }} Limits */
 
 /** @type {Required<Pick<Codec, "encodeHeaders" | "decodeHeaders" | "encodeException" | "throwBusinessError">>} */
 const THRIFT_HEADERS = {
@@ -44,17 +45,19 @@ const PROTOBUF_CODEC = { ...RAW_CODEC, ...THRIFT_HEADERS };
 /**
  * Writes a method's arguments, and reads its result. A declared exception is thrown.
  * @param {import("./thrift-idl.js").MethodInfo} method
- * @param {number} depth
+ * @param {Limits} limits
  * @returns {Codec}
  */
-const clientCodec = ({ converter, args, result, oneway }, depth) => ({
+const clientCodec = ({ converter, args, result, oneway }, { depth, expansion }) => ({
   ...THRIFT_HEADERS,
   oneway,
   encodeBody: (body) =>
     converter.encode(body ?? {}, depth, (tape) => converter.idl.encode(args, tape, false, depth)),
   decodeBody(bytes, failed) {
     try {
-      return converter.decode(() => converter.idl.decodeResult(result, failed, bytes, depth));
+      return converter.decode(() =>
+        converter.idl.decodeResult(result, failed, bytes, depth, expansion),
+      );
     } catch (error) {
       throw error instanceof InvalidValueError ? badResponse(error.message) : error;
     }
@@ -64,10 +67,10 @@ const clientCodec = ({ converter, args, result, oneway }, depth) => ({
 /**
  * Reads a method's arguments, and writes its result.
  * @param {import("./thrift-idl.js").MethodInfo} method
- * @param {number} depth
+ * @param {Limits} limits
  * @returns {Codec}
  */
-function serverCodec({ converter, args, result, returns, throws }, depth) {
+function serverCodec({ converter, args, result, returns, throws }, { depth, expansion }) {
   /** @type {(value: unknown, thrown?: number) => Buffer} */
   const encode = (value, thrown) =>
     converter.encode(value, depth, (tape) =>
@@ -93,7 +96,7 @@ function serverCodec({ converter, args, result, returns, throws }, depth) {
     },
     decodeBody(bytes) {
       try {
-        return converter.decode(() => converter.idl.decode(args, bytes, false, depth));
+        return converter.decode(() => converter.idl.decode(args, bytes, false, depth, expansion));
       } catch (error) {
         throw error instanceof InvalidValueError
           ? new TChannelError("bad-request", error.message)
@@ -107,17 +110,18 @@ function serverCodec({ converter, args, result, returns, throws }, depth) {
  * For a streamed method. The request is a stream of its one argument, and the response a stream of
  * its return type.
  * @param {import("./thrift-idl.js").MethodInfo} method
- * @param {number} depth
+ * @param {Limits} limits
  * @param {boolean} serving
  * @returns {Codec}
  */
-function streamCodec(method, depth, serving) {
+function streamCodec(method, limits, serving) {
+  const { depth, expansion } = limits;
   const { converter, args, result } = method;
   const { idl } = converter;
   checkValue(() => idl.checkStreams(args, result));
   const [whole, written, read] = serving
-    ? [serverCodec(method, depth), result, args]
-    : [clientCodec(method, depth), args, result];
+    ? [serverCodec(method, limits), result, args]
+    : [clientCodec(method, limits), args, result];
   /** @param {unknown} item */
   const encodeItem = (item) =>
     converter.encode(item, depth, (tape) => idl.encodeItem(written, tape, depth));
@@ -125,7 +129,7 @@ function streamCodec(method, depth, serving) {
     ...whole,
     hasItems: true,
     encodeItem,
-    decodeItem: (bytes) => converter.decode(() => idl.decodeItem(read, bytes, depth)),
+    decodeItem: (bytes) => converter.decode(() => idl.decodeItem(read, bytes, depth, expansion)),
     encodeBody(body, failed) {
       if (failed) return whole.encodeBody(body, true);
       return body === undefined || body === null ? undefined : encodeItem(body);

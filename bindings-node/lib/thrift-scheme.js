@@ -8,14 +8,17 @@ const { methodInfo } = require("./thrift-idl.js");
 
 class ThriftScheme {
   #driver;
-  #maxDepth;
+  #limits;
   /** @type {WeakMap<object, Scheme>} */
   #clients = new WeakMap();
 
   /** @param {import("./driver.js").Driver} driver */
   constructor(driver) {
     this.#driver = driver;
-    this.#maxDepth = driver.engine.maxThriftDepth();
+    this.#limits = {
+      depth: driver.engine.maxThriftDepth(),
+      expansion: driver.engine.maxThriftExpansion(),
+    };
   }
 
   /** @param {import("../index.js").ThriftCallOptions} options */
@@ -23,7 +26,7 @@ class ThriftScheme {
     const method = methodInfo(options.method);
     let client = this.#clients.get(method);
     if (!client) {
-      client = new Scheme(this.#driver, "thrift", clientCodec(method, this.#maxDepth));
+      client = new Scheme(this.#driver, "thrift", clientCodec(method, this.#limits));
       this.#clients.set(method, client);
     }
     return client.call({ ...options, endpoint: method.endpoint });
@@ -40,7 +43,7 @@ class ThriftScheme {
       this.#driver,
       { service, scheme: "thrift", endpoint: info.endpoint },
       handler,
-      serverCodec(info, this.#maxDepth),
+      serverCodec(info, this.#limits),
     );
     this.#driver.engine.publish(service, info.converter.idl);
   }
@@ -49,7 +52,7 @@ class ThriftScheme {
   async stream({ method, body, ...options }) {
     const info = methodInfo(method);
     const items = Array.isArray(body) ? body.values() : body;
-    const scheme = new RawScheme(this.#driver, "sthrift", streamCodec(info, this.#maxDepth, false));
+    const scheme = new RawScheme(this.#driver, "sthrift", streamCodec(info, this.#limits, false));
     return scheme.stream({ ...options, endpoint: info.endpoint, body: items });
   }
 
@@ -60,7 +63,7 @@ class ThriftScheme {
    */
   registerStream(method, handler, { service } = {}) {
     const info = methodInfo(method);
-    const scheme = new RawScheme(this.#driver, "sthrift", streamCodec(info, this.#maxDepth, true));
+    const scheme = new RawScheme(this.#driver, "sthrift", streamCodec(info, this.#limits, true));
     scheme.registerStream(info.endpoint, handler, { service });
     this.#driver.engine.publish(service, info.converter.idl);
   }

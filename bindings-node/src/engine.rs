@@ -9,14 +9,14 @@ use std::time::Instant;
 use bytes::{Buf, BufMut, Bytes};
 use napi::bindgen_prelude::BufferSlice;
 use napi_derive::napi;
-use tchannel_core::driver::{ListenRefusal, TimerState, check_listen};
+use tchannel_core::driver::{ListenRefusal, TURN, TcpKeepalive, TimerState, check_listen};
 use tchannel_core::{
     Address, Args, CallId, Channel, Config, ConnectionId, Error, ErrorCode, Level, LookupId,
     Payload, RequestId, StreamId, socket_address,
 };
 
 use crate::command_batch;
-use crate::convert::{MILLISECOND, to_names, to_timeout};
+use crate::convert::{MILLISECOND, to_duration, to_names, to_timeout};
 use crate::errors::{Result, js_error};
 use crate::event_batch::EventEncoder;
 use crate::thrift_idl::Idl;
@@ -55,6 +55,7 @@ impl Engine {
             .try_for_each(|(name, value)| config.set_text(name, value))
             .map_err(js_error)?;
         config.tracer = tchannel_reporter::tracer_for(&name);
+        config.handler_workers = 1;
         let channel = Channel::new_at(Instant::now(), config).map_err(js_error)?;
         Ok(Self {
             channel,
@@ -88,6 +89,11 @@ impl Engine {
     #[napi(catch_unwind)]
     pub fn max_thrift_depth(&self) -> u32 {
         self.channel.config().max_thrift_depth as u32
+    }
+
+    #[napi(catch_unwind)]
+    pub fn max_thrift_expansion(&self) -> f64 {
+        self.channel.config().max_thrift_expansion as f64
     }
 
     #[napi(catch_unwind)]
@@ -318,6 +324,35 @@ impl Engine {
     pub fn poll_events(&mut self) -> f64 {
         self.staged = self.events.next_batch(&mut self.channel);
         self.staged.len() as f64
+    }
+
+    /// The milliseconds after which a turn's remaining handlers wait for the next turn.
+    #[napi(catch_unwind)]
+    pub fn turn_time(&self) -> f64 {
+        TURN.div_duration_f64(MILLISECOND)
+    }
+
+    /// Reports that the handlers so far have run for `took` milliseconds.
+    #[napi(catch_unwind)]
+    pub fn end_turn(&mut self, took: f64) {
+        self.channel.end_turn(to_duration("the turn's time", took).ok());
+    }
+
+    #[napi(catch_unwind)]
+    pub fn is_awaited(&self, request: i64) -> bool {
+        self.channel.is_awaited(Instant::now(), RequestId(request as u64))
+    }
+
+    #[napi(catch_unwind)]
+    pub fn handler_ended(&mut self, request: i64) {
+        self.channel.handler_ended(Instant::now(), RequestId(request as u64));
+    }
+
+    /// The milliseconds of silence before TCP's first keepalive probe, or 0 for no probes.
+    #[napi(catch_unwind)]
+    pub fn tcp_keepalive_delay(&self) -> f64 {
+        TcpKeepalive::of(self.channel.config())
+            .map_or(0.0, |on| on.idle.div_duration_f64(MILLISECOND))
     }
 
     #[napi(catch_unwind)]

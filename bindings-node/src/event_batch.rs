@@ -70,8 +70,9 @@ pub struct EventEncoder {
 impl EventEncoder {
     /// The next batch of this turn's events. An empty batch ends the turn.
     pub fn next_batch(&mut self, channel: &mut Channel) -> Payload {
-        let (now, mut left) =
-            (Instant::now(), self.left_in_turn.take().unwrap_or_else(|| channel.turn_len()));
+        let now = Instant::now();
+        channel.handle_timeout(now);
+        let mut left = self.left_in_turn.take().unwrap_or_else(|| channel.turn_len());
         while left > 0
             && let Some(event) = self.deferred.take().or_else(|| channel.poll_event())
         {

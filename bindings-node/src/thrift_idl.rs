@@ -31,7 +31,15 @@ pub struct Idl {
 impl Idl {
     fn codec(&self, compact: bool, max_depth: u32) -> Codec<'_> {
         let protocol = if compact { Protocol::Compact } else { Protocol::Binary };
-        Codec { schema: &self.schema, protocol, max_depth: max_depth as usize }
+        Codec { max_depth: max_depth as usize, ..Codec::new(&self.schema, protocol) }
+    }
+
+    fn decoder(&self, compact: bool, max_depth: u32, max_expansion: Option<f64>) -> Codec<'_> {
+        let codec = self.codec(compact, max_depth);
+        Codec {
+            max_expansion: max_expansion.map_or(codec.max_expansion, |max| max as usize),
+            ..codec
+        }
     }
 
     fn item_type(&self, index: u32) -> Result<&Type> {
@@ -143,9 +151,10 @@ impl Idl {
         bytes: &[u8],
         compact: bool,
         max_depth: u32,
+        max_expansion: Option<f64>,
     ) -> Result<f64> {
         let mut writer = TapeWriter::new(bytes.len());
-        let decoded = self.codec(compact, max_depth).decode(
+        let decoded = self.decoder(compact, max_depth, max_expansion).decode(
             &mut writer,
             &Type::Struct(index as usize),
             bytes,
@@ -169,10 +178,19 @@ impl Idl {
 
     /// The reverse of `encode_item`.
     #[napi(catch_unwind)]
-    pub fn decode_item(&mut self, index: u32, bytes: &[u8], max_depth: u32) -> Result<f64> {
+    pub fn decode_item(
+        &mut self,
+        index: u32,
+        bytes: &[u8],
+        max_depth: u32,
+        max_expansion: Option<f64>,
+    ) -> Result<f64> {
         let mut writer = TapeWriter::new(bytes.len());
-        let decoded =
-            self.codec(false, max_depth).decode(&mut writer, self.item_type(index)?, bytes);
+        let decoded = self.decoder(false, max_depth, max_expansion).decode(
+            &mut writer,
+            self.item_type(index)?,
+            bytes,
+        );
         self.stage(decoded.map(|_| writer.finish()))
     }
 
@@ -205,10 +223,11 @@ impl Idl {
         failed: bool,
         bytes: &[u8],
         max_depth: u32,
+        max_expansion: Option<f64>,
     ) -> Result<f64> {
         let mut writer = TapeWriter::new(bytes.len());
         let outcome = self
-            .codec(false, max_depth)
+            .decoder(false, max_depth, max_expansion)
             .decode_result(&mut writer, result as usize, failed, bytes)
             .map_err(bad_request)?;
         if let Outcome::Returned(Some(value)) | Outcome::Threw(value) = outcome {

@@ -3,10 +3,12 @@
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
+use tchannel_core::driver::TcpKeepalive;
 use tchannel_core::{Address, Scheme};
 
 use crate::convert::{SECOND, to_names};
 use crate::errors::value_error;
+use crate::thrift_converter::Limits;
 
 /// A channel's validated options.
 #[pyclass(frozen, module = "tchannel._native")]
@@ -60,14 +62,20 @@ impl Config {
         self.0.handshake_timeout.as_secs_f64()
     }
 
+    /// The seconds before the first probe and between two, and the number of probes.
+    #[getter]
+    fn tcp_keepalive(&self) -> Option<(u64, u64, u32)> {
+        TcpKeepalive::of(&self.0).map(|on| (on.idle.as_secs(), on.interval.as_secs(), on.probes))
+    }
+
     #[getter]
     fn max_message_bytes(&self) -> usize {
         self.0.max_message_bytes
     }
 
     #[getter]
-    fn max_thrift_depth(&self) -> usize {
-        self.0.max_thrift_depth
+    fn thrift_limits(&self) -> Limits {
+        (self.0.max_thrift_depth, self.0.max_thrift_expansion)
     }
 }
 

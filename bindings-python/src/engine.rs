@@ -9,8 +9,8 @@ use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyBytes, PyString, PyTuple};
 use tchannel_core::driver::{RoutingOption, TimerState};
 use tchannel_core::{
-    Args, Call, CallId, Channel, ConnectionId, Error, ErrorCode, Level, LookupId, Name, Response,
-    Scheme, StreamId, count_from, socket_address,
+    Args, Call, CallId, Channel, ConnectionId, Error, ErrorCode, Event, Level, LookupId, Name,
+    Response, Scheme, StreamId, count_from, socket_address,
 };
 
 use crate::config::Config;
@@ -21,12 +21,14 @@ use crate::policy::{Routing, to_headers};
 use crate::request::InboundRequest;
 use crate::thrift_idl::Idl;
 use crate::tracing::SpanContext;
+use crate::turn::TurnClock;
 
 /// One channel's state machine, for one event loop.
 #[pyclass(module = "tchannel._native")]
 pub struct Engine {
     channel: Channel,
     timer: TimerState,
+    turn: TurnClock,
 }
 
 fn to_args(headers: &Bound<'_, PyAny>, body: &Bound<'_, PyAny>) -> PyResult<Args> {
@@ -47,9 +49,11 @@ impl Engine {
     fn new(config: &Config, seed: u64) -> PyResult<Self> {
         let mut config = config.0.clone();
         (config.seed, config.tracer) = (seed, tchannel_reporter::tracer_for(&config.name));
+        config.handler_workers = 1;
         Ok(Self {
             channel: Channel::new_at(Instant::now(), config).map_err(value_error)?,
             timer: TimerState::default(),
+            turn: TurnClock::default(),
         })
     }
 
@@ -294,9 +298,48 @@ impl Engine {
     /// Returns as many events as one turn of the loop should handle.
     fn poll_events<'py>(&mut self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyTuple>>> {
         let (seed, now) = (self.channel.config().seed, Instant::now());
+        self.channel.handle_timeout(now);
         let turn = self.channel.turn_len();
         let events = std::iter::from_fn(|| self.channel.poll_event()).take(turn);
-        events.map(|event| event::to_python(py, event, seed, now)).collect()
+        let convert = |event| {
+            if matches!(event, Event::Request(_)) {
+                self.turn.run(now);
+            }
+            event::to_python(py, event, seed, now)
+        };
+        events.map(convert).collect()
+    }
+
+    /// A handler is about to start. Returns false, and ends the request, if its caller no longer waits.
+    fn begin_handler(&mut self, request: &InboundRequest) -> bool {
+        let (now, id) = (Instant::now(), request.inner.id);
+        let is_awaited = self.channel.is_awaited(now, id);
+        match is_awaited {
+            true => self.turn.run(now),
+            false => self.channel.handler_ended(now, id),
+        }
+        is_awaited
+    }
+
+    /// Whether to write a finished answer at once, and not at the end of the loop's iteration.
+    fn is_write_due(&self) -> bool {
+        self.turn.is_write_due(Instant::now())
+    }
+
+    fn handler_ended(&mut self, request: &InboundRequest) {
+        self.channel.handler_ended(Instant::now(), request.inner.id);
+    }
+
+    /// The events have been handled, and their coroutines have yet to start.
+    fn pause_turn(&mut self) {
+        self.turn.pause(Instant::now());
+    }
+
+    /// Those coroutines have run until they returned or first waited.
+    fn end_turn(&mut self) {
+        if let Some(took) = self.turn.finish(Instant::now()) {
+            self.channel.end_turn(Some(took));
+        }
     }
 
     fn wants_write(&self) -> bool {
@@ -304,6 +347,7 @@ impl Engine {
     }
 
     fn poll_writable(&mut self) -> Vec<u64> {
+        self.turn.record_write(Instant::now());
         std::iter::from_fn(|| self.channel.poll_writable()).map(|id| id.0).collect()
     }
 

@@ -15,6 +15,7 @@ mod thrift_converter;
 mod thrift_idl;
 mod thrift_values;
 mod tracing;
+mod turn;
 
 use std::ffi::OsString;
 

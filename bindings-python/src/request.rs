@@ -25,7 +25,8 @@ pub struct InboundRequest {
 }
 
 impl InboundRequest {
-    pub fn new(inner: Request, engine_seed: u64) -> Self {
+    pub fn new(mut inner: Request, engine_seed: u64) -> Self {
+        inner.detach();
         Self { inner, engine_seed, state: RUNNING.into() }
     }
 

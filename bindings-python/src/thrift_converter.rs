@@ -13,6 +13,9 @@ use crate::errors::invalid_value;
 use crate::thrift_idl::Idl;
 use crate::thrift_values::{PyValues, StructClass};
 
+/// A channel's `max_thrift_depth` and `max_thrift_expansion`.
+pub type Limits = (usize, usize);
+
 /// An IDL with a class for each struct and an object for each member of an enum.
 #[pyclass(frozen, module = "tchannel._native")]
 pub struct Converter {
@@ -32,14 +35,13 @@ impl Converter {
         }
     }
 
-    fn codec(
-        &self,
-        py: Python<'_>,
-        protocol: &str,
-        max_depth: Option<usize>,
-    ) -> PyResult<Codec<'_>> {
+    fn codec(&self, py: Python<'_>, protocol: &str, limits: Option<Limits>) -> PyResult<Codec<'_>> {
         let codec = Codec::new(&self.schema, protocol.parse().map_err(invalid_value(py))?);
-        Ok(Codec { max_depth: max_depth.unwrap_or(codec.max_depth), ..codec })
+        Ok(limits.map_or(codec, |(max_depth, max_expansion)| Codec {
+            max_depth,
+            max_expansion,
+            ..codec
+        }))
     }
 
     fn item_type(&self, py: Python<'_>, index: usize) -> PyResult<&Type> {
@@ -133,10 +135,10 @@ impl Converter {
         index: usize,
         value: &Bound<'py, PyAny>,
         protocol: &str,
-        max_depth: Option<usize>,
+        limits: Option<Limits>,
     ) -> PyResult<Bound<'py, PyBytes>> {
         let py = value.py();
-        let bytes = self.codec(py, protocol, max_depth)?.encode(
+        let bytes = self.codec(py, protocol, limits)?.encode(
             &mut self.values(py),
             &Type::Struct(index),
             value,
@@ -149,10 +151,10 @@ impl Converter {
         index: usize,
         data: &Bound<'py, PyAny>,
         protocol: &str,
-        max_depth: Option<usize>,
+        limits: Option<Limits>,
     ) -> PyResult<Bound<'py, PyAny>> {
         let (py, bytes) = (data.py(), to_bytes(data, "data")?);
-        self.codec(py, protocol, max_depth)?
+        self.codec(py, protocol, limits)?
             .decode(&mut self.values(py), &Type::Struct(index), &bytes)
             .map_err(invalid_value(py))
     }
@@ -167,10 +169,10 @@ impl Converter {
         &self,
         index: usize,
         value: &Bound<'py, PyAny>,
-        max_depth: usize,
+        limits: Limits,
     ) -> PyResult<Bound<'py, PyBytes>> {
         let py = value.py();
-        let (codec, ty) = (self.codec(py, "binary", Some(max_depth))?, self.item_type(py, index)?);
+        let (codec, ty) = (self.codec(py, "binary", Some(limits))?, self.item_type(py, index)?);
         Ok(PyBytes::new(
             py,
             &codec.encode(&mut self.values(py), ty, value).map_err(invalid_value(py))?,
@@ -182,9 +184,9 @@ impl Converter {
         py: Python<'py>,
         index: usize,
         data: &[u8],
-        max_depth: usize,
+        limits: Limits,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let (codec, ty) = (self.codec(py, "binary", Some(max_depth))?, self.item_type(py, index)?);
+        let (codec, ty) = (self.codec(py, "binary", Some(limits))?, self.item_type(py, index)?);
         codec.decode(&mut self.values(py), ty, data).map_err(invalid_value(py))
     }
 
@@ -194,10 +196,10 @@ impl Converter {
         result: usize,
         thrown: Option<usize>,
         value: &Bound<'py, PyAny>,
-        max_depth: usize,
+        limits: Limits,
     ) -> PyResult<Bound<'py, PyBytes>> {
         let (py, value) = (value.py(), Some(value).filter(|value| !value.is_none()));
-        let bytes = self.codec(py, "binary", Some(max_depth))?.encode_result(
+        let bytes = self.codec(py, "binary", Some(limits))?.encode_result(
             &mut self.values(py),
             result,
             thrown,
@@ -213,9 +215,9 @@ impl Converter {
         result: usize,
         failed: bool,
         data: &[u8],
-        max_depth: usize,
+        limits: Limits,
     ) -> PyResult<(bool, Option<Bound<'py, PyAny>>)> {
-        let outcome = self.codec(py, "binary", Some(max_depth))?.decode_result(
+        let outcome = self.codec(py, "binary", Some(limits))?.decode_result(
             &mut self.values(py),
             result,
             failed,

@@ -53,6 +53,18 @@ pub struct Args {
 }
 
 impl Args {
+    /// Gives the headers and the body allocations of their own, in one piece each, so that they keep
+    /// no read buffer alive. A piece that is longer than any read has its own already.
+    #[inline]
+    pub fn detach(&mut self) {
+        let may_pin = |part: &&mut Payload| {
+            part.as_contiguous().is_none_or(|bytes| (1..=256 * 1024).contains(&bytes.len()))
+        };
+        for part in [&mut self.headers, &mut self.body].into_iter().filter(may_pin) {
+            *part = part.copied();
+        }
+    }
+
     /// The bytes of the headers and the body together.
     #[allow(clippy::len_without_is_empty)]
     pub fn len(&self) -> usize {
@@ -65,6 +77,12 @@ impl Args {
 pub struct TransportHeaders(pub Vec<(Name, Name)>);
 
 impl TransportHeaders {
+    /// The bytes of all keys and values.
+    #[inline]
+    pub(crate) fn byte_len(&self) -> usize {
+        self.0.iter().map(|(key, value)| key.len() + value.len()).sum()
+    }
+
     /// The value of `key`.
     pub fn get(&self, key: &str) -> Option<&str> {
         self.iter().find(|(name, _)| *name == key).map(|(_, value)| value)
@@ -158,6 +176,13 @@ impl Request {
     /// Whether the deadline holds only until the response begins.
     pub fn is_open_ended(&self) -> bool {
         self.streamed && self.head.streaming
+    }
+
+    /// Copies all that lies in a read buffer, which the request would otherwise keep alive whole.
+    #[inline]
+    pub fn detach(&mut self) {
+        self.head.sw8 = self.head.sw8.as_deref().map(Bytes::copy_from_slice);
+        self.args.detach();
     }
 
     /// What calls made on behalf of this request inherit.

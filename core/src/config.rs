@@ -12,6 +12,25 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Plain Thrift has no handshake, and its clients may connect long before their first call.
 const FIRST_BYTE_TIMEOUT: Duration = Duration::from_secs(600);
 
+/// How many handlers of a channel may run at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ConcurrencyLimit {
+    /// This many. Further requests are busy.
+    Fixed(usize),
+    /// As many as keep the handlers' latency low. Further requests wait, or are shed.
+    Adaptive,
+}
+
+impl ConcurrencyLimit {
+    /// The fixed limit, or the largest number if there is none.
+    pub(crate) fn fixed(self) -> usize {
+        match self {
+            Self::Fixed(limit) => limit,
+            Self::Adaptive => usize::MAX,
+        }
+    }
+}
+
 /// Options of a [`Channel`](crate::Channel). `docs/options.md` explains each.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -32,6 +51,9 @@ pub struct Config {
     pub tls: bool,
     /// The channel is a router: it forwards the calls to every service but its own.
     pub relays: bool,
+    /// The threads that run handlers. A driver that sets this is *paced*: it gets requests as fast as
+    /// it reports to have run their handlers. See [`Channel::end_turn`](crate::Channel::end_turn).
+    pub handler_workers: usize,
     /// Where calls go that name no peer, and whose service has none of its own.
     pub peers: Vec<Name>,
     /// The addresses that callers may have claims sent to.
@@ -68,8 +90,13 @@ pub struct Config {
     pub max_message_bytes: usize,
     /// Bytes of messages that are still arriving on one connection.
     pub max_connection_buffer_bytes: usize,
-    /// Bytes of messages that are still arriving on all connections.
+    /// Bytes that the channel holds for its peers: requests, from their first byte to their answers,
+    /// and answers until they are written.
     pub max_channel_buffer_bytes: usize,
+    /// Bytes of the program's own calls that wait to be sent.
+    pub max_queued_bytes: usize,
+    /// Running handlers of the whole channel; in a router, forwarded calls.
+    pub max_concurrent_calls: ConcurrencyLimit,
     /// Inbound calls in flight on one connection.
     pub max_inbound_calls: usize,
     /// Bytes that may queue on a connection before their senders wait.
@@ -82,6 +109,10 @@ pub struct Config {
     pub max_pool_connections: usize,
     /// How deeply the values in a Thrift body may nest.
     pub max_thrift_depth: usize,
+    /// A decoded Thrift body may take 32 MiB, and this many times its length.
+    pub max_thrift_expansion: usize,
+    /// The longest time that a router gives a call.
+    pub max_relay_ttl: Duration,
     /// For a call with neither a timeout nor a parent, and a request that names no deadline.
     pub call_timeout: Duration,
     /// For dialing and the handshake together.
@@ -118,6 +149,7 @@ impl Config {
             tracer: SharedTracer::default(),
             tls: false,
             relays: false,
+            handler_workers: 0,
             peers: Vec::new(),
             claim_peers: Networks::default(),
             claim_at_start: false,
@@ -137,12 +169,16 @@ impl Config {
             max_message_bytes: 64 * MIB,
             max_connection_buffer_bytes: 128 * MIB,
             max_channel_buffer_bytes: 1024 * MIB,
+            max_queued_bytes: 1024 * MIB,
+            max_concurrent_calls: ConcurrencyLimit::Fixed(usize::MAX),
             max_inbound_calls: 10_000,
             max_unsent_bytes: 4 * MIB,
             max_unread_bytes: MIB,
             max_connections: usize::MAX,
             max_pool_connections: 256,
             max_thrift_depth: crate::thrift::DEFAULT_MAX_DEPTH,
+            max_thrift_expansion: crate::thrift::DEFAULT_MAX_EXPANSION,
+            max_relay_ttl: Duration::from_secs(3600),
             call_timeout: Duration::from_secs(30),
             handshake_timeout: HANDSHAKE_TIMEOUT,
             first_byte_timeout: Duration::ZERO,
@@ -158,7 +194,11 @@ impl Config {
 
     /// Sets a numeric option by its name, in snake or camel case. A time is counted in `unit`s.
     pub fn set_number(&mut self, name: &str, value: f64, unit: Duration) -> Result<(), Error> {
-        if let Some((_, count, least)) = self.counts().into_iter().find(|c| is_option(c.0, name)) {
+        if is_option("max_concurrent_calls", name) {
+            self.max_concurrent_calls = ConcurrencyLimit::Fixed(count_from(name, value, 1)?);
+        } else if let Some((_, count, least)) =
+            self.counts().into_iter().find(|c| is_option(c.0, name))
+        {
             *count = count_from(name, value, least)?;
         } else if let Some((_, time, _)) = self.times().into_iter().find(|t| is_option(t.0, name)) {
             *time = duration_from(name, value, unit)?;
@@ -181,6 +221,13 @@ impl Config {
         }
     }
 
+    /// The bytes of responses that one peer may leave unread before its requests are held back. Half
+    /// of the channel's budget stays for its other peers.
+    #[inline]
+    pub(crate) fn max_unread_responses(&self) -> usize {
+        self.max_connection_buffer_bytes.min(self.max_channel_buffer_bytes / 2)
+    }
+
     /// Whether the option `name` is a time.
     pub fn is_time(&mut self, name: &str) -> bool {
         self.times().iter().any(|time| is_option(time.0, name))
@@ -199,6 +246,11 @@ impl Config {
         } else if is_option("claim_peers", name) {
             self.claim_peers = Networks::parse(value.split(','))
                 .map_err(|why| invalid(format!("{name}: {why}")))?;
+        } else if is_option("max_concurrent_calls", name) {
+            if value != "adaptive" {
+                return Err(invalid(format!("{name} is a number or \"adaptive\", not {value:?}")));
+            }
+            self.max_concurrent_calls = ConcurrencyLimit::Adaptive;
         } else if is_option("claim_at", name) {
             self.claim_at_start = match value {
                 "start" | "finish" => value == "start",
@@ -227,6 +279,18 @@ impl Config {
         {
             return Err(invalid(format!("{name} must be above 0")));
         }
+        match self.max_concurrent_calls {
+            ConcurrencyLimit::Fixed(0) => {
+                return Err(invalid("max_concurrent_calls must be above 0".into()));
+            }
+            ConcurrencyLimit::Adaptive if self.relays => {
+                let why = "one slow service would lower the limit for all others";
+                return Err(invalid(format!(
+                    "a router's max_concurrent_calls must be a number: {why}"
+                )));
+            }
+            _ => {}
+        }
         // Each level of nesting uses stack space, and the host language decides the stack's size.
         if self.max_thrift_depth > 256 {
             return Err(invalid("max_thrift_depth must be 256 at most".into()));
@@ -241,17 +305,19 @@ impl Config {
     }
 
     /// Each count, and its least value.
-    fn counts(&mut self) -> [(&'static str, &mut usize, usize); 13] {
+    fn counts(&mut self) -> [(&'static str, &mut usize, usize); 15] {
         [
             ("max_message_bytes", &mut self.max_message_bytes, 1),
             ("max_connection_buffer_bytes", &mut self.max_connection_buffer_bytes, 1),
             ("max_channel_buffer_bytes", &mut self.max_channel_buffer_bytes, 1),
+            ("max_queued_bytes", &mut self.max_queued_bytes, 1),
             ("max_inbound_calls", &mut self.max_inbound_calls, 1),
             ("max_unsent_bytes", &mut self.max_unsent_bytes, 1),
             ("max_unread_bytes", &mut self.max_unread_bytes, 1),
             ("max_connections", &mut self.max_connections, 1),
             ("max_pool_connections", &mut self.max_pool_connections, 1),
             ("max_thrift_depth", &mut self.max_thrift_depth, 1),
+            ("max_thrift_expansion", &mut self.max_thrift_expansion, 1),
             ("max_metric_series", &mut self.max_metric_series, 1),
             ("retry_limit", &mut self.retry_limit, 0),
             ("retry_budget_percent", &mut self.retry_budget_percent, 0),
@@ -260,7 +326,7 @@ impl Config {
     }
 
     /// Each time, and whether it may be zero.
-    fn times(&mut self) -> [(&'static str, &mut Duration, bool); 15] {
+    fn times(&mut self) -> [(&'static str, &mut Duration, bool); 16] {
         [
             ("call_timeout", &mut self.call_timeout, false),
             ("handshake_timeout", &mut self.handshake_timeout, false),
@@ -271,6 +337,7 @@ impl Config {
             ("drain_timeout", &mut self.drain_timeout, true),
             ("stall_timeout", &mut self.stall_timeout, false),
             ("pool_idle_timeout", &mut self.pool_idle_timeout, false),
+            ("max_relay_ttl", &mut self.max_relay_ttl, false),
             ("attempt_timeout", &mut self.attempt_timeout, true),
             ("backup_delay", &mut self.backup_delay, true),
             ("circuit_cooldown", &mut self.circuit_cooldown, false),
@@ -283,6 +350,7 @@ impl Config {
     fn wrong_option_error(&mut self, name: &str, takes: &str) -> Error {
         let mut known =
             vec!["process_name", "cluster", "idc", "checksum", "claim_peers", "claim_at"];
+        known.push("max_concurrent_calls");
         known.extend(self.counts().map(|count| count.0));
         known.extend(self.times().map(|time| time.0));
         invalid(match known.iter().any(|key| is_option(key, name)) {
@@ -362,6 +430,8 @@ mod tests {
             (config.set_number("checksum", 1.0, MS), "checksum takes text"),
             (config.set_text("call_timeout", "1"), "call_timeout takes a number"),
             (config.set_text("checksum", "md5"), "unknown checksum \"md5\""),
+            (config.set_number("max_concurrent_calls", 0.0, MS), "whole number of 1 or more"),
+            (config.set_text("maxConcurrentCalls", "auto"), "a number or \"adaptive\", not"),
             (Config::new("").validate(), "the channel's name"),
         ] {
             let error = result.unwrap_err();

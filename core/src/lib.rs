@@ -42,7 +42,7 @@ pub use channel::{
     Channel, ConnectionId, Event, Level, Load, Lookup, LookupId, Origin, PeerState, RelayPolicy,
     check_route,
 };
-pub use config::{Config, count_from, duration_from, parse_duration};
+pub use config::{ConcurrencyLimit, Config, count_from, duration_from, parse_duration};
 pub use error::{Error, ErrorCode};
 pub use networks::Networks;
 pub use payload::Payload;

@@ -105,6 +105,14 @@ impl Payload {
         joined.into()
     }
 
+    /// A copy in one piece, which keeps no other buffer alive.
+    pub fn copied(&self) -> Self {
+        match self.as_contiguous() {
+            Some(bytes) => Bytes::copy_from_slice(bytes).into(),
+            None => self.clone().into_bytes().into(),
+        }
+    }
+
     #[inline]
     fn pop(&mut self) -> Bytes {
         let mut next = Bytes::new();
@@ -178,6 +186,8 @@ impl fmt::Debug for Payload {
 pub(crate) struct Accumulator {
     whole: Payload,
     copied: BytesMut,
+    /// The first slices of `whole`, which [`Self::compact`] has copied.
+    compacted: usize,
 }
 
 impl Accumulator {
@@ -204,6 +214,22 @@ impl Accumulator {
         let mut accumulator = Self::default();
         accumulator.push(payload);
         accumulator.finish()
+    }
+
+    /// Copies the slices that still lie in read buffers.
+    pub fn compact(&mut self) {
+        let mut slices = mem::take(&mut self.whole);
+        let mut count = 0;
+        while !slices.is_empty() {
+            let slice = slices.pop();
+            self.whole.push(if count < self.compacted {
+                slice
+            } else {
+                Bytes::copy_from_slice(&slice)
+            });
+            count += 1;
+        }
+        self.compacted = count;
     }
 
     pub fn finish(mut self) -> Payload {

@@ -6,7 +6,17 @@ use std::path::{Path, PathBuf};
 /// From the bottom up. A part may use only the parts of lower layers. Those of the first layer make
 /// up the context, and may use each other.
 const LAYERS: [&[&str]; 7] = [
-    &["context", "event", "log_limit", "memory", "routing", "slab", "spans", "timers"],
+    &[
+        "context",
+        "event",
+        "log_limit",
+        "memory",
+        "queued_calls",
+        "routing",
+        "slab",
+        "spans",
+        "timers",
+    ],
     &["conn", "services"],
     &["deps", "stream"],
     &["client", "server"],
@@ -22,12 +32,18 @@ struct Source {
     code: String,
 }
 
+fn list(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path())
+}
+
+fn files(path: PathBuf) -> Vec<PathBuf> {
+    if path.is_dir() { list(&path).flat_map(files).collect() } else { vec![path] }
+}
+
 fn sources() -> Vec<Source> {
-    let list = |folder: &Path| fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     let mut sources = Vec::new();
     for entry in list(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src/channel")) {
-        let part = entry.file_stem().unwrap().to_str().unwrap().to_owned();
-        let paths = if entry.is_dir() { list(&entry).collect() } else { vec![entry] };
+        let (part, paths) = (entry.file_stem().unwrap().to_str().unwrap().to_owned(), files(entry));
         for path in paths.into_iter().filter(|path| path.extension() == Some("rs".as_ref())) {
             let text = fs::read_to_string(&path).unwrap();
             let lines = text.lines().filter(|line| !line.trim_start().starts_with("//"));

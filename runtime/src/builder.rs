@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tchannel_core::Config;
+use tchannel_core::{ConcurrencyLimit, Config};
 
 use crate::middleware::MiddlewareStack;
 use crate::{
@@ -110,6 +110,19 @@ impl Builder {
         self
     }
 
+    /// Handlers that may run at a time. Further requests are busy. Default: no limit.
+    pub fn max_concurrent_calls(mut self, limit: usize) -> Self {
+        self.config.max_concurrent_calls = ConcurrencyLimit::Fixed(limit);
+        self
+    }
+
+    /// Finds [`Self::max_concurrent_calls`] from the handlers' latency, for handlers that queue on
+    /// something else. Further requests wait, and are busy if they cannot be served in time.
+    pub fn max_concurrent_calls_adaptive(mut self) -> Self {
+        self.config.max_concurrent_calls = ConcurrencyLimit::Adaptive;
+        self
+    }
+
     setters! {
         /// Tells peers which process this is. Default: the program's name and process id.
         process_name: &str;
@@ -123,8 +136,11 @@ impl Builder {
         max_message_bytes: usize;
         /// Bytes of messages that are still arriving on one connection. Default: 128 MiB.
         max_connection_buffer_bytes: usize;
-        /// Bytes of messages that are still arriving on all connections. Default: 1 GiB.
+        /// The memory budget for all peers: requests until they are answered, and answers until they
+        /// are written. Default: 1 GiB.
         max_channel_buffer_bytes: usize;
+        /// Bytes of the program's own calls that wait to be sent. Default: 1 GiB.
+        max_queued_bytes: usize;
         /// Inbound calls in flight on one connection. Default: 10,000.
         max_inbound_calls: usize;
         /// Bytes that may queue on a connection before their senders wait. Default: 4 MiB.

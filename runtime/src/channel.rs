@@ -55,12 +55,8 @@ impl Channel {
         config.seed = internal::random_seed();
         config.tracer = tchannel_reporter::tracer_for(&config.name);
         let name = config.name.clone();
-        let (engine, host_port, last_stats) = (
-            tchannel_core::Channel::new_at(Instant::now(), config)?,
-            OnceLock::new(),
-            Arc::default(),
-        );
-        let commands = driver::spawn(engine, network, logger, Arc::clone(&last_stats))?;
+        let (host_port, last_stats) = (OnceLock::new(), Arc::default());
+        let commands = driver::spawn(config, network, logger, Arc::clone(&last_stats))?;
         let closing = AtomicBool::new(false);
         Ok(Self(Arc::new(Inner {
             name,

@@ -1,13 +1,13 @@
 //! A request's metadata and cancellation signal, shared by its handler and the driver.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
 use tchannel_core::driver::{AfterAnswer, RequestState, inherit};
 use tchannel_core::{Baggage, Name, Parent, RequestHead, RequestId};
 use tokio::sync::SetOnce;
 
-use crate::driver::CommandSender;
+use crate::driver::{Command, CommandSender, Turn};
 use crate::tracing::Span;
 
 /// An inbound call's names, deadline, trace and cancellation. Cheap to clone.
@@ -26,6 +26,17 @@ struct Inner {
     open_ended: bool,
     baggage: Baggage,
     cancelled: SetOnce<()>,
+    /// The handler's turn, until a pool of threads takes it.
+    turn: Mutex<Option<Box<Turn>>>,
+}
+
+impl Drop for Inner {
+    /// Work on a cancelled request counts against the channel's limits while it has the context.
+    fn drop(&mut self) {
+        if self.cancelled.initialized() {
+            self.commands.send(Command::HandlerEnded(self.id));
+        }
+    }
 }
 
 impl Context {
@@ -50,6 +61,7 @@ impl Context {
                 open_ended,
                 baggage,
                 cancelled,
+                turn: Mutex::default(),
             })),
             args,
         )
@@ -105,6 +117,20 @@ impl Context {
     /// Use this in work that a handler spawns: the handler's own future is simply dropped.
     pub async fn cancelled(&self) {
         self.0.cancelled.wait().await;
+    }
+
+    /// Whether the caller still waits at `now`.
+    #[inline]
+    pub(crate) fn is_awaited(&self, now: Instant) -> bool {
+        now < self.0.deadline && !self.is_cancelled()
+    }
+
+    pub(crate) fn lend_turn(&self, turn: Turn) {
+        *self.0.turn.lock().unwrap_or_else(PoisonError::into_inner) = Some(Box::new(turn));
+    }
+
+    pub(crate) fn take_turn(&self) -> Option<Box<Turn>> {
+        self.0.turn.lock().unwrap_or_else(PoisonError::into_inner).take()
     }
 
     pub(crate) fn cancel(&self) {

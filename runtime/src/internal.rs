@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use tchannel_core::stats::Stats;
 use tchannel_core::{Call, Config, Origin};
 
+pub use crate::driver::Turn;
 use crate::driver::{Command, Reply};
 use crate::response_future::Decode;
 use crate::{
@@ -62,6 +63,12 @@ pub async fn origin(context: &Context) -> Option<(Origin, Option<Vec<u8>>)> {
     let (sender, receiver) = tokio::sync::oneshot::channel();
     context.commands().send(Command::GetOrigin(context.id(), sender));
     receiver.await.ok()
+}
+
+/// The turn of a handler that is about to run on a pool of threads. A channel lends turns if it was
+/// started with the pool's size in [`Config::handler_workers`].
+pub fn take_turn(context: &Context) -> Option<Box<Turn>> {
+    context.take_turn()
 }
 
 /// A channel's counters.

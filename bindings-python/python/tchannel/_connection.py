@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 from typing import TYPE_CHECKING, cast
 
-from ._network import format_hostport
+from ._network import format_hostport, set_tcp_keepalive
 
 if TYPE_CHECKING:
     from ._driver import Driver
@@ -28,6 +28,8 @@ class Connection(asyncio.Protocol):
         if local is None or remote is None or not self._driver.is_wanted(self._id):
             self.transport.abort()
             return
+        if self._driver.tcp_keepalive:
+            set_tcp_keepalive(transport.get_extra_info("socket"), *self._driver.tcp_keepalive)
         # Keep the transport's buffer empty: a message can be overtaken or cancelled only while it
         # waits in the engine. A TLS transport would treat a limit of 0 as always reached.
         self.transport.set_write_buffer_limits(0 if self.transport.can_write_eof() else 1)

@@ -47,6 +47,7 @@ class Driver:
         self.calls: dict[int, asyncio.Future[RawResponse]] = {}
         self.streams: dict[int, StreamState] = {}
         self.max_message_bytes = config.max_message_bytes
+        self.tcp_keepalive = config.tcp_keepalive
         self.closed = asyncio.Event()
         self._tls = tls
         self._handshake_timeout = config.handshake_timeout
@@ -147,7 +148,6 @@ class Driver:
         if not self._dispatched:
             self._events.extend(self.engine.poll_events())
             if self._events:
-                was_scheduled = self._flush_scheduled
                 self._flush_scheduled = self._dispatched = True
                 try:
                     self._handlers_context.run(self._handle_events)
@@ -155,9 +155,9 @@ class Driver:
                     # Raised from a socket's callback, it would only make uvloop close that socket.
                     self.loop.call_soon(_raise, error)
                 finally:
-                    # The flush runs after the tasks just woken, so their output shares one write.
-                    self._flush_scheduled = was_scheduled
-                    self.schedule_flush()
+                    self.engine.pause_turn()
+                    # This runs after the tasks just woken, so their output shares one write.
+                    self.loop.call_soon(self._end_turn, context=self._empty_context)
 
     def _handle_events(self) -> None:
         # Events wait in a queue, so that a KeyboardInterrupt in one event loses none of the others.
@@ -166,11 +166,19 @@ class Driver:
             name, arguments = events.popleft()
             handlers[name](*arguments)
 
-    def _flush(self) -> None:
-        self._flush_scheduled = self._dispatched = False
+    def _end_turn(self) -> None:
+        self.engine.end_turn()
+        self._dispatched = False
+        self._flush()
+
+    def write_output(self) -> None:
         for id in self.engine.poll_writable():
             if connection := self.connections.get(id):
                 connection.write()
+
+    def _flush(self) -> None:
+        self._flush_scheduled = False
+        self.write_output()
         self.dispatch_events()
         # The end of a drain can leave something to write without an event.
         if self.engine.wants_write():

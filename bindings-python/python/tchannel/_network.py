@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
 import socket
@@ -49,6 +50,17 @@ def bind(host: str, port: int, reuse_port: bool) -> socket.socket:
         cause = f"cannot listen on {format_hostport(address)}: {error.strerror}"
         raise OSError(error.errno, cause) from None
     return listener
+
+
+def set_tcp_keepalive(connected: socket.socket, idle: int, interval: int, probes: int) -> None:
+    # macOS calls the first option TCP_KEEPALIVE.
+    names = "TCP_KEEPIDLE", "TCP_KEEPALIVE", "TCP_KEEPINTVL", "TCP_KEEPCNT"
+    # This fails only on a dead socket, which the first read reports.
+    with contextlib.suppress(OSError):
+        connected.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in zip(names, (idle, idle, interval, probes)):
+            if hasattr(socket, name):
+                connected.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
 def format_hostport(address: Any) -> str:

@@ -18,6 +18,11 @@ class Options(TypedDict, total=False):
     max_message_bytes: int
     max_connection_buffer_bytes: int
     max_channel_buffer_bytes: int
+    #: The program's own calls that wait to be sent. Past the limit, a call is busy.
+    max_queued_bytes: int
+    #: Handlers that may run at a time. Past a number, a request is busy. "adaptive" finds the limit
+    #: from latency, for handlers that queue on something else.
+    max_concurrent_calls: int | Literal["adaptive"]
     max_inbound_calls: int
     max_unsent_bytes: int
     max_unread_bytes: int
@@ -26,6 +31,8 @@ class Options(TypedDict, total=False):
     max_connections: int
     max_pool_connections: int
     max_thrift_depth: int
+    #: A decoded Thrift body may take 32 MiB, and this many times its length.
+    max_thrift_expansion: int
     call_timeout: float
     handshake_timeout: float
     #: How long an accepted connection may send nothing: by default `handshake_timeout` if that is

@@ -59,6 +59,8 @@ class ServerCall:
         self._task: asyncio.Task[None] | None = None
 
     def start(self, handler: Handler, request: Request) -> None:
+        if not (handler.is_async or self._begin()):
+            return
         if self._codec is not None:
             try:
                 request.headers, request.body = self._codec.decode(
@@ -77,16 +79,30 @@ class ServerCall:
         self.inbound.mark_cancelled()
         if self._task is not None:
             self._task.cancel()
+            self._task.add_done_callback(self._report_end)
             self.driver.keep_task(self._task)
         for cancel_call in self.on_cancel.copy():
             cancel_call()
+
+    def _begin(self) -> bool:
+        """Returns false, and ends the call, if its caller has given up while others ran."""
+        if self.driver.engine.begin_handler(self.inbound):
+            return True
+        self._finish()
+        return False
+
+    def _report_end(self, _task: object) -> None:
+        """A cancelled handler counts against the channel's limits until its task has ended."""
+        self.driver.engine.handler_ended(self.inbound)
+        self.driver.schedule_flush()
 
     def _run(self, function: Callable[[Request], Any], request: Request) -> None:
         CURRENT_REQUEST.set(self)
         try:
             result = function(request)
             if type(result) is not Response and inspect.isawaitable(result):
-                self._task = self.driver.loop.create_task(self._run_async(_identity, result))
+                rest = self._run_async(_identity, result, has_begun=True)
+                self._task = self.driver.loop.create_task(rest)
             else:
                 self._respond(result)
         except (Exception, asyncio.CancelledError) as error:
@@ -95,7 +111,11 @@ class ServerCall:
             self._fail(errors.CanceledError(_INTERRUPTED))
             raise
 
-    async def _run_async(self, function: Callable[[Any], Awaitable[Any]], argument: Any) -> None:
+    async def _run_async(
+        self, function: Callable[[Any], Awaitable[Any]], argument: Any, has_begun: bool = False
+    ) -> None:
+        if not (has_begun or self._begin()):
+            return
         CURRENT_REQUEST.set(self)
         try:
             self._respond(await function(argument))
@@ -145,6 +165,8 @@ class ServerCall:
     def _finish(self) -> None:
         self._task = None
         self.driver.requests.pop(self._id, None)
+        if self.driver.engine.is_write_due():
+            self.driver.write_output()
         self.driver.schedule_flush()
 
 

@@ -13,9 +13,9 @@ if TYPE_CHECKING:
 
 
 class _ThriftCodec(ProtobufCodec):
-    def __init__(self, function: Function, max_depth: int) -> None:
+    def __init__(self, function: Function, limits: tuple[int, int]) -> None:
         self._function = function
-        self._max_depth = max_depth
+        self._limits = limits
         self._converter, self._args = function.request._thrift_spec[:2]
         self._result: int = function.response._thrift_spec.struct_index
         self.oneway = function.oneway
@@ -25,13 +25,13 @@ class ThriftClientCodec(_ThriftCodec):
     """Writes a method's arguments, and reads its result. A declared exception is raised."""
 
     def encode(self, headers: Any, body: Any) -> Encoded:
-        body = self._converter.encode(self._args, body, "binary", self._max_depth)
+        body = self._converter.encode(self._args, body, "binary", self._limits)
         return encode_headers(headers), body
 
     def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
         if failed:
             raise_business_error(headers)
-        threw, value = self._converter.decode_result(self._result, failed, body, self._max_depth)
+        threw, value = self._converter.decode_result(self._result, failed, body, self._limits)
         if threw:
             raise value
         return decode_thrift_headers(headers), value
@@ -41,11 +41,11 @@ class ThriftServerCodec(_ThriftCodec):
     """Reads a method's arguments, and writes its result."""
 
     def encode(self, headers: Any, body: Any) -> Encoded:
-        body = self._converter.encode_result(self._result, None, body, self._max_depth)
+        body = self._converter.encode_result(self._result, None, body, self._limits)
         return encode_headers(headers), body
 
     def decode(self, headers: bytes, body: bytes, failed: bool) -> tuple[Any, Any]:
-        args = self._converter.decode(self._args, body, "binary", self._max_depth)
+        args = self._converter.decode(self._args, body, "binary", self._limits)
         return decode_thrift_headers(headers), args
 
     def encode_failure(self, headers: Any, body: Any) -> Encoded:
@@ -59,7 +59,7 @@ class ThriftServerCodec(_ThriftCodec):
             if isinstance(error, declared) or (
                 isinstance(error, Struct) and declared._thrift_accepts(error)
             ):
-                return b"", self._converter.encode_result(self._result, at, error, self._max_depth)
+                return b"", self._converter.encode_result(self._result, at, error, self._limits)
         return super().encode_exception(error)
 
 
@@ -68,8 +68,8 @@ class _ThriftStreamCodec(_ThriftCodec):
 
     has_items = True
 
-    def __init__(self, function: Function, max_depth: int) -> None:
-        super().__init__(function, max_depth)
+    def __init__(self, function: Function, limits: tuple[int, int]) -> None:
+        super().__init__(function, limits)
         self._converter.check_streams(self._args, self._result)
 
     def encode(self, headers: Any, body: Any) -> Encoded:
@@ -80,17 +80,17 @@ class _ThriftStreamCodec(_ThriftCodec):
 
 class ThriftStreamClientCodec(_ThriftStreamCodec, ThriftClientCodec):
     def encode_item(self, item: Any) -> bytes:
-        encoded: bytes = self._converter.encode_item(self._args, item, self._max_depth)
+        encoded: bytes = self._converter.encode_item(self._args, item, self._limits)
         return encoded
 
     def decode_item(self, item: bytes) -> Any:
-        return self._converter.decode_item(self._result, item, self._max_depth)
+        return self._converter.decode_item(self._result, item, self._limits)
 
 
 class ThriftStreamServerCodec(_ThriftStreamCodec, ThriftServerCodec):
     def encode_item(self, item: Any) -> bytes:
-        encoded: bytes = self._converter.encode_item(self._result, item, self._max_depth)
+        encoded: bytes = self._converter.encode_item(self._result, item, self._limits)
         return encoded
 
     def decode_item(self, item: bytes) -> Any:
-        return self._converter.decode_item(self._args, item, self._max_depth)
+        return self._converter.decode_item(self._args, item, self._limits)

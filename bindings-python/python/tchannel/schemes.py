@@ -186,7 +186,7 @@ class ThriftArgScheme:
 
     def __init__(self, channel: TChannel) -> None:
         self._channel = channel
-        self._max_depth = channel._config.max_thrift_depth
+        self._limits = channel._config.thrift_limits
 
     def __call__(
         self,
@@ -214,7 +214,7 @@ class ThriftArgScheme:
         if not isinstance(request, ThriftRequest):
             raise TypeError(f"expected a call such as idl.Service.method(…), not {request!r}")
         service = service or request.service or _no_service(request.endpoint)
-        codec = ThriftClientCodec(request._function, self._max_depth)
+        codec = ThriftClientCodec(request._function, self._limits)
         return make_call(
             self._channel, codec, THRIFT, service, request.endpoint,
             *codec.encode(headers, request.call_args), timeout, retry_on, routing_delegate,
@@ -250,7 +250,7 @@ class ThriftArgScheme:
             raise TypeError(f"expected a method such as idl.Service.method, not {method!r}")
         service = service or method._target.service or _no_service(method.endpoint)
         options["hostport"] = options.get("hostport") or method._target.hostport
-        codec = ThriftStreamClientCodec(method, self._max_depth)
+        codec = ThriftStreamClientCodec(method, self._limits)
         body = items if isinstance(items, AsyncIterable) else iter(items)
         return _make_streamed_call(
             self._channel, codec, _STHRIFT, service, method.endpoint, headers, body, options
@@ -276,7 +276,7 @@ class ThriftArgScheme:
             function = getattr(thrift_service, method or handler.__name__)
             codec = ThriftStreamServerCodec if streamed else ThriftServerCodec
             call_class = StreamingServerCall if streamed else None
-            entry = Handler(handler, codec(function, self._max_depth), function._idl, call_class)
+            entry = Handler(handler, codec(function, self._limits), function._idl, call_class)
             route = (_STHRIFT if streamed else THRIFT, function.endpoint)
             self._channel._add_handler((service or self._channel.name, route), entry)
             return handler

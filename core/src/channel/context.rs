@@ -12,12 +12,16 @@ use foldhash::quality::FixedState;
 use super::event::{ConnectionId, Event, Level};
 use super::log_limit::LogLimit;
 use super::memory::MemoryBudget;
+use super::queued_calls::QueuedCalls;
 use super::slab::PoolId;
 use super::spans::Spans;
 use super::timers::Timers;
 use crate::stats::Stats;
 use crate::text::printable;
 use crate::{CallId, Config, Error, Name, RequestId, Response};
+
+/// While the memory budget is exceeded, a stream's writer waits beyond this many unsent bytes.
+const WINDOW_OVER_BUDGET: usize = 16 * 1024;
 
 /// Something that one part has done and another must act on. The channel works the queue off
 /// before it takes the next message, timer or command.
@@ -90,6 +94,7 @@ pub struct Context {
     pub stats: Stats,
     pub spans: Spans,
     pub memory: MemoryBudget,
+    pub queued_calls: QueuedCalls,
     /// Where the driver listens.
     pub listening: Option<SocketAddr>,
     /// The channel has been told to close. It may still serve, for `shutdown_delay`.
@@ -108,6 +113,7 @@ impl Context {
             stats: Stats::new(config.seed, config.max_metric_series),
             spans: Spans::new(&config),
             memory: MemoryBudget::new(&config),
+            queued_calls: QueuedCalls::new(&config),
             listening: None,
             leaving: false,
             closing: false,
@@ -138,6 +144,13 @@ impl Context {
         while let Some(line) = self.spans.take_warning() {
             self.log(Level::Warn, line);
         }
+    }
+
+    /// The bytes of streams that may queue on a connection before their writers wait.
+    #[inline]
+    pub fn stream_window(&self) -> usize {
+        let window = self.config.max_unsent_bytes;
+        if self.memory.is_exceeded() { window.min(WINDOW_OVER_BUDGET) } else { window }
     }
 
     /// A number from 0 to 1 that differs for each channel and moment.

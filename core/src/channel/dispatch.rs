@@ -7,15 +7,19 @@ use super::Channel;
 use super::context::Work;
 use super::event::{ConnectionId, Event};
 use super::relay::{Relay, RelayParts};
-use super::server::{Source, log_dropped};
+use super::server::{Slot, Source, log_dropped};
 use super::timers::Timer;
 use crate::{ErrorCode, Incoming};
+
+/// However small the budget, at least this many bytes are read between two compactions.
+const MIN_COMPACTION_INTERVAL: usize = 1 << 20;
 
 impl Channel {
     /// Runs the queued work and updates I/O interest. Every public method that may queue work or
     /// change a link ends with this.
     #[inline]
     pub(super) fn settle(&mut self, now: Instant) {
+        self.now = Some(now);
         self.run_work(now);
         self.deps.conns.update_io_interest(&mut self.deps.cx);
     }
@@ -25,6 +29,29 @@ impl Channel {
     pub(super) fn run_work(&mut self, now: Instant) {
         while !self.deps.cx.work.is_empty() {
             self.run_next_work(now);
+        }
+    }
+
+    /// Starts the next queued request, if one may start, and returns where it lies.
+    #[inline]
+    pub(super) fn start_next_request(&mut self) -> Option<Slot> {
+        let now = self.now?;
+        let slot = self.server.start_next(&mut self.deps, now);
+        self.settle(now);
+        slot
+    }
+
+    /// A slice keeps its whole read buffer alive, and the budget counts only the slice. Messages that
+    /// stay for long are therefore copied out, each time that a small part of the budget has been read.
+    #[inline]
+    pub(super) fn compact_now_and_then(&mut self, read_len: usize) {
+        self.read_since_compaction += read_len;
+        let interval = self.deps.cx.config.max_channel_buffer_bytes / 16;
+        if self.read_since_compaction > interval.max(MIN_COMPACTION_INTERVAL) {
+            self.read_since_compaction = 0;
+            self.server.compact();
+            self.client.compact();
+            self.deps.conns.compact();
         }
     }
 
@@ -163,6 +190,8 @@ impl Channel {
             Timer::Connection(timer, id) => {
                 deps.conns.on_timer(&mut deps.cx, now, due, (timer, id), drain.flush_limit())
             }
+            Timer::RunQueue => server.on_queue_timer(&mut deps.cx, now, due),
+            Timer::Abandoned(id) => server.end_abandoned(deps, id),
             Timer::LogReport => deps.cx.report_dropped_log_lines(),
             Timer::ShutdownDelay => drain.begin_draining(deps, client, now),
             Timer::DrainNotice => drain.end_notice(&mut deps.cx),

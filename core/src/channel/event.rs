@@ -72,7 +72,8 @@ pub enum Event {
     Close(ConnectionId),
     /// Run a handler, then call `respond` or `fail`.
     Request(Request),
-    /// Nobody waits for this request any more: stop its handler. An answer would be ignored.
+    /// Nobody waits for this request any more: stop its handler. An answer would not be sent. A paced
+    /// driver must still answer or call `handler_ended`.
     Cancelled(RequestId, Error),
     /// A call or a ping has ended. Each ends exactly once. After [`Event::Head`], a response is empty.
     Response(CallId, Result<Response, Error>),
@@ -114,4 +115,12 @@ pub struct Load {
     pub buffered_bytes: usize,
     /// Bytes of answers that wait to be written.
     pub unsent_bytes: usize,
+    /// All that counts against `max_channel_buffer_bytes`: the two above, and whole requests.
+    pub charged_bytes: usize,
+    /// All that counts against `max_queued_bytes`.
+    pub queued_bytes: usize,
+    /// Inbound calls that wait for their handlers to start.
+    pub queued_requests: usize,
+    /// Handlers that have started, and have not ended.
+    pub handlers: usize,
 }

@@ -18,6 +18,7 @@ mod drain;
 mod event;
 mod log_limit;
 mod memory;
+mod queued_calls;
 mod relay;
 mod routing;
 mod server;
@@ -28,6 +29,7 @@ mod stream;
 mod timers;
 
 use std::fmt::Display;
+use std::mem;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -67,6 +69,12 @@ pub struct Channel {
     server: Server,
     relay: Relay,
     drain: Drain,
+    /// The latest time that the driver has passed in.
+    now: Option<Instant>,
+    /// The last event was a request. Requests and other events take turns, so that neither starves.
+    gave_request: bool,
+    /// The bytes that have been read since messages were last copied out of their read buffers.
+    read_since_compaction: usize,
 }
 
 impl Channel {
@@ -85,11 +93,12 @@ impl Channel {
 
     fn build(now: Option<Instant>, mut config: Config) -> Result<Self, Error> {
         config.validate()?;
-        let peers = std::mem::take(&mut config.peers);
+        let peers = mem::take(&mut config.peers);
         let (server, relay) = (Server::new(&config), Relay::new(config.seed));
         let mut deps = Deps::new(config);
         deps.services.discovery.set_peers(&mut deps.cx, now, None, &peers)?;
-        Ok(Self { deps, client: Client::default(), server, relay, drain: Drain::default() })
+        let (client, drain, gave_request, read_since_compaction) = Default::default();
+        Ok(Self { deps, client, server, relay, drain, now, gave_request, read_since_compaction })
     }
 
     /// The channel's options.
@@ -109,7 +118,11 @@ impl Channel {
             requests: self.server.len(),
             balanced: self.deps.services.discovery.calls_in_flight(),
             timers: self.deps.cx.timers.len(),
-            buffered_bytes: self.deps.cx.memory.used(),
+            buffered_bytes: self.deps.cx.memory.buffered(),
+            charged_bytes: self.deps.cx.memory.used(),
+            queued_bytes: self.deps.cx.queued_calls.budget.used(),
+            queued_requests: self.server.scheduler.queued(),
+            handlers: self.server.scheduler.running(),
             ..self.deps.conns.load()
         }
     }
@@ -140,9 +153,17 @@ impl Channel {
 
     // The driver's loop.
 
-    /// The next thing for the driver to do.
+    /// The next thing for the driver to do. Whether a request is still in time is judged by the last
+    /// time that the channel was given, so call [`Self::handle_timeout`] first.
     #[inline]
     pub fn poll_event(&mut self) -> Option<Event> {
+        if self.server.scheduler.queued() > 0
+            && (!mem::take(&mut self.gave_request) || self.deps.cx.events.is_empty())
+            && let Some(slot) = self.start_next_request()
+        {
+            self.gave_request = true;
+            return self.server.scheduler.take(slot).map(Event::Request);
+        }
         if self.deps.cx.events.is_empty() && self.drain.is_under_way() {
             self.advance_drain();
         }
@@ -154,7 +175,38 @@ impl Channel {
     /// If all of a read were answered in one write, two peers would take turns, and each would idle
     /// while the other works. With a few writes for each read they work at the same time.
     pub fn turn_len(&self) -> usize {
-        (self.deps.cx.events.len() / 3).max(20)
+        ((self.deps.cx.events.len() + self.server.scheduler.queued()) / 3).max(20)
+    }
+
+    /// A [paced](Config::handler_workers) driver reports that the handlers of all requests so far have
+    /// run until they returned or first waited. `took` is how long they ran together, if it is known.
+    /// Further requests may then be ready.
+    pub fn end_turn(&mut self, took: Option<Duration>) {
+        self.server.scheduler.end_turn(took);
+    }
+
+    /// As [`Self::end_turn`], for `count` requests of one handler. `each` is the time of one.
+    pub fn handlers_ran(&mut self, handler: HandlerId, count: usize, each: Option<Duration>) {
+        self.server.scheduler.handlers_ran(handler, count, each);
+    }
+
+    /// Whether requests wait for [`Self::end_turn`] or [`Self::handlers_ran`].
+    pub fn awaits_handlers(&self) -> bool {
+        self.server.scheduler.awaits_report()
+    }
+
+    /// Whether the caller of the request `id` still waits. A driver asks this before it starts a
+    /// handler that other handlers have kept waiting, and otherwise calls [`Self::handler_ended`].
+    pub fn is_awaited(&self, now: Instant, id: RequestId) -> bool {
+        self.server.is_awaited(now, id)
+    }
+
+    /// Reports the end of a handler that leaves no answer, because its request was cancelled or its
+    /// deadline has passed. Until then the handler counts against the limits.
+    pub fn handler_ended(&mut self, now: Instant, id: RequestId) {
+        self.server.expire(&mut self.deps, now, id);
+        self.server.end_abandoned(&mut self.deps, id);
+        self.settle(now);
     }
 
     /// When to call [`Self::handle_timeout`]. Calling it early is harmless, so a driver need move
@@ -165,6 +217,7 @@ impl Channel {
 
     /// Fires the timers that are due.
     pub fn handle_timeout(&mut self, now: Instant) {
+        self.now = Some(now);
         while let Some((due, timer)) = self.deps.cx.timers.pop_due(now) {
             self.on_timer(now, due, timer);
             self.settle(now);
@@ -206,6 +259,7 @@ impl Channel {
 
     /// Takes the bytes of one read. Payloads in the resulting events are slices of them.
     pub fn handle_read(&mut self, now: Instant, id: ConnectionId, bytes: Bytes) {
+        self.compact_now_and_then(bytes.len());
         if self.deps.conns.on_read(&mut self.deps.cx, now, id, bytes) {
             self.run_work(now);
             while let Some(incoming) = &mut self.deps.conns.poll_incoming(id, self.server.next_id())
@@ -213,7 +267,7 @@ impl Channel {
                 self.on_incoming(now, id, incoming);
                 self.run_work(now);
             }
-            self.deps.conns.charge_partial_message(&mut self.deps.cx, id);
+            self.deps.conns.charge_partial_input(&mut self.deps.cx, now, id);
         }
         self.settle(now);
     }
@@ -284,7 +338,7 @@ impl Channel {
         service: Option<&str>,
         route: Option<(Scheme, &str)>,
     ) -> Result<HandlerId, Error> {
-        self.server.handlers.add(service.unwrap_or(&self.deps.cx.config.name), route, false)
+        self.server.register(service.unwrap_or(&self.deps.cx.config.name), route, false)
     }
 
     /// As [`Self::register`], for a handler that gets its request as soon as the headers are there.
@@ -296,7 +350,7 @@ impl Channel {
     ) -> Result<HandlerId, Error> {
         scheme.check_streams()?;
         let service = service.unwrap_or(&self.deps.cx.config.name);
-        self.server.handlers.add(service, Some((scheme, endpoint)), true)
+        self.server.register(service, Some((scheme, endpoint)), true)
     }
 
     /// Offers the files of `schema` through the `Meta::thriftIDL` of `service`, by default the

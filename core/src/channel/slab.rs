@@ -128,6 +128,11 @@ impl<K: Key, T> Slab<K, T> {
         self.slots.iter().flatten().map(|(id, record)| (*id, record))
     }
 
+    /// Every record, in no particular order.
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.slots.iter_mut().flatten().map(|(_, record)| record)
+    }
+
     /// The ids of the records that are `wanted`, oldest first.
     pub fn ids_where(&self, wanted: impl Fn(&T) -> bool) -> Vec<K> {
         sorted(self.iter().filter(|(_, record)| wanted(record)).map(|(id, _)| id))

@@ -28,6 +28,10 @@ pub enum Timer {
     Lookup(LookupId),
     /// Renews the advertisements.
     Advertise,
+    /// Reviews the requests that wait for their handlers.
+    RunQueue,
+    /// Stops counting a handler that has not ended long after its request did.
+    Abandoned(RequestId),
     /// Says how many log lines were dropped.
     LogReport,
 }

@@ -9,6 +9,7 @@ mod handler_errors;
 mod inheritance;
 mod listen;
 mod routing;
+mod tcp_keepalive;
 mod timer;
 
 pub use self::accept::{ACCEPT_BACKOFF, accept_backoff};
@@ -16,4 +17,9 @@ pub use self::handler_errors::{ErrorSource, reaches_caller};
 pub use self::inheritance::{AfterAnswer, RequestState, inherit};
 pub use self::listen::{ListenRefusal, check_listen};
 pub use self::routing::{RetryOn, RoutingOption, routing_headers};
+pub use self::tcp_keepalive::TcpKeepalive;
 pub use self::timer::TimerState;
+
+/// How long handlers should run before their driver writes and reads again. The channel sizes a
+/// turn by this. If handlers prove slower than it expected, the driver ends the turn after this time.
+pub const TURN: std::time::Duration = std::time::Duration::from_millis(1);

@@ -411,6 +411,17 @@ impl Connection {
         self.inbound.values().map(|inbound| inbound.id)
     }
 
+    /// The bytes of a frame that is still arriving.
+    #[inline]
+    pub(crate) fn partial_frame_len(&self) -> usize {
+        self.deframer.buffered()
+    }
+
+    /// Lets go of the read buffers that an unfinished frame lies in.
+    pub(crate) fn compact(&mut self) {
+        self.deframer.compact();
+    }
+
     #[inline]
     pub(crate) fn backlog(&self) -> Backlog {
         self.sender.backlog()

@@ -44,6 +44,17 @@ impl Deframer {
         self.input.push(bytes);
     }
 
+    /// The bytes of a frame that is still arriving.
+    #[inline]
+    pub(super) fn buffered(&self) -> usize {
+        self.started.len()
+    }
+
+    /// Lets go of the read buffers that an unfinished frame lies in.
+    pub(super) fn compact(&mut self) {
+        self.started.compact();
+    }
+
     /// The header of the next frame, if it starts [`Self::next_slice`].
     #[inline]
     pub(super) fn peek(&self) -> Option<FrameHeader> {

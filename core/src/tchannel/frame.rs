@@ -148,6 +148,15 @@ impl Fragment {
             if self.chunks.is_empty() { "\0\0".into() } else { Accumulator::detach(self.chunks) };
         Self { chunks, ..self }
     }
+
+    /// As [`Self::detached`], but also a long frame is copied if it may be `kept_for_long`.
+    #[inline]
+    pub(crate) fn detached_if(self, kept_for_long: bool) -> Self {
+        match kept_for_long && !self.chunks.is_empty() {
+            true => Self { chunks: self.chunks.copied(), ..self },
+            false => self.detached(),
+        }
+    }
 }
 
 impl Frame {

@@ -55,6 +55,7 @@ pub(super) struct FrameQueue {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Counts {
     pub control: usize,
+    pub requests: usize,
     pub responses: usize,
     /// Of all classes, those that lie in the buffer. The rest of the buffer is waste.
     encoded: usize,
@@ -62,11 +63,11 @@ pub(super) struct Counts {
 
 impl Counts {
     #[inline(always)]
-    fn of_class(&mut self, class: Class) -> Option<&mut usize> {
+    fn of_class(&mut self, class: Class) -> &mut usize {
         match class {
-            Class::Control | Class::Ping => Some(&mut self.control),
-            Class::Response => Some(&mut self.responses),
-            Class::Request(_) => None,
+            Class::Control | Class::Ping => &mut self.control,
+            Class::Request(_) => &mut self.requests,
+            Class::Response => &mut self.responses,
         }
     }
 
@@ -79,7 +80,7 @@ impl Counts {
             }
             Content::Message(message) => message.frame_len(),
         };
-        self.of_class(entry.class).into_iter().for_each(|count| *count -= len);
+        *self.of_class(entry.class) -= len;
     }
 }
 
@@ -99,7 +100,7 @@ impl FrameQueue {
     pub fn push_encoded(&mut self, ticket: Ticket, class: Class, len: usize) -> &mut [u8] {
         let start = self.buffer.len();
         self.counts.encoded += len;
-        self.counts.of_class(class).into_iter().for_each(|count| *count += len);
+        *self.counts.of_class(class) += len;
         match self.entries.back_mut().filter(|_| class == Class::Control) {
             Some(Entry { class: Class::Control, content: Content::Encoded(range), .. })
                 if range.end == start && range.len() < MAX_SHARED_LEN =>
@@ -119,7 +120,7 @@ impl FrameQueue {
     pub fn push_message(&mut self, ticket: Ticket, message: Fragmenter) {
         let class =
             if message.is_response() { Class::Response } else { Class::Request(message.deadline) };
-        self.counts.of_class(class).into_iter().for_each(|count| *count += message.frame_len());
+        *self.counts.of_class(class) += message.frame_len();
         self.entries.push_back(Entry {
             ticket,
             class,

@@ -36,6 +36,8 @@ pub(super) enum Sent {
 pub(crate) struct Backlog {
     /// Bytes of errors, pongs and the like.
     pub control: usize,
+    /// Bytes of requests.
+    pub requests: usize,
     /// Bytes of responses.
     pub responses: usize,
     /// Bytes of the responses that fit one frame.
@@ -61,8 +63,8 @@ pub(super) struct Sender {
     /// A message up to this size joins the rotation ahead of waiting ones.
     max_overtaking: usize,
     batch_len: usize,
-    /// Bytes of the responses in `rotation` and `waiting`.
-    long_responses: usize,
+    /// Bytes in `rotation` and `waiting`: of requests at index 0, and of responses at index 1.
+    long: [usize; 2],
     next_ticket: u64,
 }
 
@@ -78,7 +80,7 @@ impl Sender {
             max_rotating: config.max_connection_buffer_bytes / 8 * 7,
             max_overtaking: config.max_connection_buffer_bytes / 32,
             batch_len: BATCH_LEN.min(config.max_unsent_bytes),
-            long_responses: 0,
+            long: [0; 2],
             next_ticket: 0,
         }
     }
@@ -94,7 +96,8 @@ impl Sender {
             (self.short.counts(), self.open_messages.unsent());
         Backlog {
             control: short.control,
-            responses: short.responses + self.long_responses + streamed_responses,
+            requests: short.requests + self.long[0] + streamed_requests,
+            responses: short.responses + self.long[1] + streamed_responses,
             short_responses: short.responses,
             streams: streamed_requests + streamed_responses,
         }
@@ -127,9 +130,7 @@ impl Sender {
     }
 
     fn push_long(&mut self, ticket: Ticket, message: Fragmenter) {
-        if message.is_response() {
-            self.long_responses += message.frame_len();
-        }
+        self.long[usize::from(message.is_response())] += message.frame_len();
         if message.size <= self.max_overtaking
             && self.rotating + message.size <= self.max_rotating + self.max_overtaking
         {
@@ -258,9 +259,7 @@ impl Sender {
     }
 
     fn release_long(&mut self, message: &Fragmenter) {
-        if message.is_response() {
-            self.long_responses -= message.frame_len();
-        }
+        self.long[usize::from(message.is_response())] -= message.frame_len();
     }
 
     #[inline]

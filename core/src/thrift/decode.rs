@@ -2,6 +2,7 @@
 
 use super::binary::Binary;
 use super::compact::CompactReader;
+use super::expansion::{Allowance, ITEM_SIZE, size_of, size_of_struct};
 use super::wire::{Input, Reader, WireType};
 use super::{Codec, Error, Protocol, Result, Struct, StructKind, Type};
 
@@ -47,16 +48,18 @@ pub enum Outcome<V> {
 /// Runs `$body` with a `$decoder` for the codec's protocol, and fails if any of `$bytes` are left
 /// over.
 macro_rules! with_decoder {
-    ($codec:expr, $builder:expr, $bytes:expr, |$decoder:ident| $body:expr) => {
+    ($codec:expr, $builder:expr, $bytes:expr, |$decoder:ident| $body:expr) => {{
+        let allowance = &mut Allowance::new(&$codec, $bytes.len());
         match $codec.protocol {
             Protocol::Binary => {
-                Decoder::run($codec, Binary(Input($bytes)), $builder, |$decoder| $body)
+                Decoder::run($codec, Binary(Input($bytes)), $builder, allowance, |$decoder| $body)
             }
             Protocol::Compact => {
-                Decoder::run($codec, CompactReader::new($bytes), $builder, |$decoder| $body)
+                let reader = CompactReader::new($bytes);
+                Decoder::run($codec, reader, $builder, allowance, |$decoder| $body)
             }
         }
-    };
+    }};
 }
 
 impl Codec<'_> {
@@ -106,6 +109,7 @@ struct Decoder<'s, 'b, R, B: Builder> {
     codec: Codec<'s>,
     reader: R,
     builder: &'b mut B,
+    allowance: &'b mut Allowance,
     /// A stack with the field values of every struct that is being read, outermost first.
     fields: Vec<Option<B::Value>>,
 }
@@ -115,9 +119,10 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
         codec: Codec<'s>,
         reader: R,
         builder: &'b mut B,
+        allowance: &'b mut Allowance,
         read: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        let mut decoder = Self { codec, reader, builder, fields: Vec::new() };
+        let mut decoder = Self { codec, reader, builder, allowance, fields: Vec::new() };
         let value = read(&mut decoder)?;
         match decoder.reader.input().0.len() {
             0 => Ok(value),
@@ -152,18 +157,24 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
                 self.builder.structure(*index, self.fields.drain(start..))
             }
             Type::List(item) => {
+                self.allowance.spend(size_of(codec.schema, ty))?;
                 self.items(item, depth, in_key).and_then(|items| self.builder.list(items, in_key))
             }
             Type::Set(item) => {
+                self.allowance.spend(size_of(codec.schema, ty))?;
                 self.items(item, depth, true).and_then(|items| self.builder.set(items, in_key))
             }
-            Type::Map(key, value) => self.map(key, value, depth, in_key),
+            Type::Map(key, value) => {
+                self.allowance.spend(size_of(codec.schema, ty))?;
+                self.map(key, value, depth, in_key)
+            }
         }
     }
 
     /// Reads a struct, and pushes one entry for each of its declared fields onto the stack.
     fn read_fields(&mut self, definition: &Struct, depth: usize) -> Result<()> {
         self.codec.check_depth(depth)?;
+        self.allowance.spend(size_of_struct(definition))?;
         let (start, fields) = (self.fields.len(), &definition.fields);
         self.fields.resize_with(start + fields.len(), || None);
         let (mut last_id, mut next) = (0, 0);
@@ -196,8 +207,10 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
                 let read = |decoder: &mut Decoder<'_, '_, _, B>| {
                     decoder.value(&field.ty, depth + 1, false)
                 };
+                self.allowance.spend(ITEM_SIZE + field.name.len() + default.bytes.len())?;
+                let reader = Binary(Input(&default.bytes));
                 *value = Some(
-                    Decoder::run(self.codec, Binary(Input(&default.bytes)), self.builder, read)
+                    Decoder::run(self.codec, reader, self.builder, self.allowance, read)
                         .map_err(in_field)?,
                 );
             } else if field.required {
@@ -214,6 +227,7 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
             return Ok(Vec::new());
         };
         check_wire_type("items", ty, wire_type)?;
+        self.make_room(count, ty)?;
         let mut items = Vec::with_capacity(count.min(MAX_PREALLOCATED_ITEMS));
         for at in 0..count {
             items.push(
@@ -229,6 +243,7 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
         if let Some((key_type, value_type, count)) = self.reader.map_begin()? {
             check_wire_type("keys", key, key_type)
                 .and(check_wire_type("values", value, value_type))?;
+            self.make_room(count, key).and_then(|()| self.make_room(count, value))?;
             entries.reserve(2 * count.min(MAX_PREALLOCATED_ITEMS));
             for at in 0..count {
                 entries.push(
@@ -242,6 +257,13 @@ impl<'a, 's, 'b, R: Reader<'a>, B: Builder> Decoder<'s, 'b, R, B> {
             }
         }
         self.builder.map(key, entries, in_key)
+    }
+
+    /// Charges a container's `count` items of `ty`, and fails at once if even empty ones would not fit.
+    #[inline]
+    fn make_room(&mut self, count: usize, ty: &Type) -> Result<()> {
+        self.allowance.check(count, ITEM_SIZE + size_of(self.codec.schema, ty))?;
+        self.allowance.spend(count * ITEM_SIZE)
     }
 
     fn skip(&mut self, wire_type: WireType, depth: usize) -> Result<()> {

@@ -7,6 +7,7 @@ mod binary;
 mod compact;
 mod decode;
 mod encode;
+mod expansion;
 mod idl;
 pub mod json;
 mod literal;
@@ -30,6 +31,8 @@ use crate::text::printable;
 
 /// How deeply values may nest, unless an option says otherwise.
 pub const DEFAULT_MAX_DEPTH: usize = 64;
+/// How many times its length a decoded body may take, unless an option says otherwise.
+pub const DEFAULT_MAX_EXPANSION: usize = 64;
 
 /// A Thrift wire protocol.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -63,12 +66,19 @@ pub struct Codec<'s> {
     pub protocol: Protocol,
     /// How deeply structs and containers may nest.
     pub max_depth: usize,
+    /// Decoded values may take 32 MiB, and this many times the length of their bytes.
+    pub max_expansion: usize,
 }
 
 impl<'s> Codec<'s> {
-    /// Creates a codec with the default depth limit.
+    /// Creates a codec with the default limits.
     pub fn new(schema: &'s Schema, protocol: Protocol) -> Self {
-        Self { schema, protocol, max_depth: DEFAULT_MAX_DEPTH }
+        Self {
+            schema,
+            protocol,
+            max_depth: DEFAULT_MAX_DEPTH,
+            max_expansion: DEFAULT_MAX_EXPANSION,
+        }
     }
 
     fn check_depth(&self, depth: usize) -> Result<()> {

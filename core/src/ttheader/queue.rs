@@ -122,6 +122,8 @@ impl Queue {
         let (len, backlog) = (entry.bytes.0.len() + entry.bytes.1.len(), &mut self.backlog);
         if matches!(entry.class, Class::Reply | Class::ReplyFrame) {
             backlog.responses = change(backlog.responses, len);
+        } else {
+            backlog.requests = change(backlog.requests, len);
         }
         if matches!(entry.class, Class::RequestFrame | Class::ReplyFrame) {
             backlog.streams = change(backlog.streams, len);

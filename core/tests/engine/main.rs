@@ -2,6 +2,7 @@
 
 mod backups;
 mod balancing;
+mod budget;
 mod calls;
 mod captures;
 mod closing;
@@ -11,6 +12,7 @@ mod fragmentation;
 mod limits;
 mod malformed;
 mod net;
+mod overload;
 mod peers;
 mod relay;
 mod restarts;

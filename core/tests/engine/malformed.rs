@@ -67,7 +67,7 @@ fn the_rest_of_a_refused_request_is_dropped_in_silence() {
 #[test]
 fn a_repeated_id_cancels_the_running_handler() {
     let mut script = server();
-    script.send(&[good_request(5), good_request(5)].concat());
+    (0..2).for_each(|_| script.send(&good_request(5)));
     script.node.echo_all(script.now);
     script.expect_error(5, BadRequest, "id 5 is in use");
     assert_eq!(script.node.cancelled.len(), 1);

@@ -1,7 +1,8 @@
 //! Two channels do things in random order. Each call ends exactly once, with its own answer or an
-//! error, and no state is left.
+//! error, memory stays within its budget after every step, and no state is left.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use proptest::prelude::*;
@@ -51,7 +52,7 @@ enum Action {
 }
 
 fn action() -> impl Strategy<Value = Action> {
-    let len = prop_oneof![4 => 0..100usize, 1 => 60_000..250_000usize];
+    let len = prop_oneof![4 => 0..100usize, 1 => 60_000..LONGEST];
     prop_oneof![
         15 => (any::<bool>(), 1..3000u64).prop_map(|(items, timeout)| Action::Stream { items, timeout }),
         25 => (any::<Index>(), len.clone()).prop_map(|(at, len)| Action::Write(at, len)),
@@ -76,9 +77,30 @@ fn action() -> impl Strategy<Value = Action> {
 /// A streamed call, whether it is finished, what it was given and what it has read.
 type Stream = (CallId, bool, Vec<u8>, Vec<u8>);
 
-/// Returns how many calls were answered, and how many streams.
-fn run(actions: Vec<(usize, Action)>) -> [usize; 2] {
+/// The longest message that an action makes.
+const LONGEST: usize = 250_000;
+
+/// Checks that the budget is charged all that the node holds, and that it holds no more than it may.
+fn check_budget(node: &Node, now: Instant) {
+    let (load, config) = (node.channel.load(), node.channel.config());
+    let running = node.requests.iter().filter(|request| node.channel.is_awaited(now, request.id));
+    let held: usize = running.map(|request| request.args.len()).sum();
+    // One holder that is far past the limit is charged only a quarter beyond it.
+    let known = held + load.buffered_bytes + load.unsent_bytes;
+    assert!(known.min(config.max_channel_buffer_bytes / 4 * 5) <= load.charged_bytes, "{load:?}");
+    assert!(known <= config.max_channel_buffer_bytes / 8 * 13 + LONGEST, "{load:?}");
+    assert!(load.charged_bytes <= config.max_channel_buffer_bytes / 8 * 13 + LONGEST, "{load:?}");
+    assert!(load.handlers + load.queued_requests <= load.requests || config.handler_workers > 0);
+}
+
+/// Returns how many calls were answered, and how many streams. `tight` channels are paced, and have
+/// budgets of a few messages.
+fn run(actions: Vec<(usize, Action)>, tight: bool) -> [usize; 2] {
     let mut net = Net::with(|_, config| {
+        if tight {
+            (config.max_channel_buffer_bytes, config.max_queued_bytes) = (200_000, 400_000);
+            (config.handler_workers, config.max_concurrent_calls) = (1, ConcurrencyLimit::Adaptive);
+        }
         (config.max_inbound_calls, config.max_unsent_bytes) = (6, 70_000);
         (config.max_message_bytes, config.max_connection_buffer_bytes) = (200_000, 300_000);
         (config.keepalive_interval, config.keepalive_timeout) = (ms(700), ms(700));
@@ -174,6 +196,8 @@ fn run(actions: Vec<(usize, Action)>) -> [usize; 2] {
             Action::Reset => net.reset_all(),
             Action::Close(timeout) => node.channel.close(now, Some(ms(timeout))),
         }
+        net.nodes[side].channel.end_turn(Some(Duration::from_micros(step as u64 % 7 * 200)));
+        net.nodes.iter().for_each(|node| check_budget(node, net.now));
     }
 
     net.stalled = [false; 2];
@@ -223,7 +247,7 @@ fn every_call_ends_once_and_leaves_nothing() {
     let config = seeded(600);
     let cases = config.cases as usize;
     proptest!(config, |(actions in prop::collection::vec((0..2usize, action()), 0..300))| {
-        let ([calls, streams], more) = (answered.get(), run(actions));
+        let ([calls, streams], more) = (answered.get(), run(actions, false));
         answered.set([calls + more[0], streams + more[1]]);
     });
     let [calls, streams] = answered.get();
@@ -231,4 +255,11 @@ fn every_call_ends_once_and_leaves_nothing() {
         calls > cases && streams > cases / 20,
         "{calls} calls and {streams} streams show little"
     );
+}
+
+#[test]
+fn a_tight_budget_holds_after_every_step() {
+    proptest!(seeded(600), |(actions in prop::collection::vec((0..2usize, action()), 0..300))| {
+        run(actions, true);
+    });
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use tchannel_core::text::printable;
 use tchannel_core::{CallId, ConnectionId, Error, Level};
-use tokio::task::{AbortHandle, JoinHandle};
+use tokio::task::JoinHandle;
 
 use super::socket::{Socket, Transport};
 use super::{Command, Driver, Reply, Route};
@@ -48,9 +48,13 @@ impl Driver {
                 self.engine.answer(now, id, answer);
             }
             Command::HandlerMoved(id, task) => match self.requests.get_mut(&id) {
-                Some((_, slot)) => *slot = task,
-                None => task.iter().for_each(AbortHandle::abort),
+                Some((_, slot)) => *slot = Some(task),
+                None => task.abort(),
             },
+            Command::TurnsEnded(report) => {
+                self.input_is_stale |= self.scheduler.report(&mut self.engine, report)
+            }
+            Command::HandlerEnded(id) => self.engine.handler_ended(now, id),
             Command::HandlerFailed(id, cause) => {
                 self.requests.remove(&id);
                 self.streams.remove(&id.into());

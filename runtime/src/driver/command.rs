@@ -17,6 +17,7 @@ use super::lookups::Attempt;
 use super::pipe::Pipe;
 use super::reply::{Reply, ReplySlot};
 use super::socket::Transport;
+use super::turn::TurnReport;
 use crate::handler::Handler;
 use crate::{Body, Bytes};
 
@@ -39,8 +40,11 @@ pub(crate) enum Command {
     StartResponse(RequestId, Response),
     /// The handler panicked, or returned an error that is not meant for its caller.
     HandlerFailed(RequestId, String),
-    /// A handler has left the shared task for this one, or for none if it was cancelled first.
-    HandlerMoved(RequestId, Option<AbortHandle>),
+    /// A handler has left the shared task for this one.
+    HandlerMoved(RequestId, AbortHandle),
+    TurnsEnded(TurnReport),
+    /// Nothing works on this cancelled request any more.
+    HandlerEnded(RequestId),
     /// The handler dropped its request's body before the end.
     DiscardBody(Arc<Pipe>),
     /// Asks who sent a request, and for the sender's TLS certificate.

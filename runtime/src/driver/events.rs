@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tchannel_core::{Event, Level};
 use tokio::task::AbortHandle;
 
+use super::scheduler::Task;
 use super::socket::Socket;
 use super::streams::StreamState;
 use super::{Driver, Pipe};
@@ -16,16 +17,20 @@ impl Driver {
         for _ in 0..self.engine.turn_len() {
             let Some(event) = self.engine.poll_event() else { return false };
             match event {
-                Event::Request(request) => {
-                    let (id, (handler, score)) =
-                        (request.id, &self.handlers[request.handler.0 as usize]);
+                Event::Request(mut request) => {
+                    // The handler may keep its request for long.
+                    request.detach();
+                    let (id, handler) = (request.id, request.handler);
+                    let (make_job, score) = &self.handlers[handler.0 as usize];
                     let pipe = request.streamed.then(Arc::<Pipe>::default);
                     if let Some(pipe) = pipe.clone() {
                         self.streams.insert(id.into(), StreamState::new(pipe, id.into()));
                     }
                     let (context, args) = Context::new(self.commands.clone(), request);
-                    let job = handler(context.clone(), args, pipe);
-                    let task = self.scheduler.start(job, &context, Arc::clone(score));
+                    let job = make_job(context.clone(), args, pipe);
+                    let task =
+                        Task { job, context: context.clone(), handler, score: Arc::clone(score) };
+                    let task = self.scheduler.start(task);
                     self.requests.insert(id, (context, task));
                     self.woken_tasks += 1;
                 }
@@ -39,7 +44,8 @@ impl Driver {
                     self.streams.get(&id.into()).inspect(|stream| stream.pipe.end(Ok(())));
                 }
                 Event::Writable(id) => self.on_writable(id),
-                Event::Response(id, outcome) => {
+                Event::Response(id, mut outcome) => {
+                    outcome.iter_mut().for_each(|response| response.args.detach());
                     let outcome = self.end_stream(id, outcome);
                     if let Some(mut reply) = self.calls.remove(&id) {
                         reply.send(outcome);

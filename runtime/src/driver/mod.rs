@@ -15,11 +15,12 @@ mod resolver;
 mod scheduler;
 mod socket;
 mod streams;
+mod turn;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::future::poll_fn;
 use std::mem;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::{Arc, OnceLock};
 use std::task::{self, Poll};
 use std::time::Instant;
@@ -28,7 +29,7 @@ use bytes::BytesMut;
 use foldhash::HashMap;
 use tchannel_core::driver::TimerState;
 use tchannel_core::stats::Stats;
-use tchannel_core::{CallId, Channel, ConnectionId, Error, ErrorCode, RequestId, StreamId};
+use tchannel_core::{CallId, Channel, Config, ConnectionId, Error, ErrorCode, RequestId, StreamId};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::task::{AbortHandle, JoinHandle};
@@ -42,6 +43,7 @@ pub(crate) use self::reply::{PendingCall, Reply};
 use self::scheduler::{Scheduler, SpeedScore};
 use self::socket::Socket;
 use self::streams::StreamState;
+pub use self::turn::Turn;
 use crate::Context;
 use crate::handler::Handler;
 use crate::internal::Logger;
@@ -49,14 +51,20 @@ use crate::internal::Logger;
 /// The commands after which a turn moves on, so that a busy queue cannot starve sockets and timers.
 const COMMANDS_PER_TURN: usize = 512;
 
-/// Starts a driver on the current runtime. It sets `last_stats` when it ends.
+/// Starts an engine and its driver on the current runtime. It sets `last_stats` when it ends.
 pub(crate) fn spawn(
-    engine: Channel,
+    mut config: Config,
     network: Network,
     logger: Logger,
     last_stats: Arc<OnceLock<Stats>>,
 ) -> Result<CommandSender, Error> {
-    let runtime = Handle::try_current().map_err(|_| {
+    let (runtime, uses_pool) = (Handle::try_current(), config.handler_workers > 0);
+    if !uses_pool {
+        config.handler_workers =
+            runtime.as_ref().map_or(1, |runtime| runtime.metrics().num_workers());
+    }
+    let engine = Channel::new_at(Instant::now(), config)?;
+    let runtime = runtime.map_err(|_| {
         ErrorCode::Unexpected.with("a channel must be started inside a tokio runtime")
     })?;
     let (sender, queue) = unbounded_channel();
@@ -69,7 +77,7 @@ pub(crate) fn spawn(
         queue,
         batch: Vec::new(),
         handlers: Vec::new(),
-        scheduler: Scheduler::default(),
+        scheduler: Scheduler::new(commands.clone(), uses_pool),
         calls: HashMap::default(),
         requests: HashMap::default(),
         streams: HashMap::default(),
@@ -83,6 +91,8 @@ pub(crate) fn spawn(
         timer: Box::pin(tokio::time::sleep(Default::default())),
         timer_state: TimerState::default(),
         woken_tasks: 0,
+        input_is_stale: false,
+        reads_all: false,
         closed: false,
     };
     runtime.spawn(driver.run(last_stats));
@@ -118,6 +128,10 @@ struct Driver {
     /// Handlers and callers that the driver has woken, and that have sent no command since. Each
     /// is likely to add to the next write.
     woken_tasks: usize,
+    /// A handler has had a long turn, during which tokio may not have polled for I/O.
+    input_is_stale: bool,
+    /// tokio has since been asked to, so this turn of the loop reads every socket that is ready.
+    reads_all: bool,
     closed: bool,
 }
 
@@ -149,9 +163,16 @@ impl Driver {
             return Poll::Pending;
         }
         self.write(now);
-        self.read(now);
+        if mem::take(&mut self.input_is_stale) && !mem::replace(&mut self.reads_all, true) {
+            // Busy workers seldom poll for I/O, and requests would grow old unseen in their sockets.
+            // `yield_now` wakes the driver only after such a poll.
+            return pin!(tokio::task::yield_now()).poll(cx);
+        }
+        let reads = if mem::take(&mut self.reads_all) { self.readable.len() } else { 1 };
+        (0..reads).for_each(|_| self.read(now));
         self.engine.handle_timeout(now);
         again |= self.dispatch_events();
+        again |= self.scheduler.forget_stalled_turns(&mut self.engine, now);
         if self.closed {
             return Poll::Ready(());
         }
@@ -201,7 +222,7 @@ impl Driver {
     /// Sets the timer for the next deadline of the engine or the scheduler. Ready if it has fired.
     fn poll_timer(&mut self, cx: &mut task::Context<'_>) -> Poll<()> {
         let deadline =
-            self.engine.poll_timeout().into_iter().chain(self.scheduler.stall_check_due).min();
+            self.engine.poll_timeout().into_iter().chain(self.scheduler.deadline()).min();
         if let Some(due) = self.timer_state.rearm(deadline) {
             self.timer.as_mut().reset(due.into());
         }

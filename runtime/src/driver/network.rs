@@ -6,7 +6,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tchannel_core::driver::accept_backoff;
+use socket2::SockRef;
+use tchannel_core::driver::{TcpKeepalive, accept_backoff};
 use tchannel_core::{Address, ConnectionId};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::OnceCell;
@@ -29,6 +30,7 @@ pub(crate) struct Network {
     connector: Arc<OnceCell<TlsConnector>>,
     acceptor: Option<TlsAcceptor>,
     handshake_timeout: Duration,
+    keepalive: Option<TcpKeepalive>,
 }
 
 impl Network {
@@ -38,7 +40,16 @@ impl Network {
             connector: Arc::new(OnceCell::new_with(connector)),
             acceptor: builder.server_tls.as_ref().map(Tls::acceptor).transpose()?,
             handshake_timeout: builder.config.handshake_timeout,
+            keepalive: TcpKeepalive::of(&builder.config),
         })
+    }
+
+    fn configure(&self, socket: &TcpStream) -> io::Result<()> {
+        // The driver batches its writes, so Nagle's algorithm would only delay them.
+        socket.set_nodelay(true)?;
+        let Some(TcpKeepalive { idle, interval, probes }) = self.keepalive else { return Ok(()) };
+        let keepalive = socket2::TcpKeepalive::new().with_time(idle).with_interval(interval);
+        SockRef::from(socket).set_tcp_keepalive(&keepalive.with_retries(probes))
     }
 
     /// Tries each address of the host in turn, and reports to the driver.
@@ -52,8 +63,7 @@ impl Network {
         let dialed = async {
             let candidates = resolve(&address.host, address.port).await?;
             let socket = TcpStream::connect(&candidates[..]).await?;
-            // The driver batches its writes, so Nagle's algorithm would only delay them.
-            socket.set_nodelay(true)?;
+            self.configure(&socket)?;
             let Some(name) = server_name else { return Ok(Transport::Plain(socket)) };
             let default = || async {
                 spawn_blocking(|| Tls::new().connector()).await?.map_err(io::Error::other)
@@ -83,7 +93,7 @@ impl Network {
     /// Hands an accepted socket to the driver, after any TLS handshake.
     fn finish_accept(&self, socket: TcpStream, remote: SocketAddr, commands: &CommandSender) {
         // This fails only on a dead socket, which the first read reports.
-        _ = socket.set_nodelay(true);
+        _ = self.configure(&socket);
         let Some(acceptor) = &self.acceptor else {
             return commands.send(Command::Accepted(Ok((Transport::Plain(socket), remote))));
         };

@@ -12,9 +12,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use tchannel_core::driver::TURN;
+use tchannel_core::{Channel, HandlerId};
 use tokio::task::AbortHandle;
 
-use super::Command;
+use super::turn::{Turn, TurnReport};
+use super::{Command, CommandSender};
 use crate::Context;
 use crate::handler::Job;
 
@@ -49,7 +52,16 @@ impl SpeedScore {
     }
 }
 
-type QueuedJobs = VecDeque<(Job, Context, Arc<SpeedScore>)>;
+/// A request on its way to its handler.
+pub(super) struct Task {
+    pub job: Job,
+    pub context: Context,
+    pub handler: HandlerId,
+    pub score: Arc<SpeedScore>,
+}
+
+/// Each task, and the scheduler's epoch when it was queued.
+type QueuedJobs = VecDeque<(Task, u32)>;
 
 #[derive(Clone, Default)]
 struct SharedQueue(Arc<Mutex<QueuedJobs>>);
@@ -60,57 +72,122 @@ impl SharedQueue {
     }
 
     /// The shared task: polls up to `count` jobs once each, and spawns those that are not done.
-    /// Every job sends the driver a command, which [`Scheduler::end_turn`] relies on.
-    async fn run(self, count: usize) {
-        let mut began = Instant::now();
+    /// It reports their turns to the driver, which [`Scheduler::end_turn`] relies on.
+    async fn run(self, count: usize, commands: CommandSender) {
+        let (mut began, mut report) = (Instant::now(), None::<TurnReport>);
+        let send =
+            |report: Option<_>| report.map(Command::TurnsEnded).map(|ran| commands.send(ran));
         for _ in 0..count {
-            let Some((mut job, context, score)) = self.lock().pop_front() else { return };
-            let mut task = None;
-            if !context.is_cancelled() {
-                let poll = poll_fn(|cx| Poll::Ready(job.as_mut().poll(cx))).await;
-                let now = Instant::now();
-                score.record_poll(now - mem::replace(&mut began, now), poll);
-                if poll.is_ready() {
-                    continue;
-                }
-                task = Some(tokio::spawn(job).abort_handle());
+            let Some((Task { mut job, context, handler, score }, epoch)) = self.lock().pop_front()
+            else {
+                break;
+            };
+            send(report.take_if(|report| (report.handler, report.epoch) != (handler, epoch)));
+            let turns = report.get_or_insert(TurnReport { handler, epoch, count: 0, took: None });
+            turns.count += 1;
+            if !context.is_awaited(began) {
+                continue;
             }
-            context.commands().send(Command::HandlerMoved(context.id(), task));
-            began = Instant::now();
+            let poll = poll_fn(|cx| Poll::Ready(job.as_mut().poll(cx))).await;
+            let now = Instant::now();
+            let took = now - mem::replace(&mut began, now);
+            score.record_poll(took, poll);
+            *turns.took.get_or_insert_default() += took;
+            if poll.is_pending() {
+                commands
+                    .send(Command::HandlerMoved(context.id(), tokio::spawn(job).abort_handle()));
+                began = Instant::now();
+            }
+            if took > TURN {
+                // The driver writes this handler's answer before the next handler runs.
+                send(report.take());
+                tokio::task::yield_now().await;
+                began = Instant::now();
+            }
         }
+        send(report);
     }
 }
 
-#[derive(Default)]
 pub(super) struct Scheduler {
+    commands: CommandSender,
+    /// Handlers run on a pool of threads outside tokio, which takes their turns from their contexts.
+    uses_pool: bool,
     queue: SharedQueue,
     /// Jobs queued in this turn of the driver.
     added: usize,
     /// When to check whether the shared task has stalled.
-    pub stall_check_due: Option<Instant>,
+    stall_check_due: Option<Instant>,
+    /// When to stop waiting for the turns that are under way.
+    turns_due: Option<Instant>,
+    /// How often that has happened. The turns of an earlier epoch no longer count.
+    epoch: u32,
 }
 
 impl Scheduler {
-    /// Queues `job` for the shared task, or else spawns it and returns its task.
-    pub fn start(
-        &mut self,
-        mut job: Job,
-        context: &Context,
-        score: Arc<SpeedScore>,
-    ) -> Option<AbortHandle> {
-        if score.0.load(Relaxed) > 0 {
-            self.queue.lock().push_back((job, context.clone(), score));
+    pub fn new(commands: CommandSender, uses_pool: bool) -> Self {
+        let (queue, added, stall_check_due, turns_due, epoch) = Default::default();
+        Self { commands, uses_pool, queue, added, stall_check_due, turns_due, epoch }
+    }
+
+    /// When the driver must take another turn.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.stall_check_due.into_iter().chain(self.turns_due).min()
+    }
+
+    /// Queues `task` for the shared task, or else spawns it and returns its handle.
+    pub fn start(&mut self, task: Task) -> Option<AbortHandle> {
+        if task.score.0.load(Relaxed) > 0 {
+            self.queue.lock().push_back((task, self.epoch));
             self.added += 1;
             return None;
         }
-        let mut unrecorded = Some(score);
-        let task = poll_fn(move |cx| {
-            let Some(score) = unrecorded.take() else { return job.as_mut().poll(cx) };
-            let (began, poll) = (Instant::now(), job.as_mut().poll(cx));
-            score.record_poll(began.elapsed(), poll);
-            poll
-        });
-        Some(tokio::spawn(task).abort_handle())
+        let Task { mut job, context, handler, score } = task;
+        let mut turn = Turn::new(self.commands.clone(), handler, self.epoch);
+        let task = match self.uses_pool {
+            true => {
+                context.lend_turn(turn);
+                tokio::spawn(async move {
+                    job.await;
+                    drop(context.take_turn());
+                })
+            }
+            false => tokio::spawn(async move {
+                let began = Instant::now();
+                if context.is_awaited(began) {
+                    turn.begin(began);
+                    let poll = poll_fn(|cx| Poll::Ready(job.as_mut().poll(cx))).await;
+                    score.record_poll(began.elapsed(), poll);
+                    drop((turn, context));
+                    if poll.is_pending() {
+                        job.await;
+                    }
+                }
+            }),
+        };
+        Some(task.abort_handle())
+    }
+
+    /// Passes a report on to the engine. Returns true if the turns were long.
+    pub fn report(&mut self, engine: &mut Channel, report: TurnReport) -> bool {
+        let TurnReport { handler, epoch, count, took } = report;
+        let freed = if epoch == self.epoch { count as usize } else { 0 };
+        engine.handlers_ran(handler, freed, took.map(|took| took / count));
+        self.turns_due = None;
+        took.is_some_and(|took| took > TURN / 2)
+    }
+
+    /// Stops waiting for turns that do not end, although the driver has a thread to run on. Their
+    /// handlers have given their workers away, as with `block_in_place`. Returns true if so.
+    pub fn forget_stalled_turns(&mut self, engine: &mut Channel, now: Instant) -> bool {
+        if self.uses_pool || !engine.awaits_handlers() {
+            self.turns_due = None;
+        } else if *self.turns_due.get_or_insert(now + 2 * STALL_TIMEOUT) <= now {
+            engine.end_turn(None);
+            (self.turns_due, self.epoch) = (None, self.epoch.wrapping_add(1));
+            return true;
+        }
+        false
     }
 
     /// Starts a shared task for the queued jobs, at the end of the driver's turn. `more` says that
@@ -124,7 +201,7 @@ impl Scheduler {
             _ => self.queue.lock().len(),
         };
         if waiting > 0 {
-            tokio::spawn(self.queue.clone().run(waiting));
+            tokio::spawn(self.queue.clone().run(waiting, self.commands.clone()));
             if waiting > 1 || more {
                 self.stall_check_due.get_or_insert(now + STALL_TIMEOUT);
             }

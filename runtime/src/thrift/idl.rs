@@ -4,7 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tchannel_core::ErrorCode;
-use tchannel_core::thrift::{Codec, DEFAULT_MAX_DEPTH, Protocol, Schema, json};
+use tchannel_core::thrift::{
+    Codec, DEFAULT_MAX_DEPTH, DEFAULT_MAX_EXPANSION, Protocol, Schema, json,
+};
 
 use crate::{Bytes, Error};
 
@@ -17,6 +19,7 @@ use crate::{Bytes, Error};
 pub struct Idl {
     pub(crate) schema: Arc<Schema>,
     max_depth: usize,
+    max_expansion: usize,
 }
 
 fn invalid(error: tchannel_core::thrift::Error) -> Error {
@@ -40,7 +43,7 @@ impl Idl {
     }
 
     pub(crate) fn from_schema(schema: Arc<Schema>) -> Self {
-        Self { schema, max_depth: DEFAULT_MAX_DEPTH }
+        Self { schema, max_depth: DEFAULT_MAX_DEPTH, max_expansion: DEFAULT_MAX_EXPANSION }
     }
 
     /// The IDL of the `Meta` service that every channel has.
@@ -54,6 +57,12 @@ impl Idl {
         config.max_thrift_depth = depth;
         config.validate()?;
         Ok(Self { max_depth: depth, ..self })
+    }
+
+    /// Lets decoded values take 32 MiB, and `factor` times the length of their bytes. Default: 64.
+    pub fn max_thrift_expansion(self, factor: usize) -> Result<Self, Error> {
+        let max_expansion = tchannel_core::count_from("max_thrift_expansion", factor as f64, 1)?;
+        Ok(Self { max_expansion, ..self })
     }
 
     /// The Thrift bytes for the JSON text of a value of the type `name`.
@@ -74,6 +83,7 @@ impl Idl {
     }
 
     fn codec(&self, protocol: Protocol) -> Codec<'_> {
-        Codec { schema: &self.schema, protocol, max_depth: self.max_depth }
+        let Self { schema, max_depth, max_expansion } = self;
+        Codec { schema, protocol, max_depth: *max_depth, max_expansion: *max_expansion }
     }
 }

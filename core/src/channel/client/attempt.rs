@@ -84,6 +84,7 @@ impl Outbound {
     fn choose_peer_and_send(&mut self, deps: &mut Deps, now: Instant) -> Result<(), Error> {
         let (id, is_thrift, lacks_frames) = (self.id, self.is_thrift(), self.lacks_frames());
         let Deps { cx, services, .. } = deps;
+        let is_limited = self.is_limited(&cx.config);
         let Some(plan) = self.plan.as_deref_mut().filter(|plan| plan.request.is_some()) else {
             return Ok(());
         };
@@ -96,7 +97,9 @@ impl Outbound {
             services.discovery.wait_for_peers(&plan.group, &plan.service, id)?;
             cx.timers.reset(&mut self.deadline, Timer::Call(id), Some(plan.deadline));
             self.state = State::AwaitingPeers;
-            return Ok(());
+            return plan.request.as_ref().filter(|_| is_limited).map_or(Ok(()), |request| {
+                cx.queued_calls.start_waiting(&mut self.waiting, &plan.group, request.args.len())
+            });
         };
         if lacks_frames && is_thrift && !Capabilities::of_peer(&peer).relays_frames {
             // Until it is whole, the call takes none of the peer's connections.
@@ -216,17 +219,24 @@ impl Outbound {
         now: Instant,
         request: &mut Outgoing,
     ) -> Result<(), Error> {
+        let (is_limited, len) = (self.is_limited(&cx.config), request.args.len());
         let (State::Running(Attempt { lease, progress, .. }), Some(deadline)) =
             (&mut self.state, self.deadline.due())
         else {
             return Ok(());
         };
         let (id, head) = (self.id, matches!(self.kind, Kind::Call { .. }).then_some(&request.head));
-        let Some(wire) = conns.leased_link(lease).and_then(|link| link.begin_call(id, lease, head))
-        else {
+        let link = conns.leased_link(lease);
+        let ahead = link.as_ref().map_or(0, |link| link.queued_call_bytes());
+        let Some(wire) = link.and_then(|link| link.begin_call(id, lease, head)) else {
             *progress = Progress::Connecting(Box::new(mem::take(request)));
-            return Ok(());
+            return (conns.peer_of(lease).filter(|_| is_limited)).map_or(Ok(()), |peer| {
+                cx.queued_calls.start_waiting(&mut self.waiting, peer, len)
+            });
         };
+        if is_limited && !cx.queued_calls.stop_waiting(&mut self.waiting) {
+            cx.queued_calls.check(len, ahead)?;
+        }
         let Outgoing { head, args } = request;
         if cx.config.relays && wire.may_be_router() {
             routing::count_hop(&mut head.transport);

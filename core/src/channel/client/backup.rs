@@ -131,6 +131,7 @@ impl Client {
         let Some(backup) = self.calls.get_mut(id) else { return };
         backup.withdraw_attempt(deps, now, None);
         deps.cx.timers.clear(&mut backup.deadline, Timer::Call(id));
+        deps.cx.queued_calls.stop_waiting(&mut backup.waiting);
         self.calls.remove(id);
     }
 

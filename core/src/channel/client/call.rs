@@ -7,12 +7,15 @@ use super::relayed::RelayedFrames;
 use super::retry::RetryPolicy;
 use crate::channel::conn::{Connections, Lease};
 use crate::channel::event::ConnectionId;
+use crate::channel::queued_calls::Waiting;
 use crate::channel::services::{CircuitPermit, Verdict};
 use crate::channel::stream::{Assembly, StreamReceiver, Upload};
 use crate::channel::timers::Deadline;
 use crate::stats::Meter;
 use crate::trace::{Handle, SpanContext};
-use crate::{Args, CallId, Error, ErrorCode, Name, RequestHead, RequestId, ResponseHead, Scheme};
+use crate::{
+    Args, CallId, Config, Error, ErrorCode, Name, RequestHead, RequestId, ResponseHead, Scheme,
+};
 
 /// In a router, a timeout after less than this may be the caller's doing.
 const SHORTEST_FAIR_TIMEOUT: Duration = Duration::from_millis(50);
@@ -31,6 +34,8 @@ pub(super) struct Outbound {
     pub body: Body,
     /// Set if the call names no peer.
     pub plan: Option<Box<Plan>>,
+    /// Set while the call has no open connection.
+    pub waiting: Option<Box<Waiting>>,
     pub state: State,
 }
 
@@ -200,6 +205,7 @@ impl Outbound {
             circuit: None,
             body: Body::Whole,
             plan: None,
+            waiting: None,
             state: State::Idle,
         }
     }
@@ -224,6 +230,13 @@ impl Outbound {
     #[inline]
     pub fn is_streamed(&self) -> bool {
         matches!(self.body, Body::Streamed(_))
+    }
+
+    /// Whether the call counts against `max_queued_bytes`. Those of a router have their quotas.
+    #[inline]
+    pub fn is_limited(&self, config: &Config) -> bool {
+        matches!((&self.owner, &self.kind), (Owner::Program | Owner::Primary(_), Kind::Call { .. }))
+            && !config.relays
     }
 
     /// Whether the call is relayed, and its last frame has yet to arrive.

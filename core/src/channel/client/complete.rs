@@ -28,6 +28,7 @@ impl Client {
 
         let Deps { cx, services, .. } = deps;
         cx.timers.clear(&mut call.deadline, Timer::Call(id));
+        cx.queued_calls.stop_waiting(&mut call.waiting);
         if let Some(parent) = call.parent {
             self.children.remove(&(parent, id));
         }

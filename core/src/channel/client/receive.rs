@@ -9,6 +9,7 @@ use super::call::{Attempt, Kind, Outbound, Progress, State};
 use crate::channel::conn::Lease;
 use crate::channel::deps::Deps;
 use crate::channel::event::Event;
+use crate::channel::memory::Purpose;
 use crate::channel::stream::{Assembly, StreamReceiver, check_size, stall_error};
 use crate::channel::timers::Timer;
 use crate::scheme::Role;
@@ -51,6 +52,9 @@ impl Client {
 
     pub fn on_response_part(&mut self, deps: &mut Deps, now: Instant, id: CallId, mut part: Part) {
         let Some(call) = self.calls.get_mut(id) else { return };
+        if deps.cx.memory.is_exceeded_by(part.args.len()) {
+            deps.conns.evict_stalled(&mut deps.cx, now);
+        }
         let (is_streamed, last) = (call.is_streamed(), part.last);
         let State::Running(Attempt { lease, progress, .. }) = &mut call.state else { return };
         let (Progress::Gathering { response, .. }, Some(link)) =
@@ -63,7 +67,8 @@ impl Client {
         let body_streams = is_streamed && !head.failed && part.in_body;
         let chunk = body_streams.then(|| mem::take(&mut part.args.body));
         part.last |= body_streams;
-        if let Err(refusal) = assembly.push(&mut deps.cx, link.accounts(), part, 0) {
+        if let Err(refusal) = assembly.push(&mut deps.cx, link.accounts(), part, 0, Purpose::Answer)
+        {
             return self.refuse_response(deps, now, id, refusal);
         } else if !(last || body_streams) {
             return;
@@ -112,6 +117,18 @@ impl Client {
             self.refuse_response(deps, now, id, why);
         } else if last {
             self.end(deps, now, id, Ok(Response::default()));
+        }
+    }
+
+    /// Lets go of the read buffers that unfinished responses lie in.
+    pub fn compact(&mut self) {
+        for call in self.calls.values_mut() {
+            let State::Running(Attempt { progress, .. }) = &mut call.state else { continue };
+            match progress {
+                Progress::Gathering { response, .. } => response.1.compact(),
+                Progress::Streaming { receiver, .. } => receiver.compact(),
+                _ => {}
+            }
         }
     }
 

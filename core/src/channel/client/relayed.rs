@@ -88,7 +88,7 @@ impl Client {
             Body::Relayed(Box::new(RelayedFrames {
                 request: call.request,
                 complete: !first.more,
-                frames: vec![first.detached()],
+                frames: vec![first.detached_if(deps.cx.memory.favors_copies())],
                 streaming_flag: head.streaming,
             }))
         });

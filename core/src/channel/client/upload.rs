@@ -32,7 +32,7 @@ impl Client {
                 if let Some(wire) = link.wire_mut() {
                     wire.write_request(stream, Some(chunk));
                 }
-                return link.has_room_for(id.into(), deps.cx.config.max_unsent_bytes);
+                return link.has_room_for(id.into(), deps.cx.stream_window());
             }
             _ => {}
         }

@@ -147,7 +147,7 @@ impl Connections {
         for timer in [Phase, Responses, Stall, Idle] {
             link.set_timer(&mut cx.timers, timer, None);
         }
-        cx.memory.release(&mut link.partial_message, None);
+        link.release_charges(cx);
         self.accepted.remove(link);
         for address in link.alias().into_iter().chain([&link.peer]) {
             self.index.remove(address, id);

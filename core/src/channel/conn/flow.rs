@@ -106,7 +106,7 @@ impl FlowControl {
 #[inline]
 fn is_congested(config: &Config, backlog: Backlog, calls: impl FnOnce() -> usize) -> bool {
     let responses_pile_up = backlog.short_responses + backlog.control > config.max_unsent_bytes
-        || backlog.responses > config.max_connection_buffer_bytes;
+        || backlog.responses > config.max_unread_responses();
     responses_pile_up && (backlog.control > config.max_unsent_bytes || calls() == 0)
 }
 
@@ -146,6 +146,7 @@ impl Connections {
     pub fn update_io_interest(&mut self, cx: &mut Context) {
         while let Some(link) = self.links.pop_changed() {
             let (id, backlog) = (link.id, link.backlog());
+            link.charge_output(cx, backlog);
             let has_output = link.wire.as_ref().is_some_and(Wire::has_output);
             if !link.flow.writing && (has_output || link.phase == Phase::Flushing) {
                 link.flow.writing = true;
@@ -163,7 +164,7 @@ impl Connections {
                 cx.events.push_back(event(id));
             }
             if !(flow.blocked_writers.is_empty() && flow.paused_relay_sources.is_empty())
-                && backlog.streams <= cx.config.max_unsent_bytes / 2
+                && backlog.streams <= cx.stream_window() / 2
             {
                 let writers = mem::take(&mut flow.blocked_writers);
                 cx.events.extend(writers.into_iter().map(Event::Writable));
@@ -190,7 +191,7 @@ impl Connections {
         target: ConnectionId,
     ) -> Result<(), Error> {
         let unsent = self.links.get(target).map_or(0, |link| link.backlog().streams);
-        if unsent > cx.config.max_unsent_bytes
+        if unsent > cx.stream_window()
             && source != target
             && let Some(Link { flow, .. }) = self.links.get_mut(source)
             && !flow.shared
@@ -236,7 +237,7 @@ mod tests {
             (5, 6, 101, 1, false),
             (11, 0, 0, 1, true),
         ] {
-            let backlog = Backlog { control, short_responses, responses, streams: 0 };
+            let backlog = Backlog { control, short_responses, responses, ..Backlog::default() };
             assert_eq!(is_congested(&config(), backlog, || calls), congested, "{backlog:?}");
         }
     }

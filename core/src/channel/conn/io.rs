@@ -19,6 +19,9 @@ use crate::{Address, Incoming, Payload, RequestId};
 
 /// What the shared encoding buffer grows by.
 const SCRATCH_LEN: usize = 16 * 1024;
+/// The driver gets a longer batch in pieces. It then copies little at a time, and each piece shows
+/// that the peer still reads.
+const MAX_BATCH_LEN: usize = 512 * 1024;
 
 impl Connections {
     pub fn on_accepted(
@@ -182,23 +185,6 @@ impl Connections {
         self.wire_mut(id)?.poll_incoming(next_request)
     }
 
-    /// Charges what a read has left of an unfinished message in the wire. Such a message cannot be
-    /// refused before it is whole, except by hanging up.
-    #[inline]
-    pub fn charge_partial_message(&mut self, cx: &mut Context, id: ConnectionId) {
-        let Some(Link { wire: Some(wire), partial_message, .. }) = self.links.get_mut(id) else {
-            return;
-        };
-        let (len, before) = (wire.partial_message_len(), partial_message.bytes());
-        if len <= before {
-            return cx.memory.release_part(partial_message, None, before - len);
-        }
-        cx.memory.charge(partial_message, None, len - before);
-        if let Err(cause) = cx.memory.check_connection(len).and(cx.memory.check_channel(0)) {
-            self.abort(cx, id, Level::Warn, cause);
-        }
-    }
-
     pub fn wants_write(&self) -> bool {
         !self.writable.is_empty()
     }
@@ -216,7 +202,8 @@ impl Connections {
     /// The driver has written all of the last batch.
     #[inline]
     pub fn on_batch_written(&mut self, cx: &mut Context, id: ConnectionId) {
-        let oneways = self.wire_mut(id).map(Wire::take_written_oneways);
+        let link = self.links.get_mut(id).filter(|link| link.output.rest.is_empty());
+        let oneways = link.and_then(Link::wire_mut).map(Wire::take_written_oneways);
         if let Some(calls) = oneways.filter(|calls| !calls.is_empty()) {
             cx.work.push_back(Work::OnewaysWritten(calls));
         }
@@ -229,21 +216,35 @@ impl Connections {
             // While we do not read, the only sign of life is that the peer does.
             link.keepalive.record_sign_of_life(now);
         }
-        let Output { batch, recent_bytes, last_written } = &mut link.output;
-        if let Some(wire) = link.wire.as_mut().filter(|wire| wire.has_output()) {
+        let Output { batch, rest, in_flight, requests_in_flight, recent_bytes, last_written } =
+            &mut link.output;
+        if !rest.is_empty() {
+            *batch = mem::take(rest);
+        } else if let Some(wire) = link.wire.as_mut().filter(|wire| wire.has_output()) {
             if self.scratch.capacity() < SCRATCH_LEN / 4 {
                 self.scratch.reserve(SCRATCH_LEN);
             }
+            let requests = wire.backlog().requests;
             wire.poll_output(now, &mut self.scratch, batch);
-            if wire.backlog().streams > 0 {
+            let backlog = wire.backlog();
+            if backlog.streams > 0 {
                 // A ping would wait behind the stream, which moves only as the peer reads it.
                 link.keepalive.record_sign_of_life(now);
+            }
+            // A long message is freed only once the last of it is written.
+            *in_flight = batch.len();
+            *requests_in_flight = batch.len().min(requests - backlog.requests);
+        }
+        if !batch.is_empty() {
+            if batch.len() > MAX_BATCH_LEN {
+                let first = batch.split_to(MAX_BATCH_LEN);
+                *rest = mem::replace(batch, first);
             }
             let earlier =
                 if now < *last_written + cx.config.drain_timeout { *recent_bytes } else { 0 };
             (*recent_bytes, *last_written) = (earlier.saturating_add(batch.len()), now);
-        }
-        if batch.is_empty() {
+        } else {
+            (*in_flight, *requests_in_flight) = (0, 0);
             link.flow.stop_writing();
             if link.phase == Phase::Flushing {
                 self.on_flushed(cx, now, id);

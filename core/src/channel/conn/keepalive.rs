@@ -94,7 +94,7 @@ impl Connections {
         // call, so a Thrift server's silence counts only while it owes an answer.
         let pingable =
             !to_thrift_server && (link.is_dialed() || wire.is_some_and(Wire::answers_pings));
-        let owes_bytes = link.partial_message.bytes() > 0
+        let owes_bytes = link.charges.partial_message.bytes() > 0
             || (to_thrift_server && !wire.is_some_and(Wire::is_settled));
         let silence = if link.waits_for_readers(&cx.config) {
             Silence::Unobserved
@@ -107,14 +107,24 @@ impl Connections {
         };
 
         let timeout = cx.config.keepalive_timeout;
-        let next = match link.keepalive.check(&cx.config, now, due, silence) {
+        // A peer that goes on sending is never silent, and may still have stopped reading. If this
+        // check is late, it was this process that was held up.
+        let write_is_stalled = !link.has_carried_streams
+            && link.backlog().streams == 0
+            && link.output.is_stalled(now, cx.config.keepalive_interval + timeout)
+            && now <= due + timeout / 2;
+        let action = match write_is_stalled {
+            true => Action::Close,
+            false => link.keepalive.check(&cx.config, now, due, silence),
+        };
+        let next = match action {
             Action::CheckAgain(next) => next,
             Action::PingAndCheckAgain(next) => {
                 cx.work.push_back(Work::SendKeepalive(id, timeout));
                 next
             }
             Action::Close => {
-                let what = if link.flow.is_paused() { "read" } else { "sent" };
+                let what = if write_is_stalled || link.flow.is_paused() { "read" } else { "sent" };
                 let why =
                     format_args!("the peer {what} nothing within keepalive_timeout ({timeout:?})");
                 return self.abort(cx, id, Level::Warn, ErrorCode::Network.with(why));

@@ -4,12 +4,13 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
+use super::budget::Charges;
 use super::flow::FlowControl;
 use super::keepalive::Keepalive;
 use super::pool::{Lane, Lease};
 use super::wire::Wire;
 use crate::channel::event::{ConnectionId, Origin};
-use crate::channel::memory::{Charge, ConnectionAccounts};
+use crate::channel::memory::ConnectionAccounts;
 use crate::channel::routing::ResolvedRoute;
 use crate::channel::slab::Slab;
 use crate::channel::timers::{ConnectionTimer, Deadline, Timer, Timers};
@@ -67,11 +68,30 @@ pub(super) struct Pending {
 /// What the driver is writing.
 #[derive(Debug)]
 pub(super) struct Output {
-    /// The rest of the current batch.
+    /// What the driver has yet to write of the current batch.
     pub batch: Payload,
+    /// More of a long batch, which the driver gets piece by piece.
+    pub rest: Payload,
+    /// The bytes that have left the wire's queue and are not known to be written, and the requests
+    /// among them. A driver may have moved them to a buffer of its own.
+    pub in_flight: usize,
+    pub requests_in_flight: usize,
     /// Bytes written since the last long pause, which may still be on their way.
     pub recent_bytes: usize,
+    /// When the driver last took a batch, or a piece of one.
     pub last_written: Instant,
+}
+
+impl Output {
+    fn new(now: Instant) -> Self {
+        let (batch, rest, in_flight, requests_in_flight, recent_bytes) = Default::default();
+        Self { batch, rest, in_flight, requests_in_flight, recent_bytes, last_written: now }
+    }
+
+    /// Whether the socket has not taken its batch within `time`.
+    pub fn is_stalled(&self, now: Instant, time: Duration) -> bool {
+        self.in_flight > 0 && self.last_written + time <= now
+    }
 }
 
 /// When a connection that nothing runs on is closed.
@@ -103,8 +123,9 @@ pub struct Link {
     pub(super) keepalive: Keepalive,
     pub(super) idle: IdlePolicy,
     pub(super) accounts: ConnectionAccounts,
-    /// For [`Wire::partial_message_len`].
-    pub(super) partial_message: Charge,
+    pub(super) charges: Charges,
+    /// A stream has used the connection, and a stream's reader may take its time.
+    pub(super) has_carried_streams: bool,
     /// The peer has said that it declines new calls here.
     pub(super) peer_draining: bool,
     /// The peer may be waiting for something that we wrote, so closing must deliver it.
@@ -188,6 +209,7 @@ impl Link {
         }
         if let Some(head) = head {
             lease.unary = !head.streaming;
+            self.has_carried_streams |= head.streaming;
             self.flow.begin_call(lease.unary);
             // A one-way call ends when it is written, and closing must not cut it off after that.
             self.owes_output |= head.oneway && wire.capabilities().oneway_calls;
@@ -199,14 +221,15 @@ impl Link {
     #[inline]
     pub fn begin_request(&mut self, streaming: bool) {
         self.owes_output = true;
+        self.has_carried_streams |= streaming;
         if self.lane().is_none() && (!streaming || self.request_count() > 1) {
             self.flow.mark_shared();
         }
     }
 
     /// Returns false if a stream's writer must wait, and then wakes it when there is room.
-    pub fn has_room_for(&mut self, writer: StreamId, max_unsent_bytes: usize) -> bool {
-        let has_room = self.backlog().streams < max_unsent_bytes;
+    pub fn has_room_for(&mut self, writer: StreamId, window: usize) -> bool {
+        let has_room = self.backlog().streams < window;
         if !has_room {
             self.flow.block_writer(writer);
         }
@@ -252,11 +275,12 @@ impl Link {
 
     /// Whether nothing runs on the connection, and no message is half way through arriving.
     pub(super) fn is_idle(&self) -> bool {
-        self.call_count() + self.request_count() + self.partial_message.bytes() == 0
+        self.call_count() + self.request_count() + self.charges.partial_message.bytes() == 0
     }
 
     pub(super) fn has_unwritten_output(&self) -> bool {
-        !self.output.batch.is_empty() || self.wire.as_ref().is_some_and(Wire::has_output)
+        !(self.output.batch.is_empty() && self.output.rest.is_empty())
+            || self.wire.as_ref().is_some_and(Wire::has_output)
     }
 
     /// Whether the connection was accepted, and has not sent a byte.
@@ -323,12 +347,13 @@ impl Links {
             phase: Phase::Opening,
             wire: None,
             pending: Pending::default(),
-            output: Output { batch: Payload::default(), recent_bytes: 0, last_written: now },
+            output: Output::new(now),
             flow: FlowControl::default(),
             keepalive: Keepalive::new(now),
             idle: IdlePolicy::Keep,
             accounts: ConnectionAccounts::default(),
-            partial_message: Charge::default(),
+            charges: Charges::default(),
+            has_carried_streams: false,
             peer_draining: false,
             known_use: None,
             last_route: None,

@@ -3,6 +3,7 @@
 //!
 //! This file leases connections to calls. `io` opens, reads and writes them, and `close` ends them.
 
+mod budget;
 mod close;
 mod flow;
 mod index;
@@ -46,6 +47,8 @@ pub struct Connections {
     writable: VecDeque<ConnectionId>,
     /// All connections encode into this buffer.
     scratch: BytesMut,
+    /// When peers that do not read may next be looked for.
+    next_eviction: Option<Instant>,
 }
 
 /// Where a call wants to go.
@@ -72,6 +75,7 @@ impl Connections {
             accepted: Accepted::default(),
             writable: VecDeque::new(),
             scratch: BytesMut::new(),
+            next_eviction: None,
         }
     }
 

@@ -198,6 +198,22 @@ impl Wire {
         }
     }
 
+    /// The bytes of a frame that the connection holds until the frame is whole.
+    #[inline]
+    pub(super) fn partial_frame_len(&self) -> usize {
+        match self {
+            Self::TChannel(wire) => wire.partial_frame_len(),
+            Self::Thrift(_) => 0,
+        }
+    }
+
+    /// Lets go of the read buffers that the connection keeps alive.
+    pub(super) fn compact(&mut self) {
+        if let Self::TChannel(wire) = self {
+            wire.compact();
+        }
+    }
+
     /// Queues a request, and returns its stream. The wire may take the contents of `head` and `args`.
     #[inline]
     pub fn send_request(

@@ -7,7 +7,9 @@
 use std::time::Instant;
 
 use super::{Forwarding, Relay, RelayParts};
+use crate::channel::deps::Deps;
 use crate::channel::event::ConnectionId;
+use crate::channel::memory::Purpose;
 use crate::tchannel::frame::Fragment;
 use crate::{CallId, ErrorCode, RequestId, Response, ResponseHead};
 
@@ -25,18 +27,21 @@ impl Relay {
     ) {
         let RelayParts { deps, client, server } = parts;
         let Some(Forwarding { call, share, .. }) = self.requests.get_mut(&id) else { return };
-        let (frame, too_long) = (frame.detached(), share.bytes() > MAX_REPLAY_BYTES);
+        let frame = frame.detached_if(deps.cx.memory.favors_copies());
+        let (len, too_long) = (frame.chunks.len(), share.bytes() > MAX_REPLAY_BYTES);
         let Some(added) = client.add_relayed_frame(*call, &frame, too_long) else { return };
         let (mut outcome, is_last) = (Ok(()), !frame.more);
         match added.kept {
-            true => outcome = self.quotas.grow(&mut deps.cx, share, frame.chunks.len()),
+            true => outcome = self.quotas.grow(&mut deps.cx, share, len),
             false => self.quotas.release_bytes(&mut deps.cx.memory, share),
         }
         if let Some((target, stream)) = added.destination
             && let Some(relay) = deps.conns.wire_mut(target).and_then(|wire| wire.frame_relay())
         {
             let queued = relay.continue_request(stream, frame);
-            let paced = deps.conns.pace_relay(&deps.cx, share.connection(), target);
+            let Deps { cx, conns, .. } = deps;
+            let paced = (conns.pace_relay(cx, share.connection(), target))
+                .and_then(|()| conns.check_budget(cx, now, target, len, Purpose::NewWork));
             // A handler that streams may have begun, so the error cannot be "busy".
             outcome = outcome.and(paced).map_err(|why| ErrorCode::Unexpected.with(why)).and(queued);
         }

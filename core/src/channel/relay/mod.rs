@@ -10,13 +10,15 @@ mod quota;
 use std::mem;
 use std::time::Instant;
 
+use bytes::Bytes;
+
 use self::policy::Policies;
 pub use self::policy::RelayPolicy;
-use self::quota::{Quotas, Share};
+use self::quota::{Caller, Quotas, Share};
 use super::client::{Client, Outgoing, RelayedCall};
 use super::deps::Deps;
 use super::routing::{self, RoutingHeaders};
-use super::server::{Server, Source};
+use super::server::{Server, Source, concurrency_error};
 use super::stream::check_size;
 use crate::call::{check_endpoint, check_name};
 use crate::scheme::{Role, thrift};
@@ -101,6 +103,7 @@ impl Relay {
         head: &mut RequestHead,
         part: &mut Part,
     ) {
+        head.ttl = head.ttl.min(parts.deps.cx.config.max_relay_ttl);
         if let Some(id) = parts.server.admit(parts.deps, now, source, head, part)
             && let Err(refusal) = self.start_call(parts, now, (id, source), head, part)
         {
@@ -126,9 +129,14 @@ impl Relay {
         let endpoint = self.endpoint_of(&service, part);
         let meter = deps.cx.stats.start(now, Direction::Relayed, &service, &endpoint);
         server.set_meter(id, meter);
+        let limit = deps.cx.config.max_concurrent_calls.fixed();
+        if self.requests.len() >= limit {
+            return Err(concurrency_error(limit));
+        }
         self.policies.admit(now, &service)?;
         prepare(&deps.cx.config, head, &endpoint, part)?;
-        server.stake_claim(deps, now, id, head, routing)?;
+        server.watch_claims(now, id, head, routing)?;
+        server.claim_at_start(deps, now, id);
         routing::remove_claims(&mut head.transport);
         if routing.hops >= MAX_HOPS {
             let why = format_args!(
@@ -137,15 +145,24 @@ impl Relay {
             return Err(ErrorCode::Unhealthy.with(why));
         }
 
-        let (Deps { cx, services, .. }, args) = (&mut **deps, &mut part.args);
+        let (cx, args) = (&mut deps.cx, &mut part.args);
         let (span, parent_span) =
             cx.spans.start_relayed(now, Message { head, endpoint: &endpoint, args });
         cx.log_tracer_warnings();
-        server.hand_to_relay(id, span, service.clone(), endpoint.clone());
+        server.hand_to_relay(deps, id, span, service.clone(), endpoint.clone());
 
         let first_frame = part.frame.take().map(|frame| *frame);
         let len = first_frame.as_ref().map_or(args.len(), |frame| frame.chunks.len());
-        let (share, charged) = self.quotas.enter(cx, &service, source.connection, len);
+        let Deps { cx, conns, services } = deps;
+        if cx.memory.is_exceeded_by(len) {
+            conns.evict_stalled(cx, now);
+        }
+        let wire = conns.link(source.connection).and_then(|link| link.wire());
+        let caller = Caller {
+            connection: source.connection,
+            requests: wire.map_or(1, |wire| wire.request_count()),
+        };
+        let (share, charged) = self.quotas.enter(cx, &service, caller, len);
         let (route, domain) = ((&service, &endpoint), routing.failure_domain.as_ref());
         let circuit =
             match charged.and_then(|()| services.circuits.admit(&cx.config, now, route, domain)) {
@@ -155,7 +172,11 @@ impl Relay {
                     return Err(refusal);
                 }
             };
-        let args = if first_frame.is_some() { Args::default() } else { mem::take(args) };
+        let mut args = if first_frame.is_some() { Args::default() } else { mem::take(args) };
+        if cx.memory.favors_copies() {
+            args.detach();
+            head.sw8 = head.sw8.as_deref().map(Bytes::copy_from_slice);
+        }
         let call = RelayedCall {
             request: id,
             service,

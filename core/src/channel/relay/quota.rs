@@ -4,7 +4,7 @@
 
 use crate::channel::context::Context;
 use crate::channel::event::ConnectionId;
-use crate::channel::memory::{Account, Charge, MemoryBudget};
+use crate::channel::memory::{Account, Charge, MemoryBudget, Purpose};
 use crate::{Error, ErrorCode, Map, Name};
 
 /// What a request or a frame costs to hold, besides its bytes.
@@ -15,6 +15,14 @@ const OVERHEAD: usize = 128;
 struct Usage {
     requests: usize,
     account: Account,
+}
+
+/// The connection that a request has come on.
+#[derive(Clone, Copy)]
+pub(super) struct Caller {
+    pub connection: ConnectionId,
+    /// Its running requests to all services, the new one included.
+    pub requests: usize,
 }
 
 /// One request's part of its service's quota. It must be given to [`Quotas::leave`].
@@ -53,7 +61,7 @@ impl Quotas {
         &mut self,
         cx: &mut Context,
         service: &Name,
-        connection: ConnectionId,
+        Caller { connection, requests }: Caller,
         len: usize,
     ) -> (Share, Result<(), Error>) {
         let mut share = Share { key: (service.clone(), connection), charge: Charge::default() };
@@ -62,6 +70,15 @@ impl Quotas {
         all.requests += 1;
         caller.requests += 1;
         let charged = charge(cx, &mut share, all, caller, len);
+        // A service gets half of what the others leave, so that any number of stalled ones leave some.
+        let (limit, others) =
+            (cx.config.max_inbound_calls, requests.saturating_sub(caller.requests));
+        if caller.requests > limit.saturating_sub(others).div_ceil(2) {
+            let why = format_args!(
+                "calls to {service} exceed half of max_inbound_calls ({limit}), less other services' calls"
+            );
+            return (share, Err(ErrorCode::Busy.with(why)));
+        }
         (share, charged)
     }
 
@@ -107,14 +124,9 @@ fn charge(
     len: usize,
 ) -> Result<(), Error> {
     cx.memory.charge(&mut share.charge, [&mut all.account, &mut caller.account], len + OVERHEAD);
-    let (service, limit) = (&share.key.0, cx.config.max_inbound_calls);
-    if caller.requests > limit.div_ceil(2) {
-        let why = format_args!("calls to {service} exceed half of max_inbound_calls ({limit})");
-        return Err(ErrorCode::Busy.with(why));
-    }
     cx.memory.check_connection(caller.account.bytes())?;
     cx.memory.check_service(all.account.bytes())?;
-    cx.memory.check_channel(0)
+    cx.memory.check(0, all.account.bytes(), Purpose::NewWork)
 }
 
 #[cfg(test)]
@@ -128,12 +140,12 @@ mod tests {
         config.max_inbound_calls = 4;
         (config.max_connection_buffer_bytes, config.max_channel_buffer_bytes) = (1000, 6000);
         let full = [
-            ("a", 1, 1000),
-            ("b", 1, 1000),
-            ("c", 1, 1000),
-            ("d", 1, 1000),
-            ("e", 1, 1000),
-            ("f", 1, 1000),
+            ("a", 3, 1000),
+            ("b", 4, 1000),
+            ("c", 5, 1000),
+            ("d", 6, 1000),
+            ("e", 7, 1000),
+            ("f", 8, 1000),
         ];
         // Running requests by service, connection and cost; a new one; and the limit that it breaks.
         for (running, new, broken) in [
@@ -144,11 +156,18 @@ mod tests {
             (&[("a", 1, 500)], ("a", 1, 501), Some("max_connection_buffer_bytes")),
             (&[("a", 1, 1000)], ("a", 2, 500), None),
             (&[("a", 1, 1000)], ("a", 2, 501), Some("a service's quarter")),
-            (&full, ("g", 2, 200), Some("exceed max_channel_buffer_bytes")),
+            (&[("a", 1, 200), ("a", 1, 200), ("b", 1, 200)], ("b", 1, 200), Some("half of")),
+            (&[("a", 1, 200), ("a", 1, 200), ("b", 1, 200)], ("c", 1, 200), None),
+            (&full, ("g", 2, 400), Some("exceed max_channel_buffer_bytes")),
+            (&full, ("g", 2, 200), None),
         ] {
             let (mut cx, mut quotas) = (Context::new(config.clone()), Quotas::new(0));
+            let mut counts = [0; 9];
             let enter = |&(service, connection, cost): &(&str, u64, usize)| {
-                quotas.enter(&mut cx, &service.into(), ConnectionId(connection), cost - OVERHEAD)
+                counts[connection as usize] += 1;
+                let requests = counts[connection as usize];
+                let caller = Caller { connection: ConnectionId(connection), requests };
+                quotas.enter(&mut cx, &service.into(), caller, cost - OVERHEAD)
             };
             let (shares, mut results): (Vec<_>, Vec<_>) =
                 running.iter().chain([&new]).map(enter).unzip();

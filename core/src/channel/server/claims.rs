@@ -17,6 +17,13 @@ const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// How many connections may be open that were dialed for claims alone.
 const MAX_DIALED: usize = 256;
 
+/// The servers that a request's caller wants claims sent to.
+#[derive(Debug)]
+pub(super) struct ClaimPeers {
+    at_start: Option<Name>,
+    pub at_finish: Option<Name>,
+}
+
 /// A claim names its request by the request's tracing field.
 #[derive(Debug)]
 pub(super) struct Claims {
@@ -95,11 +102,10 @@ fn claimed() -> Error {
 }
 
 impl Server {
-    /// Work on the request `id` is about to start. Fails if another server has claimed it.
+    /// The request `id` is ready to be worked on. Fails if another server has claimed it.
     #[inline]
-    pub fn stake_claim(
+    pub fn watch_claims(
         &mut self,
-        deps: &mut Deps,
         now: Instant,
         id: RequestId,
         head: &RequestHead,
@@ -113,16 +119,26 @@ impl Server {
         } else if self.claims.take_early(now, head.tracing) {
             return Err(claimed());
         }
-        match claim_at_start {
-            // A server that has claimed a request ignores claims on it: two that start at the same
-            // moment must not both stop.
-            Some(other) => self.claims.send(deps, now, other, head.ttl, head.tracing),
-            None => _ = self.claims.watched.insert(head.tracing, id),
-        }
+        self.claims.watched.insert(head.tracing, id);
         if let Some(request) = self.requests.get_mut(id) {
-            request.claim_peer = claim_at_finish.clone().map(Box::new);
+            let (at_start, at_finish) = (claim_at_start.clone(), claim_at_finish.clone());
+            request.claim_peers = Some(Box::new(ClaimPeers { at_start, at_finish }));
         }
         Ok(())
+    }
+
+    /// Work on the request `id` starts. Sends the claim that its caller wants sent then, if any.
+    #[inline]
+    pub fn claim_at_start(&mut self, deps: &mut Deps, now: Instant, id: RequestId) {
+        if let Some(request) = self.requests.get(id)
+            && let Some(ClaimPeers { at_start: Some(other), .. }) = request.claim_peers.as_deref()
+        {
+            // A server that has claimed a request ignores claims on it: two that start at the same
+            // moment must not both stop.
+            self.claims.unwatch(id, request.tracing);
+            let time_left = request.deadline.due().map_or(request.ttl, |deadline| deadline - now);
+            self.claims.send(deps, now, other, time_left, request.tracing);
+        }
     }
 
     /// Another server has taken on the request with this tracing field, which has `ttl` left.

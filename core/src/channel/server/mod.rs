@@ -1,9 +1,12 @@
 //! The server: it owns the handlers' routes and every inbound request, from its first frame to its
 //! answer.
 //!
-//! `admission` decides whether a request is taken on, `receive` brings it to its handler, and
-//! `respond` sends the answer. This file ends requests, and `request` has their state machine.
+//! `admission` decides whether a request is taken on, `receive` finds its handler, `start` hands it
+//! to the driver when the `scheduler` says so, and `respond` sends the answer.
+//!
+//! This file ends requests, and `request` has their state machine.
 
+mod abandoned;
 mod admission;
 mod claims;
 mod handlers;
@@ -12,30 +15,41 @@ mod receive;
 mod relayed;
 mod request;
 mod respond;
+mod scheduler;
+mod start;
 
 use std::time::Instant;
 
+use self::abandoned::AbandonedHandlers;
 use self::claims::Claims;
 use self::handlers::Handlers;
 pub use self::handlers::check_route;
 use self::meta::Meta;
 pub use self::receive::Source;
-use self::request::{Inbound, State};
+use self::request::{Inbound, Stage, State};
 pub use self::respond::log_dropped;
+use self::scheduler::Scheduler;
+pub use self::scheduler::Slot;
+pub use self::start::concurrency_error;
 use super::conn::Link;
 use super::context::{LostConnection, Work};
 use super::deps::Deps;
 use super::event::{ConnectionId, Event, Origin};
 use super::slab::Slab;
-use super::timers::Timer;
-use crate::{Config, Error, Parent, RequestId};
+use super::stream::StreamReceiver;
+use super::timers::{Deadline, Timer};
+use crate::{Config, Error, HandlerId, Parent, Request, RequestId, Scheme};
 
 #[derive(Debug)]
 pub struct Server {
-    pub handlers: Handlers,
+    handlers: Handlers,
     pub meta: Meta,
+    pub scheduler: Scheduler,
     requests: Slab<RequestId, Inbound>,
     claims: Claims,
+    abandoned: AbandonedHandlers,
+    /// For [`Timer::RunQueue`].
+    queue_timer: Deadline,
 }
 
 /// How a request ends.
@@ -56,7 +70,20 @@ impl Server {
             meta: Meta::new(config.seed),
             requests: Slab::default(),
             claims: Claims::new(config.seed),
+            scheduler: Scheduler::new(config),
+            abandoned: AbandonedHandlers::default(),
+            queue_timer: Deadline::default(),
         }
+    }
+
+    /// Adds a route, or replaces its handler. See [`Handlers::add`].
+    pub fn register(
+        &mut self,
+        service: &str,
+        route: Option<(Scheme, &str)>,
+        streamed: bool,
+    ) -> Result<HandlerId, Error> {
+        self.handlers.add(service, route, streamed).inspect(|id| self.scheduler.add_handler(*id))
     }
 
     pub fn len(&self) -> usize {
@@ -135,6 +162,22 @@ impl Server {
         }
     }
 
+    /// Lets go of the read buffers that waiting requests lie in, unless they have only just come.
+    pub fn compact(&mut self) {
+        for request in self.requests.values_mut() {
+            request.receiver().into_iter().for_each(StreamReceiver::compact);
+            match &mut request.state {
+                State::Arriving(arrival) => arrival.assembly.compact(),
+                State::Handling { stage: Stage::Queued(slot, passes), .. } => {
+                    *passes = passes.saturating_add(1);
+                    let queued = self.scheduler.queued_request(*slot).filter(|_| *passes == 2);
+                    queued.into_iter().for_each(Request::detach);
+                }
+                _ => {}
+            }
+        }
+    }
+
     /// Every request ends here. Returns its connection and its stream there, for the answer.
     #[inline]
     fn end(
@@ -153,13 +196,31 @@ impl Server {
         cx.spans.end(now, request.span, error);
         cx.stats.end(now, request.meter, counted);
         cx.timers.clear(&mut request.deadline, Timer::Request(id));
-        if let Some(other) = &request.claim_peer {
+        if let Some(peers) = &request.claim_peers {
             self.claims.unwatch(id, request.tracing);
-            if let Some(deadline) = deadline.filter(|_| error.is_none()) {
+            if let (Some(other), Some(deadline), None) = (&peers.at_finish, deadline, error) {
                 self.claims.send(deps, now, other, deadline - now, request.tracing);
             }
         }
         let aborted = error.filter(|_| matches!(ending, Ending::Aborted(_)));
+        match request.state {
+            State::Handling { stage: Stage::Queued(slot, _), .. } => {
+                self.scheduler.dequeue(id, slot)
+            }
+            State::Handling { stage: Stage::Running(run), .. } => {
+                // A handler that fails at once, or is cancelled, says nothing about latency.
+                if let Some(due) = deadline.filter(|due| error.is_none() || *due <= now) {
+                    self.scheduler.record_outcome(now, run, due, request.ttl);
+                }
+                match aborted.is_some() && deps.cx.config.handler_workers > 0 {
+                    true => self.abandoned.insert(&mut deps.cx, now, id, request, run),
+                    false => self.scheduler.end(run),
+                }
+            }
+            _ => {}
+        }
+        let account = deps.conns.link_mut(request.connection).map(|link| &mut link.accounts().held);
+        deps.cx.memory.hold(&mut request.charge, account, 0);
         let is_plain =
             matches!(request.state, State::Handling { receiver: None, .. }) && !request.responding;
         if aborted.is_some() || !is_plain {
@@ -191,11 +252,11 @@ impl Inbound {
             State::Arriving(arrival) => {
                 arrival.assembly.release(&mut cx.memory, link.map(Link::accounts))
             }
-            State::Handling { receiver, .. } => {
+            State::Handling { receiver, stage, .. } => {
                 if let Some(receiver) = receiver {
                     receiver.release(&mut cx.memory, link.map(Link::accounts));
                 }
-                if let Some(error) = aborted {
+                if let (Some(error), Stage::Running(_)) = (aborted, stage) {
                     cx.events.push_back(Event::Cancelled(id, error.clone()));
                     cx.work.push_back(Work::RequestAborted(id, error.clone()));
                 }

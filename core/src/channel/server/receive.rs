@@ -1,5 +1,5 @@
-//! Brings a request from its first frame to its handler: admits it, gathers or streams its parts,
-//! and finds the handler.
+//! Brings a request from its first frame to the run queue: admits it, gathers or streams its parts,
+//! and finds its handler.
 
 use std::mem;
 use std::time::Instant;
@@ -9,10 +9,11 @@ use bytes::Bytes;
 use super::Server;
 use super::admission::{self, Conditions};
 use super::meta::{self, Method};
-use super::request::{Arrival, EndpointName, Inbound, State};
+use super::request::{Arrival, EndpointName, Inbound, Stage, State};
 use super::respond::log_dropped;
 use crate::channel::deps::Deps;
 use crate::channel::event::{ConnectionId, Event};
+use crate::channel::memory::{Charge, Purpose};
 use crate::channel::routing::{ResolvedRoute, RoutingHeaders};
 use crate::channel::stream::{Assembly, StreamReceiver, check_size, stall_error};
 use crate::channel::timers::Timer;
@@ -95,7 +96,8 @@ impl Server {
             tracing: head.tracing,
             meter: Meter::unrouted(now),
             span: Handle::default(),
-            claim_peer: None,
+            claim_peers: None,
+            charge: Charge::default(),
             responding: false,
             state: State::Admitted,
         });
@@ -113,10 +115,10 @@ impl Server {
         let Some(request) = self.requests.get_mut(id) else { return };
         // As a slice it would keep its whole read buffer alive, which no limit counts.
         head.sw8 = head.sw8.map(|sw8| Bytes::copy_from_slice(&sw8));
-        let others = head.transport.iter().map(|(key, value)| key.len() + value.len());
-        let head_len = others.chain(head.sw8.as_ref().map(Bytes::len)).sum();
+        let head_len = head.transport.byte_len() + head.sw8.as_ref().map_or(0, Bytes::len);
         let arrival = Arrival { head, assembly: Assembly::default(), gathers_body: false };
         request.state = State::Arriving(Box::new(arrival));
+        request.charge_record(deps);
         self.add_part(deps, now, id, part, head_len);
     }
 
@@ -134,6 +136,9 @@ impl Server {
         head_len: usize,
     ) {
         let Some(request) = self.requests.get_mut(id) else { return };
+        if deps.cx.memory.is_exceeded_by(part.args.len()) {
+            deps.conns.evict_stalled(&mut deps.cx, now);
+        }
         let last = part.last;
         let (State::Arriving(arrival), Some(link)) =
             (&mut request.state, deps.conns.link_mut(request.connection))
@@ -158,7 +163,8 @@ impl Server {
             }
         }
         let is_gathered = part.last;
-        if let Err(refusal) = assembly.push(&mut deps.cx, link.accounts(), part, head_len) {
+        let pushed = assembly.push(&mut deps.cx, link.accounts(), part, head_len, Purpose::NewWork);
+        if let Err(refusal) = pushed {
             self.abort(deps, now, id, refusal);
         } else if is_gathered {
             let (mut head, mut whole) =
@@ -177,14 +183,21 @@ impl Server {
         chunk: Payload,
         last: bool,
     ) {
-        if let Some(request) = self.requests.get_mut(id)
-            && let Some(link) = deps.conns.link_mut(request.connection)
-            && let Some(receiver) = request.receiver()
-            && let Err(refusal) = receiver.push(&mut deps.cx, now, link, chunk, last)
-        {
-            self.abort(deps, now, id, refusal);
-        } else if last {
+        let Some(request) = self.requests.get_mut(id) else { return };
+        let is_queued = matches!(request.state, State::Handling { stage: Stage::Queued(..), .. });
+        let earlier_events = deps.cx.events.len();
+        let pushed = match (deps.conns.link_mut(request.connection), request.receiver()) {
+            (Some(link), Some(receiver)) => receiver.push(&mut deps.cx, now, link, chunk, last),
+            _ => Ok(()),
+        };
+        if last && pushed.is_ok() {
             deps.cx.events.push_back(Event::End(id));
+        }
+        if is_queued {
+            self.scheduler.hold_events(id, deps.cx.events.drain(earlier_events..));
+        }
+        if let Err(refusal) = pushed {
+            self.abort(deps, now, id, refusal);
         }
     }
 
@@ -207,7 +220,7 @@ impl Server {
         }
     }
 
-    /// Hands a request to its handler. `part` has the whole endpoint and headers, and all of the body
+    /// Queues a request for its handler. `part` has the whole endpoint and headers, and all of the body
     /// if that is the `last` of it.
     #[inline]
     fn dispatch(
@@ -222,7 +235,8 @@ impl Server {
         let mut parsed = None;
         let routing = RoutingHeaders::parse_into(&head.transport, &mut parsed);
         let Some(request) = self.requests.get_mut(id) else { return };
-        let Some(link) = deps.conns.link(request.connection) else { return };
+        let connection = request.connection;
+        let Some(link) = deps.conns.link(connection) else { return };
         let remembered = link.last_route().filter(|route| {
             route.serves(head, routing, &part.endpoint) && route.version == self.handlers.version()
         });
@@ -239,32 +253,38 @@ impl Server {
 
         let args = &mut part.args;
         let first_chunk = streamed.then(|| mem::take(&mut args.body));
-        let checked = check_size(&deps.cx.config, 0, args.len()).and_then(|()| {
-            head.scheme.read(args, Role::Request).map_err(|why| {
-                ErrorCode::BadRequest.with(format_args!("{}::{endpoint}: {why}", head.service))
-            })
-        });
-        if let Err(refusal) = checked.and_then(|()| self.stake_claim(deps, now, id, head, routing))
-        {
+        let Deps { cx, conns, .. } = deps;
+        let len = args.len();
+        let checked = check_size(&cx.config, 0, len)
+            .and_then(|()| conns.check_budget(cx, now, connection, len, Purpose::NewWork))
+            .and_then(|()| {
+                head.scheme.read(args, Role::Request).map_err(|why| {
+                    ErrorCode::BadRequest.with(format_args!("{}::{endpoint}: {why}", head.service))
+                })
+            });
+        if let Err(refusal) = checked.and_then(|()| self.watch_claims(now, id, head, routing)) {
             return self.fail(deps, now, id, refusal);
         }
 
-        let Deps { cx, conns, .. } = deps;
         let (span, baggage) = cx.spans.start_entry(now, head, &endpoint, args);
         cx.log_tracer_warnings();
         let Some(request) = self.requests.get_mut(id) else { return };
-        let Some(link) = conns.link(request.connection) else { return };
+        let Some(link) = conns.link_mut(connection) else { return };
+        let cost = len + head.transport.byte_len() + cx.memory.request_overhead();
+        cx.memory.hold(&mut request.charge, Some(&mut link.accounts().held), cost);
+        let (slot, place) = self.scheduler.enqueue(now, id);
         request.span = span;
         request.state = State::Handling {
             name: EndpointName { service: head.service.clone(), endpoint: endpoint.clone() },
             baggage: baggage.clone(),
             receiver: streamed.then(|| StreamReceiver::new(now, id.into(), &head.scheme)),
+            stage: Stage::Queued(slot, 0),
         };
         let (peer, deadline) = (link.peer().clone(), request.deadline.due().unwrap_or(now));
-        let (head, args) = (mem::take(head), mem::take(args));
-        let request =
-            Request { id, handler, head, endpoint, args, peer, deadline, baggage, streamed };
-        cx.events.push_back(Event::Request(request));
+        place.get_or_insert_with(|| {
+            let (head, args) = (mem::take(head), mem::take(args));
+            Request { id, handler, head, endpoint, args, peer, deadline, baggage, streamed }
+        });
         if let Some(chunk) = first_chunk {
             self.on_request_chunk(deps, now, id, chunk, last);
         }
@@ -327,7 +347,8 @@ impl Server {
         let Some(request) = self.requests.get_mut(id) else { return };
         request.meter = deps.cx.stats.start(now, Direction::Inbound, service, &endpoint);
         let name = EndpointName { service: service.clone(), endpoint };
-        request.state = State::Handling { name, baggage: Baggage::default(), receiver: None };
+        let (baggage, stage) = (Baggage::default(), Stage::BuiltIn);
+        request.state = State::Handling { name, baggage, receiver: None, stage };
         let answer = self.meta.answer(&deps.cx, method, service, args);
         self.answer(deps, now, id, answer);
     }

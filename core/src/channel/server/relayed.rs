@@ -8,12 +8,13 @@ use super::{Ending, Server};
 use crate::call::check_name;
 use crate::channel::deps::Deps;
 use crate::channel::event::ConnectionId;
+use crate::channel::memory::Purpose;
 use crate::stats::Meter;
 use crate::tchannel::frame::Fragment;
 use crate::trace::Handle;
 use crate::{Error, Name, RequestId, Response, ResponseHead};
 
-/// While more than this waits to be written to a caller, even a short response is copied out of its
+/// While more than this waits to be written to a caller, every frame of a response is copied out of its
 /// read buffer, which it might otherwise keep alive for long.
 const COPY_BEYOND_BACKLOG: usize = 1 << 20;
 
@@ -26,8 +27,16 @@ impl Server {
 
     /// From now on the end of the admitted request `id` is reported as work for the relay.
     #[inline]
-    pub fn hand_to_relay(&mut self, id: RequestId, span: Handle, service: Name, endpoint: Name) {
+    pub fn hand_to_relay(
+        &mut self,
+        deps: &mut Deps,
+        id: RequestId,
+        span: Handle,
+        service: Name,
+        endpoint: Name,
+    ) {
         if let Some(request) = self.requests.get_mut(id) {
+            request.charge_record(deps);
             (request.span, request.state) =
                 (span, State::Relayed(EndpointName { service, endpoint }));
         }
@@ -49,6 +58,7 @@ impl Server {
         if more && head.is_some() {
             request.begin_response(cx, id);
         }
+        conns.check_budget(cx, now, request.connection, frame.chunks.len(), Purpose::Answer)?;
         let Some(link) = conns.link_mut(request.connection) else { return Ok(None) };
         let Some(wire) = link.wire_mut() else { return Ok(None) };
         if let Some(head) = &mut head {
@@ -58,8 +68,10 @@ impl Server {
             }
             wire.capabilities().fit_headers(&mut head.transport);
         }
-        if more || head.is_none() || wire.backlog().responses > COPY_BEYOND_BACKLOG {
-            frame = frame.detached();
+        let unsent = wire.backlog().responses;
+        let is_behind = unsent > COPY_BEYOND_BACKLOG || (unsent > 0 && cx.memory.favors_copies());
+        if more || head.is_none() || is_behind {
+            frame = frame.detached_if(is_behind);
         }
         let deadline = request.deadline.due().unwrap_or(now);
         let relay = wire.frame_relay();

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
+use super::claims::ClaimPeers;
+use super::scheduler::{Run, Slot};
+use crate::channel::deps::Deps;
 use crate::channel::event::ConnectionId;
+use crate::channel::memory::Charge;
 use crate::channel::stream::{Assembly, StreamReceiver};
 use crate::channel::timers::Deadline;
 use crate::stats::Meter;
@@ -23,15 +27,16 @@ pub(super) struct Inbound {
     pub tracing: Tracing,
     pub meter: Meter,
     pub span: Handle,
-    /// The server to send a claim to once the request is answered.
-    pub claim_peer: Option<Box<Name>>,
+    pub claim_peers: Option<Box<ClaimPeers>>,
+    /// For the record itself, and for the arguments once they are whole.
+    pub charge: Charge,
     /// A response that goes out in pieces has begun.
     pub responding: bool,
     pub state: State,
 }
 
 /// ```text
-/// Arriving ◀──▶ Admitted ─┬─▶ Handling
+/// Arriving ◀──▶ Admitted ─┬─▶ Handling: Queued ─▶ Running
 ///                         └─▶ Relayed
 /// ```
 ///
@@ -47,9 +52,21 @@ pub(super) enum State {
         baggage: Baggage,
         /// Set if the handler takes streams.
         receiver: Option<Box<StreamReceiver>>,
+        stage: Stage,
     },
     /// A router forwards it.
     Relayed(EndpointName),
+}
+
+/// How far a request that has a handler has got.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Stage {
+    /// It waits in the run queue, which has seen this many passes of [`Server::compact`](super::Server::compact).
+    Queued(Slot, u8),
+    /// The driver has it.
+    Running(Run),
+    /// The channel's own `Meta` service answers it at once.
+    BuiltIn,
 }
 
 #[derive(Debug)]
@@ -88,6 +105,14 @@ impl Inbound {
             State::Handling { receiver, .. } => receiver.as_deref_mut(),
             _ => None,
         }
+    }
+
+    /// Charges the record alone, for a request whose bytes are charged elsewhere.
+    #[inline]
+    pub fn charge_record(&mut self, Deps { cx, conns, .. }: &mut Deps) {
+        let account = conns.link_mut(self.connection).map(|link| &mut link.accounts().held);
+        let overhead = cx.memory.request_overhead();
+        cx.memory.hold(&mut self.charge, account, overhead);
     }
 
     pub fn timeout_error(&self) -> Error {

@@ -4,11 +4,12 @@ use std::fmt::Display;
 use std::mem;
 use std::time::Instant;
 
-use super::request::{EndpointName, Inbound};
+use super::request::{EndpointName, Inbound, Stage, State};
 use super::{Ending, Server};
 use crate::channel::context::Context;
 use crate::channel::deps::Deps;
 use crate::channel::event::Level;
+use crate::channel::memory::Purpose;
 use crate::channel::stream::{check_size, frame_chunk};
 use crate::channel::timers::Timer;
 use crate::config::MAX_DURATION;
@@ -45,7 +46,7 @@ impl Server {
         response: &mut Response,
     ) {
         let Some(request) = self.requests.get(id).filter(|request| request.name().is_some()) else {
-            return;
+            return self.end_abandoned(deps, id);
         };
         let failed = response.failed;
         if (request.responding || request.is_streamed()) && !failed {
@@ -54,7 +55,17 @@ impl Server {
         }
         let Deps { cx, conns, .. } = deps;
         if let Err(refusal) = request.encode_response(cx, now, response) {
-            return self.refuse_response(deps, now, id, refusal);
+            return self.refuse_last_answer(deps, now, id, refusal);
+        }
+        let len = response.args.len();
+        if let State::Handling { stage: Stage::Running(run), .. } = request.state {
+            self.scheduler.record_answer(run, len);
+        }
+        // A response that is no longer than its request only takes that request's place.
+        if len > request.charge.bytes()
+            && let Err(why) = conns.check_budget(cx, now, request.connection, len, Purpose::Answer)
+        {
+            return self.refuse_last_answer(deps, now, id, why);
         }
         if let Some(link) = conns.link_mut(request.connection)
             && let Some(wire) = link.wire_mut()
@@ -68,7 +79,7 @@ impl Server {
             if let Err(refusal) =
                 wire.send_response(request.stream, &request.scheme, response, deadline)
             {
-                return self.refuse_response(deps, now, id, refusal);
+                return self.refuse_last_answer(deps, now, id, refusal);
             }
             let backlog = wire.backlog();
             if backlog.responses > backlog.short_responses && capabilities.expires_responses {
@@ -101,7 +112,7 @@ impl Server {
         }
         let link =
             self.requests.get(id).and_then(|request| deps.conns.link_mut(request.connection));
-        link.is_some_and(|link| link.has_room_for(id.into(), deps.cx.config.max_unsent_bytes))
+        link.is_some_and(|link| link.has_room_for(id.into(), deps.cx.stream_window()))
     }
 
     /// Ends a streamed response, and with it the request.
@@ -113,6 +124,7 @@ impl Server {
         {
             wire.write_response(stream, None);
         }
+        self.end_abandoned(deps, id);
     }
 
     /// Begins a streamed response with `head`, unless one has begun. Returns false if the request
@@ -183,6 +195,7 @@ impl Server {
         {
             wire.send_error(stream, error);
         }
+        self.end_abandoned(deps, id);
     }
 
     pub fn handler_failed(
@@ -228,6 +241,13 @@ impl Server {
             true => self.abort(deps, now, id, error),
             false => self.fail(deps, now, id, error),
         }
+    }
+
+    /// As [`Self::refuse_response`], where the handler has ended with its answer.
+    #[cold]
+    fn refuse_last_answer(&mut self, deps: &mut Deps, now: Instant, id: RequestId, why: Error) {
+        self.refuse_response(deps, now, id, why);
+        self.end_abandoned(deps, id);
     }
 
     fn log_failure(&self, cx: &mut Context, id: RequestId, cause: impl Display) -> Error {

@@ -4,7 +4,7 @@ use std::mem;
 
 use super::check_size;
 use crate::channel::context::Context;
-use crate::channel::memory::{Charge, ConnectionAccounts, MemoryBudget};
+use crate::channel::memory::{Charge, ConnectionAccounts, MemoryBudget, Purpose};
 use crate::payload::Accumulator;
 use crate::tchannel::lossy;
 use crate::{Args, Error, Name, Part};
@@ -16,6 +16,8 @@ pub struct Assembly {
     headers: Accumulator,
     body: Accumulator,
     charge: Charge,
+    /// The message was already arriving at the last [`Self::compact`].
+    is_old: bool,
 }
 
 impl Assembly {
@@ -27,6 +29,7 @@ impl Assembly {
         accounts: &mut ConnectionAccounts,
         part: Part,
         head_len: usize,
+        purpose: Purpose,
     ) -> Result<(), Error> {
         let size = self.headers.len() + self.body.len() + part.args.len();
         check_size(&cx.config, self.endpoint.len() + part.endpoint.len(), size)?;
@@ -34,12 +37,22 @@ impl Assembly {
         // A last part is handed on at once, so it never counts as unfinished.
         let bytes = if part.last { 0 } else { head_len + part.endpoint.len() + part.args.len() };
         cx.memory.check_connection(accounts.unfinished.bytes() + bytes)?;
-        cx.memory.check_channel(bytes)?;
+        if bytes > 0 {
+            cx.memory.check(bytes, accounts.total() + bytes, purpose)?;
+        }
         cx.memory.charge(&mut self.charge, [&mut accounts.unfinished], bytes);
         self.endpoint.push(part.endpoint);
         self.headers.push(part.args.headers);
         self.body.push(part.args.body);
         Ok(())
+    }
+
+    /// Lets go of the read buffers, unless the message has only just begun.
+    pub fn compact(&mut self) {
+        if mem::replace(&mut self.is_old, true) {
+            let parts = [&mut self.endpoint, &mut self.headers, &mut self.body];
+            parts.into_iter().for_each(Accumulator::compact);
+        }
     }
 
     /// The endpoint's name, of which `part` has the rest.

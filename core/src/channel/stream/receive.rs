@@ -10,7 +10,7 @@ use super::{Assembly, check_size};
 use crate::channel::conn::Link;
 use crate::channel::context::Context;
 use crate::channel::event::Event;
-use crate::channel::memory::{Charge, ConnectionAccounts, MemoryBudget};
+use crate::channel::memory::{Charge, ConnectionAccounts, MemoryBudget, Purpose};
 use crate::payload::Accumulator;
 use crate::{Args, Error, ErrorCode, Part, Payload, Scheme, StreamId};
 
@@ -64,12 +64,14 @@ impl StreamReceiver {
             };
             let Some(chunk) = chunk else { continue };
             let cost = chunk.len() + CHUNK_OVERHEAD;
-            cx.memory.check_channel(cost)?;
+            cx.memory.check(cost, link.accounts().total() + cost, Purpose::Answer)?;
             if self.unread.bytes() == 0 {
                 self.last_progress = now;
             }
             cx.memory.charge(&mut self.unread, [&mut link.accounts().unread], cost);
-            cx.events.push_back(Event::Chunk(self.id, Accumulator::detach(chunk)));
+            let chunk =
+                if cx.memory.favors_copies() { chunk.copied() } else { Accumulator::detach(chunk) };
+            cx.events.push_back(Event::Chunk(self.id, chunk));
         }
         if last {
             if self.items.as_ref().is_some_and(ItemSplitter::is_inside_item) {
@@ -92,6 +94,13 @@ impl StreamReceiver {
     /// Whether chunks have waited for `timeout` with none being taken.
     pub fn is_stalled(&self, now: Instant, timeout: Duration) -> bool {
         self.unread.bytes() > 0 && self.last_progress + timeout <= now
+    }
+
+    /// Lets go of the read buffers that an unfinished item lies in.
+    pub fn compact(&mut self) {
+        if let Some(ItemSplitter { unfinished: Some((item, _)), .. }) = &mut self.items {
+            item.compact();
+        }
     }
 
     /// Releases all that is charged. The connection may have closed.
@@ -137,7 +146,7 @@ impl ItemSplitter {
         let args = Args { body: body.split_to(body.len().min(*missing)), ..Args::default() };
         *missing -= args.len();
         let last = *missing == 0;
-        item.push(cx, accounts, Part { args, last, ..Part::default() }, 0)?;
+        item.push(cx, accounts, Part { args, last, ..Part::default() }, 0, Purpose::Answer)?;
         let whole = self.unfinished.take_if(|_| last);
         Ok(whole.map(|(mut item, _)| item.finish(&mut cx.memory, accounts).args.body))
     }

@@ -1,0 +1,292 @@
+//! The scheduler: decides which ready request starts next, and which are shed. It owns the run queue
+//! and the count of running handlers, and knows requests only by their ids.
+//!
+//! ```text
+//!                 pacer: the driver has time ─┐
+//! ready ─▶ queue ─▶ limiter: latency is low ──┴─▶ running
+//!            └─▶ shedding: it cannot be served in time ─▶ busy
+//! ```
+
+mod answers;
+mod limiter;
+mod pacer;
+mod queue;
+mod samples;
+mod shedding;
+
+use std::time::{Duration, Instant};
+
+use self::answers::AnswerReservations;
+use self::limiter::{Limiter, Outcome};
+use self::pacer::Pacer;
+pub use self::queue::Slot;
+use self::queue::{Obstacle, RunQueue};
+use self::shedding::Forecast;
+use crate::channel::event::{ConnectionId, Event};
+use crate::driver::TURN;
+use crate::{ConcurrencyLimit, Config, HandlerId, Request, RequestId};
+
+/// The queue is reviewed once in a turn, or if it is long, once in this time for each request.
+const REVIEW_TIME_PER_REQUEST: Duration = Duration::from_micros(2);
+
+/// What the scheduler wants done next.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Next {
+    /// Nothing is queued, or only requests that are parked.
+    Nothing,
+    /// Requests are queued, and none may start yet.
+    Wait,
+    /// The next in line may start: see [`Scheduler::start`].
+    Start(RequestId),
+    /// The next in line is past `max_concurrent_calls`.
+    Refuse(RequestId, usize),
+}
+
+/// What is kept of a running handler.
+#[derive(Clone, Copy, Debug)]
+pub struct Run {
+    handler: HandlerId,
+    concurrency: u32,
+    streamed: bool,
+    /// The bytes that are reserved for its answer.
+    reserved: usize,
+    /// None for a stream, whose length says nothing about load, and if the driver is not paced.
+    since: Option<Instant>,
+}
+
+#[derive(Debug)]
+pub struct Scheduler {
+    queue: RunQueue,
+    pacer: Pacer,
+    limiter: Limiter,
+    answers: AnswerReservations,
+    fixed_limit: usize,
+    measures_latency: bool,
+    /// Handlers that have been started and have not ended, and those of them that take streams.
+    running: usize,
+    running_streams: usize,
+    /// None while the queue is empty.
+    next_review: Option<Instant>,
+}
+
+impl Scheduler {
+    pub fn new(config: &Config) -> Self {
+        let is_adaptive = config.max_concurrent_calls == ConcurrencyLimit::Adaptive;
+        Self {
+            queue: RunQueue::default(),
+            pacer: Pacer::new(config.handler_workers),
+            limiter: Limiter::new(is_adaptive),
+            answers: AnswerReservations::new(config),
+            fixed_limit: config.max_concurrent_calls.fixed(),
+            measures_latency: is_adaptive || config.handler_workers > 0,
+            running: 0,
+            running_streams: 0,
+            next_review: None,
+        }
+    }
+
+    pub fn add_handler(&mut self, handler: HandlerId) {
+        self.pacer.add_handler(handler);
+        self.limiter.add_handler(handler);
+        self.answers.add_handler(handler);
+    }
+
+    #[inline]
+    pub fn queued(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub fn running(&self) -> usize {
+        self.running
+    }
+
+    /// Queues the request `id`, which the caller then writes into the returned place.
+    #[inline(always)]
+    pub fn enqueue(&mut self, now: Instant, id: RequestId) -> (Slot, &mut Option<Request>) {
+        if self.queue.len() == 0 {
+            self.queue.reset();
+            self.next_review = self.measures_latency.then(|| now + TURN);
+        }
+        self.queue.reserve(id)
+    }
+
+    pub fn queued_request(&mut self, slot: Slot) -> Option<&mut Request> {
+        self.queue.get_mut(slot)
+    }
+
+    /// Keeps the events of a streamed request until its handler starts.
+    pub fn hold_events(&mut self, id: RequestId, events: impl Iterator<Item = Event>) {
+        self.queue.hold_events(id, events);
+    }
+
+    pub fn take_events(&mut self, id: RequestId) -> Vec<Event> {
+        self.queue.take_events(id)
+    }
+
+    /// Drops a request that has ended while it was queued.
+    pub fn dequeue(&mut self, id: RequestId, slot: Slot) {
+        self.queue.remove(id, slot);
+    }
+
+    #[inline]
+    pub fn is_review_due(&self, now: Instant) -> bool {
+        self.next_review.is_some_and(|due| due <= now)
+    }
+
+    /// Predicts when each queued request would start, and returns those to shed. If some would be
+    /// late in the order of arrival, the newest go first from now until the queue is empty.
+    pub fn review(&mut self, now: Instant) -> Vec<RequestId> {
+        self.next_review = Some(now + TURN.max(REVIEW_TIME_PER_REQUEST * self.queued() as u32));
+        if !self.queue.newest_first {
+            let mut wait = Duration::ZERO;
+            let is_overloaded = self.forecasts(now).any(|(_, forecast, delay)| {
+                wait += delay;
+                forecast.is_late_after(wait - delay)
+            });
+            self.queue.newest_first = is_overloaded;
+        }
+        let (mut wait, mut hopeless) = (Duration::ZERO, Vec::new());
+        for (id, forecast, delay) in self.forecasts(now) {
+            match forecast.is_hopeless_after(wait) {
+                true => hopeless.push(id),
+                false => wait += delay,
+            }
+        }
+        hopeless
+    }
+
+    /// Each request in line, its forecast, and how long it would hold up those behind it.
+    fn forecasts(&self, now: Instant) -> impl Iterator<Item = (RequestId, Forecast, Duration)> {
+        let mut last: Option<(HandlerId, Duration, Duration)> = None;
+        self.queue.in_order().map(move |request| {
+            last.take_if(|(handler, ..)| *handler != request.handler);
+            let (_, latency, delay) = *last.get_or_insert_with(|| {
+                let latency = self.limiter.typical_latency(request.handler);
+                let behind_limit = self.limiter.limit().map(|limit| latency.div_f64(limit as f64));
+                let delay = self.pacer.delay_of(request.handler);
+                (request.handler, latency, delay.max(behind_limit.unwrap_or_default()))
+            });
+            let time_left = request.deadline.saturating_duration_since(now);
+            (request.id, Forecast { ttl: request.head.ttl, time_left, latency }, delay)
+        })
+    }
+
+    /// Puts parked requests back in line if they can start. `is_ready` says that a connection's
+    /// caller has read enough of its answers.
+    #[inline]
+    pub fn unpark(&mut self, is_ready: impl Fn(ConnectionId) -> bool) {
+        self.queue.unpark(|obstacle| match obstacle {
+            Obstacle::Unread(connection) => is_ready(connection),
+            Obstacle::Reservations => !self.answers.is_full(),
+        });
+    }
+
+    /// Takes the next request out of line until its caller has read its earlier answers.
+    pub fn park(&mut self, connection: ConnectionId) {
+        self.queue.park(Obstacle::Unread(connection));
+    }
+
+    #[inline]
+    pub fn next(&mut self, now: Instant) -> Next {
+        let (id, handler) = loop {
+            let Some(&Request { id, handler, .. }) = self.queue.peek() else {
+                return Next::Nothing;
+            };
+            match self.answers.is_full() && self.answers.needed_by(handler) > 0 {
+                true => self.queue.park(Obstacle::Reservations),
+                false => break (id, handler),
+            }
+        };
+        if self.running >= self.fixed_limit {
+            // Handlers that the driver has only just been given may turn out to answer at once.
+            return if self.pacer.is_idle() {
+                Next::Refuse(id, self.fixed_limit)
+            } else {
+                Next::Wait
+            };
+        }
+        let has_room = self.limiter.has_room(now, self.running - self.running_streams)
+            && self.pacer.has_room(handler);
+        if has_room { Next::Start(id) } else { Next::Wait }
+    }
+
+    /// Counts the handler of the next request in line, which is in `slot`, as running.
+    #[inline(always)]
+    pub fn start(&mut self, now: Instant, slot: Slot) -> Option<Run> {
+        let &mut Request { handler, streamed, .. } = self.queue.get_mut(slot)?;
+        self.queue.advance();
+        self.pacer.start(handler);
+        if !streamed {
+            self.limiter.start(now, handler);
+        }
+        self.running += 1;
+        self.running_streams += usize::from(streamed);
+        let concurrency = (self.running - self.running_streams) as u32;
+        let reserved = self.answers.needed_by(handler);
+        self.answers.reserve(reserved);
+        Some(Run {
+            handler,
+            concurrency,
+            streamed,
+            reserved,
+            since: (self.measures_latency && !streamed).then_some(now),
+        })
+    }
+
+    /// Takes a request that has been started out of the queue.
+    #[inline(always)]
+    pub fn take(&mut self, slot: Slot) -> Option<Request> {
+        self.queue.take(slot)
+    }
+
+    /// Learns from a handler that has answered, or whose `deadline` has passed.
+    #[inline]
+    pub fn record_outcome(&mut self, now: Instant, run: Run, deadline: Instant, ttl: Duration) {
+        if let Some(since) = run.since {
+            let overdue = (deadline <= now).then(|| now - deadline);
+            let (handler, concurrency, latency) =
+                (run.handler, run.concurrency as usize, now - since);
+            let was_alone = concurrency == 1 && self.running - self.running_streams == 1;
+            self.limiter
+                .record(now, Outcome { handler, concurrency, was_alone, latency, ttl, overdue });
+        }
+    }
+
+    /// Learns from the length of a handler's answer.
+    #[inline]
+    pub fn record_answer(&mut self, run: Run, len: usize) {
+        self.answers.record(run.handler, len);
+        self.pacer.record_answer(run.handler, len);
+    }
+
+    /// A running handler has ended.
+    #[inline]
+    pub fn end(&mut self, run: Run) {
+        self.running -= 1;
+        self.running_streams -= usize::from(run.streamed);
+        self.answers.release(run.reserved);
+    }
+
+    /// When a queued request may start without any handler having ended, if that is known.
+    pub fn next_start(&self, now: Instant) -> Option<Instant> {
+        self.limiter.next_start(now)
+    }
+
+    pub fn record_timer(&mut self, now: Instant, lateness: Duration) {
+        self.limiter.record_timer(now, lateness);
+    }
+
+    /// See [`Channel::handlers_ran`](crate::Channel::handlers_ran).
+    pub fn handlers_ran(&mut self, handler: HandlerId, count: usize, each: Option<Duration>) {
+        self.pacer.report(handler, count, each);
+    }
+
+    /// See [`Channel::end_turn`](crate::Channel::end_turn).
+    pub fn end_turn(&mut self, time: Option<Duration>) {
+        self.pacer.end_turn(time);
+    }
+
+    pub fn awaits_report(&self) -> bool {
+        self.pacer.is_full() && self.queued() > 0
+    }
+}
