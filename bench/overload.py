@@ -25,6 +25,7 @@ from tchannel import TChannel, errors, thrift
 
 DEADLINE = 0.1
 SECONDS = 3.0
+TIMES = "\N{MULTIPLICATION SIGN}"
 MULTIPLES = 0.5, 1, 1.5, 2, 3, 5, 10
 CORES = os.cpu_count() or 1
 INTEROP = HERE.parent / "interop"
@@ -111,12 +112,12 @@ async def measure(server: Server, endpoint: str, multiple: float, options: Seque
     capacity = 200 * (1 if endpoint == "query" else server.threads)
     with start(*server.command, *options) as process:
         async with connect(server.protocol, process.address) as call:
-            await call("counts", b"", 30)
+            await call("counts", b"?", 30)
             heavy = await offer(call, endpoint, multiple * capacity, SECONDS)
             # The last deadline has just passed. Light load counts from a second after the peak.
             await offer(call, endpoint, capacity / 4, 1 - DEADLINE)
             light = await offer(call, endpoint, capacity / 4, 1)
-            started, late = map(int, (await call("counts", b"", 60)).split())
+            started, late = map(int, (await call("counts", b"?", 60)).split())
     good, lost = heavy["good"] / (capacity * SECONDS), heavy.total() - heavy["good"]
     return Result(good, late / started, heavy["busy"] / max(lost, 1), light["good"] / light.total())
 
@@ -129,8 +130,8 @@ def run(
         results = {m: asyncio.run(measure(SERVERS[name], endpoint, m, options)) for m in multiples}
         shares = [*(result.good for result in results.values()), *results[3][1:]]
         rows.append([name, *(f"{share:.0%}" for share in shares)])
-    details = "At 3×: late starts", "lost calls that were busy", "light load afterwards"
-    table([" ".join([endpoint, *options]), *(f"{m}×" for m in multiples), *details], rows)
+    details = f"At 3{TIMES}: late starts", "lost calls that were busy", "light load afterwards"
+    table([" ".join([endpoint, *options]), *(f"{m}{TIMES}" for m in multiples), *details], rows)
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -28,8 +29,9 @@ type Channel struct {
 	// caller is send, wrapped in the outbound middleware.
 	caller Caller
 
-	backlog backlog
-	turn    turn
+	backlog     backlog
+	turn        turn
+	watchingLag atomic.Bool
 
 	// mu guards the fields below. It is never held while blocking, or while the program's code
 	// runs.

@@ -255,6 +255,8 @@ func (e *engine) handlerEnded(id uint64) { C.tchannel_engine_handler_ended(e.c, 
 
 func (e *engine) endTurn(took time.Duration) { C.tchannel_engine_end_turn(e.c, C.uint64_t(took)) }
 
+func (e *engine) reportLag(lag time.Duration) { C.tchannel_engine_report_lag(e.c, C.uint64_t(lag)) }
+
 // found answers a lookup, with failure if that is not nil.
 func (e *engine) found(id uint64, answer []byte, failure error) {
 	var text *C.char

@@ -102,7 +102,7 @@ func (c *Channel) onRequest(id uint64, handler uint32, request *Request, timeLef
 		ctx.streamState = c.newStreamState(id, request.Scheme)
 	}
 	c.turn.add(c.polledAt)
-	go c.serve(ctx, registered.handler, request)
+	go c.serve(ctx, registered.handler, request, timeLeft/2)
 }
 
 func (c *Channel) onCancelled(id uint64, cause *Error) {
@@ -110,6 +110,9 @@ func (c *Channel) onCancelled(id uint64, cause *Error) {
 	// stream's context may have no timer.
 	if ctx := c.requests[id]; ctx != nil && (cause.Code != ErrTimeout || c.streamStates[id] != nil) {
 		ctx.cancel()
+	}
+	if cause.Code == ErrTimeout {
+		c.watchLag()
 	}
 	c.streamStates[id].end(cause, cause)
 	delete(c.streamStates, id)
@@ -121,7 +124,8 @@ var (
 	errReturned = errors.New("the stream's handler has returned")
 )
 
-func (c *Channel) serve(ctx *requestContext, handler Handler, request *Request) {
+// serve runs a handler. If that ends with less than halfTime left, the process may be short of CPU.
+func (c *Channel) serve(ctx *requestContext, handler Handler, request *Request, halfTime time.Duration) {
 	if c.handlerStarts(); ctx.hasEnded() {
 		c.skip(ctx)
 		return
@@ -132,6 +136,9 @@ func (c *Channel) serve(ctx *requestContext, handler Handler, request *Request) 
 		if value := recover(); value != nil {
 			err = fmt.Errorf("panic: %v", value)
 			c.logLimited(logLine{slog.LevelError, "a handler panicked"}, "stack", string(debug.Stack()))
+		}
+		if halfTime > 0 && time.Until(ctx.deadline) < halfTime {
+			c.watchLag()
 		}
 		c.answer(ctx, response, err)
 		ctx.cancel()

@@ -4,6 +4,7 @@ package tchannel
 // started. How long that took tells it how busy the handlers keep the threads.
 
 import (
+	"runtime"
 	"sync/atomic"
 	"time"
 )
@@ -45,4 +46,35 @@ func (c *Channel) handlerStarts() {
 			c.turn.began.Store(0)
 		}
 	})
+}
+
+// Lag is measured this often, until it has been short so many times in a row.
+const (
+	lagProbeInterval = 10 * time.Millisecond
+	calmLagProbes    = 10
+)
+
+// watchLag starts to measure how long goroutines wait for a thread, unless that is under way. The
+// engine cannot see this wait, because new goroutines and timers go ahead of the others.
+func (c *Channel) watchLag() {
+	if !c.watchingLag.CompareAndSwap(false, true) {
+		return
+	}
+	go func() {
+		defer c.watchingLag.Store(false)
+		for calm := 0; calm < calmLagProbes; calm++ {
+			began := time.Now()
+			runtime.Gosched()
+			if lag := time.Since(began); lag > slowTurn {
+				if calm = 0; !c.withEngine(func(e *engine) { e.reportLag(lag) }) {
+					return
+				}
+			}
+			select {
+			case <-time.After(lagProbeInterval):
+			case <-c.done:
+				return
+			}
+		}
+	}()
 }

@@ -1,5 +1,5 @@
-"""Our five servers and the router stay within twice `max_channel_buffer_bytes`, whatever their peers
-do, and go on serving the others.
+"""Our five servers and the router stay within twice `max_channel_buffer_bytes`, whatever their
+peers do, and go on serving the others.
 """
 
 import contextlib

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness import BUSY, CANCELLED, TIMEOUT, WORKERS
@@ -32,7 +33,7 @@ def test_no_handler_starts_after_its_deadline(name, seems_quick, tmp_path):
         for _ in range(20 * seems_quick):
             client.socket.sendall(b"".join(request(id, "block") for id in range(2, 102)))
             outcomes(client, 100)
-        # Each takes 5 ms. The last would block its thread for ever, and is far from fitting in time.
+        # Each takes 5 ms. One in the middle would block its thread for ever, but has expired.
         calls = [request(id, "block", b"briefly", ttl=50) for id in range(2, 102)]
         calls[50] = request(52, "block", bytes(tmp_path / "never"), ttl=1)
         client.socket.sendall(b"".join(calls))
@@ -95,6 +96,15 @@ def test_max_concurrent_calls_counts_pooled_connections_and_cancelled_handlers(n
         release.touch()
         wait_until(has_room)
         assert worker.started() == 3
+
+
+def test_a_burst_past_max_inbound_calls_is_slowed_and_served_whole(name):
+    count = 60_000
+    burst = b"".join(request(id, "block") for id in range(2, 2 + count))
+    with Worker(name) as worker, Client(worker) as client, ThreadPoolExecutor() as pool:
+        sent = pool.submit(client.socket.sendall, burst)
+        assert set(outcomes(client, count).values()) == {"ok"}
+        sent.result()
 
 
 def test_an_adaptive_limit_serves_a_burst_whole(name):

@@ -1155,6 +1155,12 @@ tchannel_status_t tchannel_config_set_paced(tchannel_config_t *config, bool pace
 // which took `nanoseconds` together. Write and read the sockets before the next poll.
 tchannel_status_t tchannel_engine_end_turn(tchannel_engine_t *engine, uint64_t nanoseconds);
 
+// For a program whose timers run ahead of its other work: reports that such work has waited
+// `nanoseconds` for a thread. Measure this once a handler has used half of its time, and for as long
+// as the wait is long. The engine then limits the running handlers by their latency.
+tchannel_status_t tchannel_engine_report_lag(tchannel_engine_t *engine,
+                                             uint64_t nanoseconds);
+
 // Reports that the handler of the cancelled or expired request `id` has ended, or will not be run.
 // Until then it counts against "max_concurrent_calls" and "max_channel_buffer_bytes".
 tchannel_status_t tchannel_engine_handler_ended(tchannel_engine_t *engine, uint64_t id);

@@ -34,6 +34,20 @@ pub unsafe extern "C" fn tchannel_engine_end_turn(
     })
 }
 
+/// For a program whose timers run ahead of its other work: reports that such work has waited
+/// `nanoseconds` for a thread. Measure this once a handler has used half of its time, and for as long
+/// as the wait is long. The engine then limits the running handlers by their latency.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn tchannel_engine_report_lag(
+    engine: *mut tchannel_engine_t,
+    nanoseconds: u64,
+) -> tchannel_status_t {
+    with_engine(engine, |channel, now| {
+        channel.report_lag(now, Duration::from_nanos(nanoseconds));
+        Ok(())
+    })
+}
+
 /// Reports that the handler of the cancelled or expired request `id` has ended, or will not be run.
 /// Until then it counts against "max_concurrent_calls" and "max_channel_buffer_bytes".
 #[unsafe(no_mangle)]

@@ -17,6 +17,8 @@ const { Turns } = require("./turns.js");
 const ROOT_CONTEXT = new AsyncResource("TChannel");
 /** `setTimeout` treats a longer delay as 1 ms. */
 const MAX_TIMER_DELAY = 2 ** 31 - 1;
+/** How many turns of the loop in a row may go to accepting connections. */
+const MAX_ACCEPT_TURNS = 64;
 /** @type {Record<number, "debug" | "warn" | "error">} */
 const LOG_LEVELS = { 1: "debug", 3: "warn", 4: "error" };
 
@@ -41,6 +43,9 @@ class Driver {
   #keepAlive;
   #flushScheduled = false;
   #lastWrite = 0;
+  /** Whether this turn of the loop has accepted a connection, and how many before it have. */
+  #accepted = false;
+  #acceptTurns = 0;
   /** Whether this turn of the loop has had its share of events. */
   #dispatched = false;
   #lookups = new Lookups((id, outcome) => {
@@ -82,6 +87,7 @@ class Driver {
       `${remoteAddress}:${remotePort}`,
     );
     this.#connections.set(id, new Connection(this, id, socket));
+    this.#accepted = true;
     this.scheduleFlush();
   }
 
@@ -159,6 +165,11 @@ class Driver {
     this.#flushScheduled = this.#dispatched = false;
     this.#write();
     this.#turns.end();
+    // Node accepts one connection in a turn. With a slow handler in every turn, new connections
+    // would wait in the listener's backlog, where their requests grow old unseen.
+    this.#acceptTurns = this.#accepted ? this.#acceptTurns + 1 : 0;
+    this.#accepted = false;
+    if (this.#acceptTurns % MAX_ACCEPT_TURNS !== 0) return this.#beginTurn();
     this.dispatchEvents();
     // The end of a drain can leave something to write without an event.
     if (this.engine.wantsWrite()) this.scheduleFlush();

@@ -1,6 +1,9 @@
 // Thrift values and calls. The bytes are compared with Apache Thrift's in interop/.
 
 import assert from "node:assert/strict";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { test } from "node:test";
 import {
   BusinessError,
@@ -159,4 +162,22 @@ test("TTHeader carries any bytes in headers, protobuf bodies, and a stream's bus
   assert.deepEqual((await stream.next()).value, items[0]);
   await assert.rejects(stream.next(), new BusinessError(7, "no more", { k: "v" }));
   assert.throws(() => new BusinessError(0), /other than 0/);
+});
+
+test("a list of empty structs is refused past maxThriftExpansion", async (t) => {
+  const folder = mkdtempSync(join(tmpdir(), "thrift-"));
+  t.after(() => rmSync(folder, { recursive: true }));
+  const path = join(folder, "wide.thrift");
+  writeFileSync(path, "struct E { 1: string a }\nservice S { i32 count(1: list<E> all) }");
+  const method = loadThrift(path).S.count;
+  const body = { all: Array(400_000).fill({}) };
+  const count = async (maxThriftExpansion) => {
+    const channel = new Channel({ name: "svc", maxThriftExpansion });
+    t.after(() => channel.close());
+    channel.thrift.register(method, ({ body }) => body.all.length);
+    const peer = await channel.listen();
+    return (await channel.thrift.call({ service: "svc", method, body, peer })).body;
+  };
+  await assert.rejects(count(), { code: "bad-request", message: /max_thrift_expansion \(64\)/ });
+  assert.equal(await count(256), 400_000);
 });

@@ -165,6 +165,24 @@ async def test_the_depth_is_an_option(server):
             await channel.thrift(kv.KeyValue.put(kv.Item(tags=[])))
 
 
+@pytest.mark.parametrize("factor", [None, 256])
+async def test_a_list_of_empty_structs_is_refused_past_max_thrift_expansion(tmp_path, factor):
+    path = tmp_path / "wide.thrift"
+    path.write_text("struct E { 1: string a }\nservice S { i32 count(1: list<E> all) }")
+    count = 400_000
+    body = b"\x0f\0\1\x0c" + count.to_bytes(4, "big") + bytes(count + 1)
+    async with TChannel("svc", max_thrift_expansion=factor) as channel:
+        method = thrift.load(path, service="svc").S
+        channel.thrift.register(method, method="count")(lambda request: len(request.body.all))
+        channel.listen()
+        call = channel.call("thrift", "svc", "S::count", None, body, hostport=channel.hostport)
+        if factor:
+            assert (await call).body == b"\x08\0\0" + count.to_bytes(4, "big") + b"\0"
+        else:
+            with pytest.raises(errors.BadRequestError, match=r"max_thrift_expansion \(64\)"):
+                await call
+
+
 async def test_meta_offers_the_idl_and_health_can_be_replaced(server, client):
     meta = thrift.meta("svc").Meta
     assert (await client.thrift(meta.thriftIDL())).body.idls["kv.thrift"] == KV.read_text()

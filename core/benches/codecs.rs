@@ -6,10 +6,10 @@ mod pair;
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use tchannel_core::Scheme;
 use tchannel_core::scheme::thrift::{decode_headers, encode_headers};
 use tchannel_core::thrift::{Codec, Protocol, Schema, json};
 use tchannel_core::trace::header;
+use tchannel_core::{Config, Scheme};
 
 use self::pair::Pair;
 
@@ -68,6 +68,10 @@ fn main() {
     let mut pair = Pair::new("a:1", Scheme::RAW, vec![7; 64], false);
     pair.trace();
     measure("TChannel call, traced", 32, || pair.echo(32));
+    let mut paced = Config::new("echo");
+    paced.handler_workers = 1;
+    let mut pair = Pair::with(paced, "a:1", Scheme::RAW, vec![7; 64], false);
+    measure("TChannel call, paced", 32, || pair.echo(32));
     let mut pair = Pair::new("a:1", Scheme::RAW, vec![7; 1 << 20], false);
     measure("TChannel call, 1 MiB", 1, || pair.echo(1));
 

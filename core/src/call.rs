@@ -77,12 +77,6 @@ impl Args {
 pub struct TransportHeaders(pub Vec<(Name, Name)>);
 
 impl TransportHeaders {
-    /// The bytes of all keys and values.
-    #[inline]
-    pub(crate) fn byte_len(&self) -> usize {
-        self.0.iter().map(|(key, value)| key.len() + value.len()).sum()
-    }
-
     /// The value of `key`.
     pub fn get(&self, key: &str) -> Option<&str> {
         self.iter().find(|(name, _)| *name == key).map(|(_, value)| value)
@@ -170,6 +164,15 @@ pub struct Request {
     pub baggage: Baggage,
     /// Its handler takes streams, so the body follows in chunks.
     pub streamed: bool,
+}
+
+impl RequestHead {
+    /// The bytes of the parts whose length a caller chooses freely.
+    #[inline]
+    pub(crate) fn byte_len(&self) -> usize {
+        let transport = self.transport.0.iter().map(|(key, value)| key.len() + value.len());
+        transport.sum::<usize>() + self.sw8.as_ref().map_or(0, Bytes::len)
+    }
 }
 
 impl Request {

@@ -14,11 +14,7 @@ pub struct Deps {
 
 impl Deps {
     pub fn new(config: Config) -> Self {
-        let seed = config.seed;
-        Self {
-            cx: Context::new(config),
-            conns: Connections::new(seed),
-            services: Services::new(seed),
-        }
+        let (conns, services) = (Connections::new(&config), Services::new(config.seed));
+        Self { cx: Context::new(config), conns, services }
     }
 }

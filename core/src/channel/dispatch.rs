@@ -9,19 +9,34 @@ use super::event::{ConnectionId, Event};
 use super::relay::{Relay, RelayParts};
 use super::server::{Slot, Source, log_dropped};
 use super::timers::Timer;
-use crate::{ErrorCode, Incoming};
+use crate::{Error, ErrorCode, HandlerId, Incoming, Scheme};
 
 /// However small the budget, at least this many bytes are read between two compactions.
 const MIN_COMPACTION_INTERVAL: usize = 1 << 20;
 
 impl Channel {
     /// Runs the queued work and updates I/O interest. Every public method that may queue work or
-    /// change a link ends with this.
+    /// change a link ends with this, or with [`Self::settle_lazily`].
     #[inline]
     pub(super) fn settle(&mut self, now: Instant) {
         self.now = Some(now);
         self.run_work(now);
+        self.update_io_interest();
+    }
+
+    #[inline]
+    pub(super) fn update_io_interest(&mut self) {
+        self.deps.conns.set_waiting_requests(&self.deps.cx, self.server.scheduler.line_len());
         self.deps.conns.update_io_interest(&mut self.deps.cx);
+    }
+
+    /// As [`Self::settle`], after at most `output_len` bytes of messages were queued. The update waits
+    /// until the driver polls or enough has been queued, so a run of short messages shares one.
+    #[inline]
+    pub(super) fn settle_lazily(&mut self, now: Instant, output_len: usize) {
+        self.now = Some(now);
+        self.run_work(now);
+        self.deps.conns.update_io_interest_lazily(&mut self.deps.cx, output_len);
     }
 
     /// Works the queue off, including the work that this adds to it.
@@ -32,12 +47,27 @@ impl Channel {
         }
     }
 
+    pub(super) fn add_handler(
+        &mut self,
+        service: Option<&str>,
+        route: Option<(Scheme, &str)>,
+        streamed: bool,
+    ) -> Result<HandlerId, Error> {
+        let service = service.unwrap_or(&self.deps.cx.config.name);
+        let id = self.server.register(service, route, streamed)?;
+        if let Some(now) = self.now {
+            self.server.decline_mismatched(&mut self.deps, now, id, streamed);
+            self.settle(now);
+        }
+        Ok(id)
+    }
+
     /// Starts the next queued request, if one may start, and returns where it lies.
     #[inline]
     pub(super) fn start_next_request(&mut self) -> Option<Slot> {
         let now = self.now?;
         let slot = self.server.start_next(&mut self.deps, now);
-        self.settle(now);
+        self.settle_lazily(now, 0);
         slot
     }
 
@@ -191,7 +221,7 @@ impl Channel {
                 deps.conns.on_timer(&mut deps.cx, now, due, (timer, id), drain.flush_limit())
             }
             Timer::RunQueue => server.on_queue_timer(&mut deps.cx, now, due),
-            Timer::Abandoned(id) => server.end_abandoned(deps, id),
+            Timer::Abandoned(id) => server.end_abandoned(deps, now, id),
             Timer::LogReport => deps.cx.report_dropped_log_lines(),
             Timer::ShutdownDelay => drain.begin_draining(deps, client, now),
             Timer::DrainNotice => drain.end_notice(&mut deps.cx),

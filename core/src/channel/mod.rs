@@ -164,8 +164,11 @@ impl Channel {
             self.gave_request = true;
             return self.server.scheduler.take(slot).map(Event::Request);
         }
-        if self.deps.cx.events.is_empty() && self.drain.is_under_way() {
-            self.advance_drain();
+        if self.deps.cx.events.is_empty() {
+            self.update_io_interest();
+            if self.deps.cx.events.is_empty() && self.drain.is_under_way() {
+                self.advance_drain();
+            }
         }
         self.deps.cx.events.pop_front()
     }
@@ -190,6 +193,12 @@ impl Channel {
         self.server.scheduler.handlers_ran(handler, count, each);
     }
 
+    /// Reports how long ready work waits for a thread. An event loop need not call this, since its
+    /// timers are late by as much. Go's timers are not, so it measures that when handlers are slow.
+    pub fn report_lag(&mut self, now: Instant, lag: Duration) {
+        self.server.scheduler.record_lag(now, lag);
+    }
+
     /// Whether requests wait for [`Self::end_turn`] or [`Self::handlers_ran`].
     pub fn awaits_handlers(&self) -> bool {
         self.server.scheduler.awaits_report()
@@ -205,7 +214,7 @@ impl Channel {
     /// deadline has passed. Until then the handler counts against the limits.
     pub fn handler_ended(&mut self, now: Instant, id: RequestId) {
         self.server.expire(&mut self.deps, now, id);
-        self.server.end_abandoned(&mut self.deps, id);
+        self.server.end_abandoned(&mut self.deps, now, id);
         self.settle(now);
     }
 
@@ -218,6 +227,7 @@ impl Channel {
     /// Fires the timers that are due.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.now = Some(now);
+        self.server.scheduler.record_poll(now);
         while let Some((due, timer)) = self.deps.cx.timers.pop_due(now) {
             self.on_timer(now, due, timer);
             self.settle(now);
@@ -259,7 +269,8 @@ impl Channel {
 
     /// Takes the bytes of one read. Payloads in the resulting events are slices of them.
     pub fn handle_read(&mut self, now: Instant, id: ConnectionId, bytes: Bytes) {
-        self.compact_now_and_then(bytes.len());
+        let len = bytes.len();
+        self.compact_now_and_then(len);
         if self.deps.conns.on_read(&mut self.deps.cx, now, id, bytes) {
             self.run_work(now);
             while let Some(incoming) = &mut self.deps.conns.poll_incoming(id, self.server.next_id())
@@ -269,7 +280,8 @@ impl Channel {
             }
             self.deps.conns.charge_partial_input(&mut self.deps.cx, now, id);
         }
-        self.settle(now);
+        let may_have_queued = self.deps.cx.config.relays || self.deps.conns.has_output(id);
+        self.settle_lazily(now, if may_have_queued { len } else { 0 });
     }
 
     /// Whether [`Self::poll_writable`] has a connection to name, once all events are taken.
@@ -280,6 +292,7 @@ impl Channel {
     /// The next connection that has something to write. It is not named again until
     /// [`Self::poll_output`] has returned `None` for it.
     pub fn poll_writable(&mut self) -> Option<ConnectionId> {
+        self.update_io_interest();
         self.deps.conns.poll_writable()
     }
 
@@ -304,8 +317,9 @@ impl Channel {
         if let Some(parent) = &mut call.parent {
             parent.request.take_if(|request| !self.server.contains(*request));
         }
+        let len = call.args.len();
         let started = self.client.call(&mut self.deps, now, call);
-        self.settle(now);
+        self.settle_lazily(now, len);
         started
     }
 
@@ -338,7 +352,7 @@ impl Channel {
         service: Option<&str>,
         route: Option<(Scheme, &str)>,
     ) -> Result<HandlerId, Error> {
-        self.server.register(service.unwrap_or(&self.deps.cx.config.name), route, false)
+        self.add_handler(service, route, false)
     }
 
     /// As [`Self::register`], for a handler that gets its request as soon as the headers are there.
@@ -349,8 +363,7 @@ impl Channel {
         endpoint: &str,
     ) -> Result<HandlerId, Error> {
         scheme.check_streams()?;
-        let service = service.unwrap_or(&self.deps.cx.config.name);
-        self.server.register(service, Some((scheme, endpoint)), true)
+        self.add_handler(service, Some((scheme, endpoint)), true)
     }
 
     /// Offers the files of `schema` through the `Meta::thriftIDL` of `service`, by default the
@@ -373,8 +386,9 @@ impl Channel {
     /// Answers a request. A response that cannot be sent is logged, and the caller gets an
     /// unexpected error. For a streamed request, the body is the last chunk.
     pub fn respond(&mut self, now: Instant, id: RequestId, mut response: Response) {
+        let len = response.args.len();
         self.server.respond(&mut self.deps, now, id, &mut response);
-        self.settle(now);
+        self.settle_lazily(now, len);
     }
 
     /// Answers a request with an error, which follows whatever was written of its response.
@@ -385,8 +399,10 @@ impl Channel {
 
     /// [`Self::respond`] or [`Self::fail`], as `answer` says.
     pub fn answer(&mut self, now: Instant, id: RequestId, answer: Result<Response, Error>) {
-        self.server.answer(&mut self.deps, now, id, answer);
-        self.settle(now);
+        match answer {
+            Ok(response) => self.respond(now, id, response),
+            Err(error) => self.fail(now, id, error),
+        }
     }
 
     /// Logs that a request's handler broke down, and answers with an unexpected error.

@@ -50,6 +50,12 @@ pub struct Slab<K, T> {
     next: u64,
 }
 
+/// Inlined, this assignment would copy a whole record's worth of bytes for `None`.
+#[inline(never)]
+fn clear<T>(slot: &mut Option<T>) {
+    *slot = None;
+}
+
 impl<K, T> Default for Slab<K, T> {
     fn default() -> Self {
         let (slots, free_slots) = Default::default();
@@ -119,7 +125,7 @@ impl<K: Key, T> Slab<K, T> {
             let entry = self.entry(id.sequence());
             let slot = std::mem::replace(&mut self.ring[entry], VACANT);
             self.free_slots.push(slot);
-            self.slots[slot as usize] = const { None };
+            clear(&mut self.slots[slot as usize]);
         }
     }
 

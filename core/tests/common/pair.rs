@@ -15,8 +15,18 @@ pub struct Pair {
 impl Pair {
     /// `peer` has the protocol. With `balanced` it is the client's peer, and not the call's.
     pub fn new(peer: &str, scheme: Scheme, body: impl Into<Bytes>, balanced: bool) -> Self {
+        Self::with(Config::new("echo"), peer, scheme, body, balanced)
+    }
+
+    pub fn with(
+        config: Config,
+        peer: &str,
+        scheme: Scheme,
+        body: impl Into<Bytes>,
+        balanced: bool,
+    ) -> Self {
         let (now, address) = (Instant::now(), "127.0.0.1:1".parse().unwrap());
-        let [mut client, mut server] = [(); 2].map(|()| Channel::new(Config::new("echo")).unwrap());
+        let [mut client, mut server] = [(); 2].map(|()| Channel::new(config.clone()).unwrap());
         client.set_peers(now, None, &[peer.into()]).unwrap();
         server.register(None, Some((scheme.clone(), "Echo::echo"))).unwrap();
         let (args, peer) = (
@@ -90,6 +100,9 @@ impl Pair {
                     Event::Response(_, Ok(_)) => waiting -= 1,
                     other => panic!("{other:?}"),
                 }
+            }
+            if to.config().handler_workers > 0 {
+                to.end_turn(Some(std::time::Duration::ZERO));
             }
         }
     }

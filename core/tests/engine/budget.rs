@@ -81,6 +81,22 @@ fn requests_that_handlers_hold_are_charged() {
 }
 
 #[test]
+fn the_chunks_of_streams_that_have_ended_are_charged() {
+    let mut net = net::<3>(|_, config| config.max_pool_connections = 100);
+    for _ in 0..100 {
+        let call = Call {
+            endpoint: "stream".into(),
+            streamed: true,
+            ..echo_call(SERVER, pattern(MIB / 2))
+        };
+        let id = net.call(CLIENT, call);
+        net.nodes[CLIENT].channel.finish(net.now, id.into());
+        net.settle();
+    }
+    assert!(net.nodes[SERVER].ended.len() <= 44 && load(&net).charged_bytes > BUDGET);
+}
+
+#[test]
 fn short_requests_are_charged_for_their_records() {
     let mut net = net::<3>(|_, config| config.max_inbound_calls = usize::MAX);
     (0..20_000).for_each(|_| _ = net.call(CLIENT, long_call("*", 0)));

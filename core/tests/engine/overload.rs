@@ -371,3 +371,49 @@ fn a_cancelled_handler_counts_until_it_ends_or_is_given_up() {
         script.expect_service();
     }
 }
+
+#[test]
+fn handlers_that_hang_do_not_freeze_an_adaptive_limit() {
+    let work = Work { wait: 10, ..WAIT };
+    let mut simulation =
+        Simulation::new(work, Some(ConcurrencyLimit::Adaptive), echo_call(SERVER, ""));
+    simulation.offer(100.0, 1000, ms(1000));
+    for hanging in [1, 30] {
+        simulation.work.wait = 3_600_000;
+        (0..hanging).for_each(|_| simulation.call(ms(1000)));
+        simulation.offer(0.0, 0, ms(1001));
+        simulation.work = work;
+        let counts = simulation.offer(100.0, 2000, ms(1000));
+        assert_eq!(counts.good, counts.offered, "after {hanging}");
+    }
+}
+
+#[test]
+fn a_burst_past_max_inbound_calls_is_slowed_and_served_whole() {
+    for call in [echo_call(SERVER, ""), Call { oneway: true, ..thrift_call("ttheader://*", b"") }] {
+        let mut net = Net::with(|_, config| {
+            (config.handler_workers, config.max_inbound_calls, config.max_pool_connections) =
+                (1, 200, 1)
+        });
+        let (count, mut served) = (2000, 0);
+        (0..count).for_each(|_| _ = net.call(CLIENT, call.clone()));
+        while served < count {
+            // Each turn reads many requests, and runs one.
+            (0..2).for_each(|_| _ = net.step(1000));
+            let server = &mut net.nodes[SERVER];
+            served += server.requests.len();
+            server.echo_all(net.now);
+            server.channel.end_turn(Some(ms(2)));
+            assert!(net.nodes[CLIENT].outcomes.values().all(Result::is_ok));
+            assert!(net.nodes[SERVER].logs.is_empty(), "{:?}", net.nodes[SERVER].logs);
+        }
+    }
+}
+
+#[test]
+fn a_queued_request_is_declined_if_its_handler_changes_its_kind() {
+    let mut script = paced(|_| {});
+    script.send(&[2, 3].map(good_request).concat());
+    script.node.channel.register_stream(None, Scheme::RAW, "echo").unwrap();
+    script.expect_error(3, Declined, "replaced");
+}

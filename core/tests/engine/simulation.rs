@@ -79,6 +79,8 @@ type Stream = (CallId, bool, Vec<u8>, Vec<u8>);
 
 /// The longest message that an action makes.
 const LONGEST: usize = 250_000;
+/// Short messages are charged only when the driver polls, up to a 64th of `max_unsent_bytes`.
+const UNCOUNTED: usize = 70_000 / 64;
 
 /// Checks that the budget is charged all that the node holds, and that it holds no more than it may.
 fn check_budget(node: &Node, now: Instant) {
@@ -87,7 +89,8 @@ fn check_budget(node: &Node, now: Instant) {
     let held: usize = running.map(|request| request.args.len()).sum();
     // One holder that is far past the limit is charged only a quarter beyond it.
     let known = held + load.buffered_bytes + load.unsent_bytes;
-    assert!(known.min(config.max_channel_buffer_bytes / 4 * 5) <= load.charged_bytes, "{load:?}");
+    let charged = load.charged_bytes + UNCOUNTED;
+    assert!(known.min(config.max_channel_buffer_bytes / 4 * 5) <= charged, "{load:?}");
     assert!(known <= config.max_channel_buffer_bytes / 8 * 13 + LONGEST, "{load:?}");
     assert!(load.charged_bytes <= config.max_channel_buffer_bytes / 8 * 13 + LONGEST, "{load:?}");
     assert!(load.handlers + load.queued_requests <= load.requests || config.handler_workers > 0);

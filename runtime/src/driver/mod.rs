@@ -63,6 +63,7 @@ pub(crate) fn spawn(
         config.handler_workers =
             runtime.as_ref().map_or(1, |runtime| runtime.metrics().num_workers());
     }
+    let workers = config.handler_workers;
     let engine = Channel::new_at(Instant::now(), config)?;
     let runtime = runtime.map_err(|_| {
         ErrorCode::Unexpected.with("a channel must be started inside a tokio runtime")
@@ -77,7 +78,7 @@ pub(crate) fn spawn(
         queue,
         batch: Vec::new(),
         handlers: Vec::new(),
-        scheduler: Scheduler::new(commands.clone(), uses_pool),
+        scheduler: Scheduler::new(commands.clone(), uses_pool, workers),
         calls: HashMap::default(),
         requests: HashMap::default(),
         streams: HashMap::default(),

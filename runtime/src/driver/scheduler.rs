@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::mem;
-use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Poll;
 use std::time::{Duration, Instant};
@@ -32,11 +32,18 @@ const MIN_SCORE: i32 = -4096;
 /// How quick a handler has been. A first poll that finishes quickly adds one point, and any other
 /// takes some away. Above zero, the handler runs on the shared task. Concurrent updates may be
 /// lost, which is harmless.
-pub(super) struct SpeedScore(AtomicI32);
+pub(super) struct SpeedScore {
+    points: AtomicI32,
+    /// The handler's first polls that are under way.
+    polling: AtomicUsize,
+    /// Those have outnumbered the workers, so the handler gives its worker away while it blocks.
+    blocks_in_place: AtomicBool,
+}
 
 impl Default for SpeedScore {
     fn default() -> Self {
-        Self(AtomicI32::new(-MAX_SCORE))
+        let (polling, blocks_in_place) = Default::default();
+        Self { points: AtomicI32::new(-MAX_SCORE), polling, blocks_in_place }
     }
 }
 
@@ -47,8 +54,8 @@ impl SpeedScore {
             Poll::Pending => -4,
             Poll::Ready(()) => 1,
         };
-        let score = self.0.load(Relaxed).saturating_add(change);
-        self.0.store(score.clamp(MIN_SCORE, MAX_SCORE), Relaxed);
+        let score = self.points.load(Relaxed).saturating_add(change);
+        self.points.store(score.clamp(MIN_SCORE, MAX_SCORE), Relaxed);
     }
 }
 
@@ -113,6 +120,7 @@ pub(super) struct Scheduler {
     commands: CommandSender,
     /// Handlers run on a pool of threads outside tokio, which takes their turns from their contexts.
     uses_pool: bool,
+    workers: usize,
     queue: SharedQueue,
     /// Jobs queued in this turn of the driver.
     added: usize,
@@ -125,9 +133,9 @@ pub(super) struct Scheduler {
 }
 
 impl Scheduler {
-    pub fn new(commands: CommandSender, uses_pool: bool) -> Self {
+    pub fn new(commands: CommandSender, uses_pool: bool, workers: usize) -> Self {
         let (queue, added, stall_check_due, turns_due, epoch) = Default::default();
-        Self { commands, uses_pool, queue, added, stall_check_due, turns_due, epoch }
+        Self { commands, uses_pool, workers, queue, added, stall_check_due, turns_due, epoch }
     }
 
     /// When the driver must take another turn.
@@ -137,12 +145,13 @@ impl Scheduler {
 
     /// Queues `task` for the shared task, or else spawns it and returns its handle.
     pub fn start(&mut self, task: Task) -> Option<AbortHandle> {
-        if task.score.0.load(Relaxed) > 0 {
+        if task.score.points.load(Relaxed) > 0 {
             self.queue.lock().push_back((task, self.epoch));
             self.added += 1;
             return None;
         }
         let Task { mut job, context, handler, score } = task;
+        let workers = self.workers;
         let mut turn = Turn::new(self.commands.clone(), handler, self.epoch);
         let task = match self.uses_pool {
             true => {
@@ -156,7 +165,13 @@ impl Scheduler {
                 let began = Instant::now();
                 if context.is_awaited(began) {
                     turn.begin(began);
+                    if score.polling.fetch_add(1, Relaxed) >= workers {
+                        score.blocks_in_place.store(true, Relaxed);
+                    }
+                    // Such a handler holds up no other, so its turn ends as it starts.
+                    let turn = Some(turn).filter(|_| !score.blocks_in_place.load(Relaxed));
                     let poll = poll_fn(|cx| Poll::Ready(job.as_mut().poll(cx))).await;
+                    score.polling.fetch_sub(1, Relaxed);
                     score.record_poll(began.elapsed(), poll);
                     drop((turn, context));
                     if poll.is_pending() {
@@ -173,7 +188,7 @@ impl Scheduler {
         let TurnReport { handler, epoch, count, took } = report;
         let freed = if epoch == self.epoch { count as usize } else { 0 };
         engine.handlers_ran(handler, freed, took.map(|took| took / count));
-        self.turns_due = None;
+        self.turns_due.take_if(|_| freed > 0);
         took.is_some_and(|took| took > TURN / 2)
     }
 

@@ -58,8 +58,10 @@ impl Link {
     /// Whether the peer must read some of its answers before more of its handlers start.
     pub fn holds_back_handlers(&self, cx: &Context) -> bool {
         let unread = self.backlog().responses;
-        unread > cx.config.max_unread_responses()
-            || (unread > 0 && cx.memory.check(0, self.accounts.total(), Purpose::NewWork).is_err())
+        let is_over = unread > cx.config.max_unread_responses()
+            || (unread > 0 && cx.memory.check(0, self.accounts.total(), Purpose::NewWork).is_err());
+        // Replies that wait for an earlier request's reply are not the peer's to read yet.
+        is_over && self.has_unwritten_output()
     }
 }
 
@@ -103,9 +105,11 @@ impl Connections {
         if !cx.memory.is_exceeded() {
             return Ok(());
         }
-        self.evict_stalled(cx, now);
-        let holding = self.links.get(id).map_or(0, |link| link.accounts.total());
-        cx.memory.check(0, holding + len, purpose)
+        let holding = len + self.links.get(id).map_or(0, |link| link.accounts.total());
+        cx.memory.check(0, holding, purpose).or_else(|_| {
+            self.evict_stalled(cx, now);
+            cx.memory.check(0, holding, purpose)
+        })
     }
 
     /// If the budget is more than three quarters full, closes connections whose peers have stopped

@@ -19,6 +19,16 @@ use crate::{Config, Error, StreamId};
 
 /// How often a connection that waits for its readers is looked at, and its peer pinged.
 const STALL_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// A run queue up to this length never slows a peer.
+const MIN_LONG_QUEUE: usize = 8;
+/// About what a message's frame adds to its arguments.
+const MESSAGE_OVERHEAD: usize = 128;
+
+/// How much output may be queued before the limits must see it: too little to matter to any of them.
+pub(super) fn max_uncounted_output(config: &Config) -> usize {
+    let limits = [config.max_unsent_bytes, config.max_unread_responses(), config.max_queued_bytes];
+    limits.into_iter().fold(16 * 1024, |most, limit| most.min(limit / 64))
+}
 
 #[derive(Debug, Default)]
 pub(super) struct FlowControl {
@@ -34,6 +44,8 @@ pub(super) struct FlowControl {
     blocked_writers: BTreeSet<StreamId>,
     /// Reading waits until another connection has written the frames relayed from this one.
     waits_for_relay_target: bool,
+    /// Reading waits until the handlers have caught up with the run queue.
+    waits_for_handlers: bool,
     /// Relay sources paused until this connection's send queue drains.
     paused_relay_sources: Vec<ConnectionId>,
 }
@@ -93,6 +105,7 @@ impl FlowControl {
     #[inline]
     fn waits_for_readers(&self, config: &Config, unread: usize) -> bool {
         self.waits_for_relay_target
+            || self.waits_for_handlers
             || (unread > config.max_unread_bytes
                 && (self.unary_calls == 0 || unread > config.max_connection_buffer_bytes))
     }
@@ -111,9 +124,24 @@ fn is_congested(config: &Config, backlog: Backlog, calls: impl FnOnce() -> usize
 }
 
 impl Link {
+    /// Whether the driver has yet to be told to write.
+    #[inline]
+    pub(super) fn starts_writing(&self) -> bool {
+        !self.flow.writing
+            && (self.phase == Phase::Flushing || self.wire.as_ref().is_some_and(Wire::has_output))
+    }
+
     #[inline]
     pub(super) fn waits_for_readers(&self, config: &Config) -> bool {
         self.flow.waits_for_readers(config, self.accounts.unread.bytes())
+    }
+
+    /// Whether the peer has so many requests here that further ones would soon be refused.
+    fn outruns_handlers(&self, config: &Config) -> bool {
+        let has_many = self.request_count() > config.max_inbound_calls / 2
+            || self.accounts.held.bytes() > config.max_channel_buffer_bytes / 8;
+        // Handlers may be waiting for the answers to our own calls.
+        has_many && self.call_count() == 0
     }
 
     /// Starts to watch for stalled readers, if too many chunks are unread.
@@ -140,20 +168,49 @@ impl Link {
 }
 
 impl Connections {
+    /// Takes the number of requests in line for a handler. While that is large, the connections that
+    /// have sent most of them are not read, so that a long burst is slowed rather than refused.
+    #[inline]
+    pub fn set_waiting_requests(&mut self, cx: &Context, count: usize) {
+        self.handlers_are_behind = count > MIN_LONG_QUEUE
+            && (count > cx.config.max_inbound_calls / 4
+                || cx.memory.used() > cx.config.max_channel_buffer_bytes / 4);
+        while !self.handlers_are_behind
+            && let Some(id) = self.paused_for_handlers.pop()
+        {
+            self.links.get_mut(id);
+        }
+    }
+
+    /// Leaves [`Self::update_io_interest`] to the driver's next poll, unless so much has been queued
+    /// since the last one that a limit could be overlooked. `output_len` more bytes just were.
+    #[inline]
+    pub fn update_io_interest_lazily(&mut self, cx: &mut Context, output_len: usize) {
+        self.uncounted_output += output_len + MESSAGE_OVERHEAD;
+        if self.uncounted_output > self.max_uncounted_output {
+            self.update_io_interest(cx);
+        }
+    }
+
     /// Tells the driver to write, pause or resume each link that has changed, and wakes whoever
     /// waited for room on it.
     #[inline]
     pub fn update_io_interest(&mut self, cx: &mut Context) {
+        self.uncounted_output = 0;
         while let Some(link) = self.links.pop_changed() {
             let (id, backlog) = (link.id, link.backlog());
             link.charge_output(cx, backlog);
             let has_output = link.wire.as_ref().is_some_and(Wire::has_output);
-            if !link.flow.writing && (has_output || link.phase == Phase::Flushing) {
+            if link.starts_writing() {
                 link.flow.writing = true;
                 self.writable.push_back(id);
             }
             if !has_output && link.due(ConnectionTimer::Responses).is_some() {
                 link.set_timer(&mut cx.timers, ConnectionTimer::Responses, None);
+            }
+            let waits = self.handlers_are_behind && link.outruns_handlers(&cx.config);
+            if !mem::replace(&mut link.flow.waits_for_handlers, waits) && waits {
+                self.paused_for_handlers.push(id);
             }
             let calls = || link.wire.as_ref().map_or(0, Wire::call_count);
             let pause =

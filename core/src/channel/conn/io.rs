@@ -186,11 +186,17 @@ impl Connections {
     }
 
     pub fn wants_write(&self) -> bool {
-        !self.writable.is_empty()
+        !self.writable.is_empty() || self.links.changed().any(Link::starts_writing)
     }
 
     pub fn poll_writable(&mut self) -> Option<ConnectionId> {
         self.writable.pop_front()
+    }
+
+    /// Whether the connection's wire has anything queued.
+    #[inline]
+    pub fn has_output(&self, id: ConnectionId) -> bool {
+        self.links.get(id).and_then(Link::wire).is_some_and(Wire::has_output)
     }
 
     /// What is left to write of the connection's current batch, if anything.

@@ -393,6 +393,10 @@ impl Links {
         Some(link)
     }
 
+    pub fn changed(&self) -> impl Iterator<Item = &Link> {
+        self.changed.iter().filter_map(|id| self.get(*id))
+    }
+
     /// The batch that the driver writes and advances. That changes no I/O interest.
     pub fn batch(&mut self, id: ConnectionId) -> Option<&mut Payload> {
         self.all.get_mut(id).map(|link| &mut link.output.batch)

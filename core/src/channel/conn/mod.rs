@@ -32,7 +32,7 @@ use super::context::{Context, Work};
 use super::event::{ConnectionId, Event, Load};
 use super::slab::PoolId;
 use super::timers::ConnectionTimer;
-use crate::{CallId, Error, Name, Peer, Tracing};
+use crate::{CallId, Config, Error, Name, Peer, Tracing};
 
 /// Claims that may wait for one connection to open.
 const MAX_PENDING_CLAIMS: usize = 256;
@@ -49,6 +49,12 @@ pub struct Connections {
     scratch: BytesMut,
     /// When peers that do not read may next be looked for.
     next_eviction: Option<Instant>,
+    /// The bytes that have been queued since I/O interest was last updated, and their limit.
+    uncounted_output: usize,
+    max_uncounted_output: usize,
+    /// The run queue is long, and these connections have been paused for that.
+    handlers_are_behind: bool,
+    paused_for_handlers: Vec<ConnectionId>,
 }
 
 /// Where a call wants to go.
@@ -67,7 +73,8 @@ enum Choice {
 }
 
 impl Connections {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(config: &Config) -> Self {
+        let seed = config.seed;
         Self {
             links: Links::default(),
             index: AddressIndex::new(seed),
@@ -76,6 +83,10 @@ impl Connections {
             writable: VecDeque::new(),
             scratch: BytesMut::new(),
             next_eviction: None,
+            handlers_are_behind: false,
+            paused_for_handlers: Vec::new(),
+            uncounted_output: 0,
+            max_uncounted_output: flow::max_uncounted_output(config),
         }
     }
 
@@ -100,7 +111,7 @@ impl Connections {
         self.links.get(id)
     }
 
-    /// The link's I/O interest is updated before the channel returns to the driver.
+    /// The link's I/O interest is updated before the driver next polls.
     #[inline]
     pub fn link_mut(&mut self, id: ConnectionId) -> Option<&mut Link> {
         self.links.get_mut(id)

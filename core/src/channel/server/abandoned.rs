@@ -47,11 +47,16 @@ impl AbandonedHandlers {
 
 impl Server {
     /// The handler of the request `id` has ended. If the request had ended first, it stops counting.
-    pub fn end_abandoned(&mut self, Deps { cx, conns, .. }: &mut Deps, id: RequestId) {
+    pub fn end_abandoned(
+        &mut self,
+        Deps { cx, conns, .. }: &mut Deps,
+        now: Instant,
+        id: RequestId,
+    ) {
         let Some(mut handler) = self.abandoned.0.remove(&id) else { return };
         cx.timers.clear(&mut handler.limit, Timer::Abandoned(id));
         let account = conns.link_mut(handler.connection).map(|link| &mut link.accounts().held);
         cx.memory.hold(&mut handler.charge, account, 0);
-        self.scheduler.end(handler.run);
+        self.scheduler.end(now, handler.run);
     }
 }

@@ -128,8 +128,12 @@ impl Server {
 
     /// Runs when a request's deadline has passed.
     pub fn expire(&mut self, deps: &mut Deps, now: Instant, id: RequestId) {
-        if let Some(error) = self.requests.get(id).map(Inbound::timeout_error) {
-            self.abort(deps, now, id, error);
+        let Some(request) = self.requests.get(id) else { return };
+        let error = request.timeout_error();
+        match request.state {
+            // With no handler to tell, this logs the loss of a one-way request.
+            State::Handling { stage: Stage::Queued(..), .. } => self.fail(deps, now, id, error),
+            _ => self.abort(deps, now, id, error),
         }
     }
 
@@ -214,7 +218,7 @@ impl Server {
                 }
                 match aborted.is_some() && deps.cx.config.handler_workers > 0 {
                     true => self.abandoned.insert(&mut deps.cx, now, id, request, run),
-                    false => self.scheduler.end(run),
+                    false => self.scheduler.end(now, run),
                 }
             }
             _ => {}

@@ -115,7 +115,7 @@ impl Server {
         let Some(request) = self.requests.get_mut(id) else { return };
         // As a slice it would keep its whole read buffer alive, which no limit counts.
         head.sw8 = head.sw8.map(|sw8| Bytes::copy_from_slice(&sw8));
-        let head_len = head.transport.byte_len() + head.sw8.as_ref().map_or(0, Bytes::len);
+        let head_len = head.byte_len();
         let arrival = Arrival { head, assembly: Assembly::default(), gathers_body: false };
         request.state = State::Arriving(Box::new(arrival));
         request.charge_record(deps);
@@ -186,10 +186,16 @@ impl Server {
         let Some(request) = self.requests.get_mut(id) else { return };
         let is_queued = matches!(request.state, State::Handling { stage: Stage::Queued(..), .. });
         let earlier_events = deps.cx.events.len();
-        let pushed = match (deps.conns.link_mut(request.connection), request.receiver()) {
-            (Some(link), Some(receiver)) => receiver.push(&mut deps.cx, now, link, chunk, last),
-            _ => Ok(()),
-        };
+        let mut pushed = Ok(());
+        if let Some(link) = deps.conns.link_mut(request.connection)
+            && let Some(receiver) = request.receiver()
+        {
+            let unread = receiver.unread_bytes() + chunk.len();
+            pushed = receiver.push(&mut deps.cx, now, link, chunk, last);
+            // What is unread at the end no longer holds the connection up, but it is still in memory.
+            let held = request.charge.bytes() + if last { unread } else { 0 };
+            deps.cx.memory.hold(&mut request.charge, Some(&mut link.accounts().held), held);
+        }
         if last && pushed.is_ok() {
             deps.cx.events.push_back(Event::End(id));
         }
@@ -270,7 +276,7 @@ impl Server {
         cx.log_tracer_warnings();
         let Some(request) = self.requests.get_mut(id) else { return };
         let Some(link) = conns.link_mut(connection) else { return };
-        let cost = len + head.transport.byte_len() + cx.memory.request_overhead();
+        let cost = len + head.byte_len() + endpoint.len() + cx.memory.request_overhead();
         cx.memory.hold(&mut request.charge, Some(&mut link.accounts().held), cost);
         let (slot, place) = self.scheduler.enqueue(now, id);
         request.span = span;

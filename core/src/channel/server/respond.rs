@@ -46,7 +46,7 @@ impl Server {
         response: &mut Response,
     ) {
         let Some(request) = self.requests.get(id).filter(|request| request.name().is_some()) else {
-            return self.end_abandoned(deps, id);
+            return self.end_abandoned(deps, now, id);
         };
         let failed = response.failed;
         if (request.responding || request.is_streamed()) && !failed {
@@ -124,7 +124,7 @@ impl Server {
         {
             wire.write_response(stream, None);
         }
-        self.end_abandoned(deps, id);
+        self.end_abandoned(deps, now, id);
     }
 
     /// Begins a streamed response with `head`, unless one has begun. Returns false if the request
@@ -195,7 +195,7 @@ impl Server {
         {
             wire.send_error(stream, error);
         }
-        self.end_abandoned(deps, id);
+        self.end_abandoned(deps, now, id);
     }
 
     pub fn handler_failed(
@@ -247,7 +247,7 @@ impl Server {
     #[cold]
     fn refuse_last_answer(&mut self, deps: &mut Deps, now: Instant, id: RequestId, why: Error) {
         self.refuse_response(deps, now, id, why);
-        self.end_abandoned(deps, id);
+        self.end_abandoned(deps, now, id);
     }
 
     fn log_failure(&self, cx: &mut Context, id: RequestId, cause: impl Display) -> Error {

@@ -9,7 +9,7 @@ use crate::channel::context::Context;
 use crate::channel::deps::Deps;
 use crate::channel::event::ConnectionId;
 use crate::channel::timers::Timer;
-use crate::{Error, ErrorCode, RequestId};
+use crate::{Error, ErrorCode, HandlerId, RequestId};
 
 /// While requests wait and nothing else happens, the queue is reviewed this often.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(5);
@@ -22,7 +22,7 @@ pub fn concurrency_error(limit: usize) -> Error {
 
 impl Server {
     /// Sheds what cannot be served in time, and starts the next request if one may start. The caller
-    /// must take that request from the returned slot, before anything else happens to the server.
+    /// must take that request from the returned slot before it starts another.
     #[inline]
     pub fn start_next(&mut self, deps: &mut Deps, now: Instant) -> Option<Slot> {
         if self.scheduler.is_review_due(now) {
@@ -59,6 +59,27 @@ impl Server {
                     }
                     return Some(slot);
                 }
+            }
+        }
+    }
+
+    /// Declines the queued requests of a handler that has just been replaced by one of the other kind:
+    /// one that takes streams, or one that does not.
+    pub fn decline_mismatched(
+        &mut self,
+        deps: &mut Deps,
+        now: Instant,
+        handler: HandlerId,
+        streamed: bool,
+    ) {
+        for id in self.requests.ids() {
+            if let Some(State::Handling { stage: Stage::Queued(slot, _), .. }) =
+                self.requests.get(id).map(|request| &request.state)
+                && let Some(queued) = self.scheduler.queued_request(*slot)
+                && queued.handler == handler
+                && queued.streamed != streamed
+            {
+                self.fail(deps, now, id, ErrorCode::Declined.with("its handler has been replaced"));
             }
         }
     }

@@ -91,6 +91,10 @@ impl StreamReceiver {
         cx.memory.release_part(&mut self.unread, [&mut link.accounts().unread], cost);
     }
 
+    pub fn unread_bytes(&self) -> usize {
+        self.unread.bytes()
+    }
+
     /// Whether chunks have waited for `timeout` with none being taken.
     pub fn is_stalled(&self, now: Instant, timeout: Duration) -> bool {
         self.unread.bytes() > 0 && self.last_progress + timeout <= now

@@ -17,7 +17,7 @@ mod shedding;
 use std::time::{Duration, Instant};
 
 use self::answers::AnswerReservations;
-use self::limiter::{Limiter, Outcome};
+use self::limiter::{Limiter, Outcome, Permit};
 use self::pacer::Pacer;
 pub use self::queue::Slot;
 use self::queue::{Obstacle, RunQueue};
@@ -46,12 +46,10 @@ pub enum Next {
 #[derive(Clone, Copy, Debug)]
 pub struct Run {
     handler: HandlerId,
-    concurrency: u32,
-    streamed: bool,
     /// The bytes that are reserved for its answer.
     reserved: usize,
-    /// None for a stream, whose length says nothing about load, and if the driver is not paced.
-    since: Option<Instant>,
+    /// None for a stream, whose length says nothing about load, and if latency is not measured.
+    permit: Option<Permit>,
 }
 
 #[derive(Debug)]
@@ -62,10 +60,11 @@ pub struct Scheduler {
     answers: AnswerReservations,
     fixed_limit: usize,
     measures_latency: bool,
-    /// Handlers that have been started and have not ended, and those of them that take streams.
+    /// Handlers that have been started and have not ended.
     running: usize,
-    running_streams: usize,
-    /// None while the queue is empty.
+    /// Since when requests have found `fixed_limit` reached.
+    at_limit_since: Option<Instant>,
+    /// When the queue is next reviewed, if it still has requests then.
     next_review: Option<Instant>,
 }
 
@@ -80,7 +79,7 @@ impl Scheduler {
             fixed_limit: config.max_concurrent_calls.fixed(),
             measures_latency: is_adaptive || config.handler_workers > 0,
             running: 0,
-            running_streams: 0,
+            at_limit_since: None,
             next_review: None,
         }
     }
@@ -94,6 +93,12 @@ impl Scheduler {
     #[inline]
     pub fn queued(&self) -> usize {
         self.queue.len()
+    }
+
+    /// About how many requests are in line, which leaves out those that are parked.
+    #[inline]
+    pub fn line_len(&self) -> usize {
+        self.queue.line_len()
     }
 
     pub fn running(&self) -> usize {
@@ -167,7 +172,11 @@ impl Scheduler {
                 (request.handler, latency, delay.max(behind_limit.unwrap_or_default()))
             });
             let time_left = request.deadline.saturating_duration_since(now);
-            (request.id, Forecast { ttl: request.head.ttl, time_left, latency }, delay)
+            (
+                request.id,
+                Forecast { ttl: request.head.ttl, time_left, latency, oneway: request.head.oneway },
+                delay,
+            )
         })
     }
 
@@ -199,14 +208,12 @@ impl Scheduler {
         };
         if self.running >= self.fixed_limit {
             // Handlers that the driver has only just been given may turn out to answer at once.
-            return if self.pacer.is_idle() {
-                Next::Refuse(id, self.fixed_limit)
-            } else {
-                Next::Wait
-            };
+            let waits =
+                !self.pacer.is_idle() && now < *self.at_limit_since.get_or_insert(now) + TURN;
+            return if waits { Next::Wait } else { Next::Refuse(id, self.fixed_limit) };
         }
-        let has_room = self.limiter.has_room(now, self.running - self.running_streams)
-            && self.pacer.has_room(handler);
+        let has_room =
+            self.limiter.has_room(now, self.queue.line_len()) && self.pacer.has_room(handler);
         if has_room { Next::Start(id) } else { Next::Wait }
     }
 
@@ -216,21 +223,11 @@ impl Scheduler {
         let &mut Request { handler, streamed, .. } = self.queue.get_mut(slot)?;
         self.queue.advance();
         self.pacer.start(handler);
-        if !streamed {
-            self.limiter.start(now, handler);
-        }
-        self.running += 1;
-        self.running_streams += usize::from(streamed);
-        let concurrency = (self.running - self.running_streams) as u32;
+        (self.running, self.at_limit_since) = (self.running + 1, None);
         let reserved = self.answers.needed_by(handler);
         self.answers.reserve(reserved);
-        Some(Run {
-            handler,
-            concurrency,
-            streamed,
-            reserved,
-            since: (self.measures_latency && !streamed).then_some(now),
-        })
+        let permit = (self.measures_latency && !streamed).then(|| self.limiter.start(now, handler));
+        Some(Run { handler, reserved, permit })
     }
 
     /// Takes a request that has been started out of the queue.
@@ -242,13 +239,9 @@ impl Scheduler {
     /// Learns from a handler that has answered, or whose `deadline` has passed.
     #[inline]
     pub fn record_outcome(&mut self, now: Instant, run: Run, deadline: Instant, ttl: Duration) {
-        if let Some(since) = run.since {
+        if let Some(permit) = run.permit {
             let overdue = (deadline <= now).then(|| now - deadline);
-            let (handler, concurrency, latency) =
-                (run.handler, run.concurrency as usize, now - since);
-            let was_alone = concurrency == 1 && self.running - self.running_streams == 1;
-            self.limiter
-                .record(now, Outcome { handler, concurrency, was_alone, latency, ttl, overdue });
+            self.limiter.record(now, permit, Outcome { handler: run.handler, ttl, overdue });
         }
     }
 
@@ -261,15 +254,24 @@ impl Scheduler {
 
     /// A running handler has ended.
     #[inline]
-    pub fn end(&mut self, run: Run) {
+    pub fn end(&mut self, now: Instant, run: Run) {
         self.running -= 1;
-        self.running_streams -= usize::from(run.streamed);
+        run.permit.into_iter().for_each(|permit| self.limiter.end(now, permit));
         self.answers.release(run.reserved);
     }
 
     /// When a queued request may start without any handler having ended, if that is known.
     pub fn next_start(&self, now: Instant) -> Option<Instant> {
         self.limiter.next_start(now)
+    }
+
+    #[inline]
+    pub fn record_poll(&mut self, now: Instant) {
+        self.limiter.record_poll(now);
+    }
+
+    pub fn record_lag(&mut self, now: Instant, lag: Duration) {
+        self.limiter.record_lag(now, lag);
     }
 
     pub fn record_timer(&mut self, now: Instant, lateness: Duration) {

@@ -46,6 +46,12 @@ impl RunQueue {
         self.slots.len() - self.free_slots.len()
     }
 
+    /// The places in the line, of which some may be stale.
+    #[inline]
+    pub fn line_len(&self) -> usize {
+        self.line.len().min(self.len())
+    }
+
     /// Queues the request `id`, which the caller then writes into the returned place.
     #[inline(always)]
     pub fn reserve(&mut self, id: RequestId) -> (Slot, &mut Option<Request>) {
@@ -64,7 +70,11 @@ impl RunQueue {
     #[inline]
     pub fn peek(&mut self) -> Option<&Request> {
         loop {
-            let place = *if self.newest_first { self.line.back() } else { self.line.front() }?;
+            let next = if self.newest_first { self.line.back() } else { self.line.front() };
+            let Some(&place) = next else {
+                self.newest_first = false;
+                return None;
+            };
             if find(&self.slots, place).is_some() {
                 return find(&self.slots, place);
             }

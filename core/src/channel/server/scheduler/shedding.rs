@@ -14,19 +14,23 @@ pub(super) struct Forecast {
     pub time_left: Duration,
     /// How long its handler typically takes to answer.
     pub latency: Duration,
+    /// Its caller waits for no answer, and would not learn of a refusal. It keeps its place.
+    pub oneway: bool,
 }
 
 impl Forecast {
     /// Whether a wait behind other requests would make this one late. A handler that typically takes
     /// all of its time, as in long polling, is not late because of a short wait.
     pub fn is_late_after(&self, wait: Duration) -> bool {
-        wait + self.latency.min(self.time_left / 2) > self.time_left
+        !self.oneway && wait + self.latency.min(self.time_left / 2) > self.time_left
     }
 
     /// Whether to refuse the request, which has yet to `wait` this long. Until a quarter of its time
     /// is gone it is kept, since the handlers may be slow for another reason, or only for a moment.
     pub fn is_hopeless_after(&self, wait: Duration) -> bool {
-        self.time_left < self.ttl - self.ttl / 4 && wait + self.latency > self.time_left
+        !self.oneway
+            && self.time_left < self.ttl - self.ttl / 4
+            && wait + self.latency > self.time_left
     }
 }
 
@@ -48,7 +52,7 @@ mod tests {
         ] {
             let [ttl, time_left, latency, wait] =
                 [100, time_left, latency, wait].map(Duration::from_millis);
-            let forecast = Forecast { ttl, time_left, latency };
+            let forecast = Forecast { ttl, time_left, latency, oneway: false };
             let decided = (forecast.is_late_after(wait), forecast.is_hopeless_after(wait));
             assert_eq!(decided, expected, "{forecast:?} after {wait:?}");
         }
