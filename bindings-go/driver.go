@@ -98,9 +98,15 @@ func (c *Channel) withEngine(action func(*engine)) bool {
 	c.backlog.run(e)
 	action(e)
 	c.polledAt = time.Now()
+	c.turn.report(e)
 	wait := e.poll(c)
 	for c.startWrites(e) {
 		wait = e.poll(c)
+	}
+	awaited := wait >= 0 && wait <= queueReview
+	c.turn.awaited.Store(awaited)
+	if awaited && c.turn.began.Load() != 0 && c.turn.unstarted.Load() == 0 {
+		wait = 0 // The last handler has started meanwhile, and has not seen that it is awaited.
 	}
 	c.backlog.busy.Store(max(before, c.inFlight()) > 1)
 	if c.drained {

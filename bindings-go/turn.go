@@ -12,6 +12,9 @@ import (
 // slowTurn is how long handlers must have waited for threads before answers go ahead of them.
 const slowTurn = time.Millisecond
 
+// While requests wait, the engine asks to be polled again within queueReview.
+const queueReview = 5 * time.Millisecond
+
 var clockStart = time.Now()
 
 // turn counts the handlers that have goroutines and have not started.
@@ -19,6 +22,11 @@ type turn struct {
 	unstarted atomic.Int32
 	// began is when the first of them was given out, since clockStart. It is 0 between turns.
 	began atomic.Int64
+	// took is how long after that the last of them started.
+	took atomic.Int64
+	// awaited says that requests may be waiting for the turn's end. Otherwise the end is reported
+	// whenever the engine is next used.
+	awaited atomic.Bool
 }
 
 // add counts a handler. The channel's mutex must be held.
@@ -37,15 +45,21 @@ func (t *turn) isSlow() bool { return t.unstarted.Load() > 0 && t.elapsed() > sl
 
 // handlerStarts counts the start of a handler's goroutine. The last of a turn ends it.
 func (c *Channel) handlerStarts() {
-	if c.turn.unstarted.Add(-1) > 0 {
-		return
+	t := &c.turn
+	if t.unstarted.Load() == 1 {
+		t.took.Store(int64(t.elapsed()))
 	}
-	c.withEngine(func(e *engine) {
-		if c.turn.unstarted.Load() == 0 && c.turn.began.Load() != 0 {
-			e.endTurn(c.turn.elapsed())
-			c.turn.began.Store(0)
-		}
-	})
+	if t.unstarted.Add(-1) == 0 && t.awaited.Load() {
+		c.withEngine(func(*engine) {})
+	}
+}
+
+// report ends the turn if all its handlers have started. The channel's mutex must be held.
+func (t *turn) report(e *engine) {
+	if t.began.Load() != 0 && t.unstarted.Load() == 0 {
+		e.endTurn(time.Duration(t.took.Swap(0)))
+		t.began.Store(0)
+	}
 }
 
 // Lag is measured this often, until it has been short so many times in a row.

@@ -4,6 +4,7 @@
 // routes each of the engine's events to the call, request or stream that it is for.
 
 const { AsyncResource } = require("node:async_hooks");
+const { performance } = require("node:perf_hooks");
 const { clearTimeout, setImmediate, setInterval, setTimeout } = require("node:timers");
 const { CommandBatch } = require("./command-batch.js");
 const { Connection } = require("./connection.js");
@@ -43,6 +44,7 @@ class Driver {
   #keepAlive;
   #flushScheduled = false;
   #lastWrite = 0;
+  #inTurn = false;
   /** Whether this turn of the loop has accepted a connection, and how many before it have. */
   #accepted = false;
   #acceptTurns = 0;
@@ -129,7 +131,8 @@ class Driver {
 
   /** As `scheduleFlush`, but after a slow handler it writes at once: the next may be slow too. */
   flushAnswer() {
-    if (performance.now() - this.#lastWrite > this.#turns.limit) this.#write();
+    // A turn that takes too long ends by itself.
+    if (!this.#inTurn && performance.now() - this.#lastWrite > this.#turns.limit) this.#write();
     this.scheduleFlush();
   }
 
@@ -152,7 +155,9 @@ class Driver {
   }
 
   #handleTurn() {
+    this.#inTurn = true;
     const startedHandlers = this.#turns.take(this.#beginTurn, this.#handleEvent);
+    this.#inTurn = false;
     if (startedHandlers && this.requests.size > 0) this.#turns.countMicrotasks();
   }
 

@@ -2,6 +2,7 @@
 
 // Takes the engine's events a turn at a time, and tells the engine how long each turn's handlers ran.
 
+const { performance } = require("node:perf_hooks");
 const { takeStaged } = require("./buffers.js");
 const { EventKind, EventRecord } = require("./event-batch.js");
 

@@ -53,12 +53,13 @@ pub struct Args {
 }
 
 impl Args {
-    /// Gives the headers and the body allocations of their own, in one piece each, so that they keep
-    /// no read buffer alive. A piece that is longer than any read has its own already.
+    /// Copies the headers and the body if they are slices of a read buffer, so that they do not keep
+    /// all of it alive. A piece that is longer than any read has a buffer of its own, and a payload of
+    /// several slices gets one when it is joined.
     #[inline]
     pub fn detach(&mut self) {
         let may_pin = |part: &&mut Payload| {
-            part.as_contiguous().is_none_or(|bytes| (1..=256 * 1024).contains(&bytes.len()))
+            part.as_contiguous().is_some_and(|bytes| (1..=256 * 1024).contains(&bytes.len()))
         };
         for part in [&mut self.headers, &mut self.body].into_iter().filter(may_pin) {
             *part = part.copied();
@@ -181,7 +182,15 @@ impl Request {
         self.streamed && self.head.streaming
     }
 
-    /// Copies all that lies in a read buffer, which the request would otherwise keep alive whole.
+    /// Joins the arguments, and copies all that lies in a read buffer, for a request that stays queued.
+    pub(crate) fn compact(&mut self) {
+        self.detach();
+        for part in [&mut self.args.headers, &mut self.args.body] {
+            *part = std::mem::take(part).into_bytes().into();
+        }
+    }
+
+    /// As [`Args::detach`], for all that a handler may keep of the request.
     #[inline]
     pub fn detach(&mut self) {
         self.head.sw8 = self.head.sw8.as_deref().map(Bytes::copy_from_slice);

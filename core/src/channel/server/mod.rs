@@ -175,7 +175,7 @@ impl Server {
                 State::Handling { stage: Stage::Queued(slot, passes), .. } => {
                     *passes = passes.saturating_add(1);
                     let queued = self.scheduler.queued_request(*slot).filter(|_| *passes == 2);
-                    queued.into_iter().for_each(Request::detach);
+                    queued.into_iter().for_each(Request::compact);
                 }
                 _ => {}
             }
