@@ -215,9 +215,9 @@ impl Config {
         }
         let mut options = Vec::new();
         for (name, setting) in file.options {
-            setting
-                .apply(name.get_ref(), &mut internal::config(crate::NAME))
-                .map_err(|why| error_at(&name, why))?;
+            let mut trial = internal::config(crate::NAME);
+            trial.relays = true;
+            setting.apply(name.get_ref(), &mut trial).map_err(|why| error_at(&name, why))?;
             options.push((name.into_inner(), setting));
         }
         let tls = |table: Option<_>, server| {
@@ -303,6 +303,7 @@ fn a_fault_is_named_with_its_line() {
         ("\n[services.hyperbahn]", "r.toml:2: the router serves \"hyperbahn\" itself"),
         ("[options]\nretry_limit = 1\nbackup_delay = 5", "r.toml:3: backup_delay takes a time"),
         ("[options]\ncall_timeout = '0s'", "r.toml:2: call_timeout must be above 0"),
+        ("[options]\nmax_concurrent_calls = 'adaptive'", "r.toml:2: a router's max_concurrent"),
         ("[options]\nretries = 1", "r.toml:2: unknown option"),
         ("[advertise]\nnetworks = ['10/8']", "r.toml:2: \"10/8\" is not a network"),
         ("[advertise]\ncertificates = ['a']", "r.toml:2: certificates needs"),
