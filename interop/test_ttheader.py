@@ -107,6 +107,18 @@ def test_the_deadline_reaches_the_server(route):
     assert client.call_json(to, "Simple", {}, {}, "thrift")[0] == "failed"
 
 
+@pytest.mark.parametrize("name", OURS)
+def test_max_concurrent_calls_applies_to_kitexs_pooled_connections(name):
+    with (
+        Peer(name, env={"PEER_OPTIONS": "max_concurrent_calls=1"}) as server,
+        Peer("kitex", "ttheader") as first,
+        Peer("kitex", "ttheader") as second,
+    ):
+        first.send("fleet", server.address, "Act", 20_000, "hang")
+        server.expect_event("hang")
+        assert "max_concurrent_calls (1)" in second.fleet(server, "Act", "origin").message
+
+
 @pytest.fixture(scope="module")
 def kitex():
     with Peer("kitex", "ttheader") as peer:

@@ -144,6 +144,7 @@ fn channel() -> Result<Channel, BoxError> {
             "max_channel_buffer_bytes" => builder.max_channel_buffer_bytes(count),
             "max_unsent_bytes" => builder.max_unsent_bytes(count),
             "max_inbound_calls" => builder.max_inbound_calls(count),
+            "max_concurrent_calls" => builder.max_concurrent_calls(count),
             "max_connections" => builder.max_connections(count),
             "first_byte_timeout" => builder.first_byte_timeout(time),
             "shutdown_delay" => builder.shutdown_delay(time),
