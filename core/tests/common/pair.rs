@@ -26,7 +26,11 @@ impl Pair {
         balanced: bool,
     ) -> Self {
         let (now, address) = (Instant::now(), "127.0.0.1:1".parse().unwrap());
-        let [mut client, mut server] = [(); 2].map(|()| Channel::new(config.clone()).unwrap());
+        let [mut client, mut server] = [config.clone(), config].map(|mut config| {
+            // Clones of a `Config` share their tracer, and each end needs its own.
+            config.tracer = Default::default();
+            Channel::new(config).unwrap()
+        });
         client.set_peers(now, None, &[peer.into()]).unwrap();
         server.register(None, Some((scheme.clone(), "Echo::echo"))).unwrap();
         let (args, peer) = (

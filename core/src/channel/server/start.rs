@@ -11,7 +11,7 @@ use crate::channel::event::ConnectionId;
 use crate::channel::timers::Timer;
 use crate::{Error, ErrorCode, HandlerId, RequestId};
 
-/// While requests wait and nothing else happens, the queue is reviewed this often.
+/// While requests wait and nothing else happens, the queue is reviewed this often. Go relies on this.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(5);
 
 /// The error of a request that is past a fixed `max_concurrent_calls`.
