@@ -57,7 +57,7 @@ SERVERS = {
 
 
 class Result(NamedTuple):
-    """Shares: of the capacity, of the handlers that started, of failed calls, and of light calls."""
+    """Shares of the capacity, of started handlers, of failed calls, and of light calls."""
 
     good: float
     late: float
