@@ -41,7 +41,8 @@ class Server(NamedTuple):
     protocol: str = "tchannel"
 
 
-PYTHON, NODE = [sys.executable, INTEROP / "python/worker.py"], ["node", INTEROP / "node/worker.mjs"]
+PYTHON: Command = [sys.executable, INTEROP / "python/worker.py"]
+NODE: Command = ["node", INTEROP / "node/worker.mjs"]
 SERVERS = {
     "grpcio": Server([sys.executable, HERE / "grpcio/worker.py"], protocol="grpc"),
     "Python": Server(PYTHON),
