@@ -39,6 +39,7 @@
  *   turnTime(): number,
  *   endTurn(took: number): void,
  *   isAwaited(request: number): boolean,
+ *   isReadingPaused(connection: number): boolean,
  *   handlerEnded(request: number): void,
  *   tcpKeepaliveDelay(): number,
  *   wantsWrite(): boolean,

@@ -4,6 +4,9 @@
 
 const { freeBuffer, takeStaged } = require("./buffers.js");
 
+/** After a read of this many bytes, more input is likely to be waiting. */
+const LONG_READ = 16 * 1024;
+
 class Connection {
   #driver;
   #id;
@@ -27,6 +30,8 @@ class Connection {
     };
     socket.on("data", (data) => {
       driver.engine.handleRead(id, data);
+      // Node reads a busy socket up to 32 times in a row, and events are handled once in a turn.
+      if (data.length >= LONG_READ && driver.engine.isReadingPaused(id)) socket.pause();
       freeBuffer(data);
       driver.scheduleFlush();
       driver.dispatchEvents();

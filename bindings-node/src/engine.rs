@@ -360,6 +360,11 @@ impl Engine {
         self.channel.wants_write()
     }
 
+    #[napi(catch_unwind)]
+    pub fn is_reading_paused(&mut self, connection: i64) -> bool {
+        self.channel.is_reading_paused(ConnectionId(connection as u64))
+    }
+
     /// The next connection with something to write, or 0.
     #[napi(catch_unwind)]
     pub fn poll_writable(&mut self) -> f64 {

@@ -289,6 +289,13 @@ impl Channel {
         self.deps.conns.wants_write()
     }
 
+    /// Whether `id` must not be read now. [`Event::PauseReading`] says the same, so this is only for
+    /// a driver that may read several times between two polls for events.
+    pub fn is_reading_paused(&mut self, id: ConnectionId) -> bool {
+        self.update_io_interest();
+        self.deps.conns.link(id).is_some_and(|link| link.is_reading_paused())
+    }
+
     /// The next connection that has something to write. It is not named again until
     /// [`Self::poll_output`] has returned `None` for it.
     pub fn poll_writable(&mut self) -> Option<ConnectionId> {

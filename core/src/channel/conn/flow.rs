@@ -136,6 +136,10 @@ impl Link {
         self.flow.waits_for_readers(config, self.accounts.unread.bytes())
     }
 
+    pub fn is_reading_paused(&self) -> bool {
+        self.flow.paused
+    }
+
     /// Whether the peer has so many requests here that further ones would soon be refused.
     fn outruns_handlers(&self, config: &Config) -> bool {
         let has_many = self.request_count() > config.max_inbound_calls / 2
