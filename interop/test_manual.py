@@ -50,6 +50,11 @@ PROGRAMS = {
         "print((await channel.json('users', 'get', hostport=channel.hostport)).body)",
         "7\n",
     ),
+    ("overload", "python"): (
+        "{0}channel.json.register('get')(lambda request: 7)\nchannel.listen()\n"
+        "print((await channel.json('model', 'get', hostport=channel.hostport)).body)",
+        "7\n",
+    ),
     ("resilience", "python"): (
         "SETTINGS = dict()" + USERS + "{0}print(users.stats()[0].calls)",
         "1\n",

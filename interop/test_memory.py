@@ -97,12 +97,16 @@ def test_long_answers_that_are_never_read(worker, make, body):
 @pytest.mark.parametrize("name", LANGUAGES)
 def test_with_default_limits_handlers_wait_until_their_answers_are_read(name):
     with Worker(name) as worker, Client(worker) as client:
-        with within_budget(worker) as connect:
+        # By default a connection may leave 16 such answers unread. The answers of running handlers
+        # may take a quarter of the budget, which is 32 more.
+        with within_budget(worker, (16 + 32) * 8 * MIB) as connect:
+            client.socket.sendall(request(1, "produce"))
+            assert outcomes(client, 1) == {1: "ok"}
             client.socket.sendall(b"".join(request(id, "produce") for id in range(2, 152)))
-            wait_until(lambda: worker.started() >= 16)
+            wait_until(lambda: worker.started() > 16)
             for _ in range(20):
                 assert_serves(connect(), MIB)
-        assert worker.started() < 25
+        assert worker.started() <= 2 + 16 + 32
         assert set(outcomes(client, 150).values()) == {"ok"}
 
 
