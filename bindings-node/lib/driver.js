@@ -171,7 +171,7 @@ class Driver {
     this.#write();
     this.#turns.end();
     // Node accepts one connection in a turn. With a slow handler in every turn, new connections
-    // would wait in the listener's backlog, where their requests grow old unseen.
+    // would wait in the listener's backlog, where their requests would expire unread.
     this.#acceptTurns = this.#accepted ? this.#acceptTurns + 1 : 0;
     this.#accepted = false;
     if (this.#acceptTurns % MAX_ACCEPT_TURNS !== 0) return this.#beginTurn();

@@ -44,7 +44,7 @@ class Turns {
       if (record.kind === EventKind.REQUEST) {
         const now = performance.now();
         if (now - (began ??= now) > this.limit) break;
-        // The engine has just checked a request, unless that has waited since it was polled.
+        // Check again if the request may have expired or been cancelled since it was polled.
         if (resumed || now >= batch.polledAt + record.time)
           wanted = this.#engine.isAwaited(record.id);
       }

@@ -62,7 +62,7 @@ impl Channel {
         Ok(id)
     }
 
-    /// Starts the next queued request, if one may start, and returns where it lies.
+    /// Starts the next queued request, if one may start, and returns its slot in the run queue.
     #[inline]
     pub(super) fn start_next_request(&mut self) -> Option<Slot> {
         let now = self.now?;

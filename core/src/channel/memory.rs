@@ -39,7 +39,7 @@ impl ConnectionAccounts {
     }
 }
 
-/// What memory is wanted for. The more a refusal would lose, the later it comes.
+/// The purpose of a charge. Purposes that are costlier to refuse get a higher limit.
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
     /// A request or a call, which can be sent elsewhere if it is refused.

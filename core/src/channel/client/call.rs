@@ -232,7 +232,7 @@ impl Outbound {
         matches!(self.body, Body::Streamed(_))
     }
 
-    /// Whether the call counts against `max_queued_bytes`. Those of a router have their quotas.
+    /// Whether the call counts against `max_queued_bytes`. Relayed calls have quotas instead.
     #[inline]
     pub fn is_limited(&self, config: &Config) -> bool {
         matches!((&self.owner, &self.kind), (Owner::Program | Owner::Primary(_), Kind::Call { .. }))

@@ -120,7 +120,7 @@ impl Client {
         }
     }
 
-    /// Lets go of the read buffers that unfinished responses lie in.
+    /// Copies partial responses out of their read buffers, so that those can be freed.
     pub fn compact(&mut self) {
         for call in self.calls.values_mut() {
             let State::Running(Attempt { progress, .. }) = &mut call.state else { continue };

@@ -22,7 +22,7 @@ pub(super) struct Charges {
     /// For [`Wire::partial_message_len`](super::wire::Wire::partial_message_len).
     pub partial_message: Charge,
     partial_frame: Charge,
-    /// All that waits to be written for peers' sake.
+    /// Unwritten output, other than the program's own requests.
     unsent: Charge,
     /// The program's own requests that wait to be written. They have a budget of their own.
     queued_calls: Charge,
@@ -125,7 +125,7 @@ impl Connections {
         let mut stalled =
             Vec::from_iter(stalled.map(|link| (link.charges.unsent.bytes(), link.id)));
         stalled.sort_unstable();
-        // Whoever holds the rest of the budget, closing these would not free enough of it.
+        // Closing these connections would not free enough of the budget.
         if stalled.iter().map(|(bytes, _)| bytes).sum::<usize>() < limit / 4 {
             return;
         }
@@ -140,7 +140,7 @@ impl Connections {
         }
     }
 
-    /// Lets go of the read buffers that unfinished frames lie in.
+    /// Copies partial frames out of their read buffers, so that those can be freed.
     pub fn compact(&mut self) {
         for id in self.links.ids_where(|link| link.charges.partial_frame.bytes() > 0) {
             self.wire_mut(id).into_iter().for_each(|wire| wire.compact());

@@ -21,7 +21,7 @@ use crate::{Config, Error, StreamId};
 const STALL_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A run queue up to this length never slows a peer.
 const MIN_LONG_QUEUE: usize = 8;
-/// About what a message's frame adds to its arguments.
+/// The approximate framing overhead of one message, in bytes.
 const MESSAGE_OVERHEAD: usize = 128;
 
 /// How much output may be queued before the limits must see it: too little to matter to any of them.

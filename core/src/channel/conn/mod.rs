@@ -47,7 +47,7 @@ pub struct Connections {
     writable: VecDeque<ConnectionId>,
     /// All connections encode into this buffer.
     scratch: BytesMut,
-    /// When peers that do not read may next be looked for.
+    /// The earliest time of the next scan for peers that have stopped reading.
     next_eviction: Option<Instant>,
     /// The bytes that have been queued since I/O interest was last updated, and their limit.
     uncounted_output: usize,

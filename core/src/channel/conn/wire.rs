@@ -207,7 +207,7 @@ impl Wire {
         }
     }
 
-    /// Lets go of the read buffers that the connection keeps alive.
+    /// Copies what the connection holds out of its read buffers, so that those can be freed.
     pub(super) fn compact(&mut self) {
         if let Self::TChannel(wire) = self {
             wire.compact();
