@@ -33,7 +33,7 @@ type IDLOptions struct {
 	IncludePaths []string
 	// MaxThriftDepth is how deeply values may nest, up to 256. Default: 64.
 	MaxThriftDepth int
-	// MaxThriftExpansion lets decoded values take 32 MiB, and this many times the length of their
+	// MaxThriftExpansion lets decoded values take 32 MiB plus this many times the length of their
 	// bytes. Default: 64.
 	MaxThriftExpansion int
 }

@@ -95,7 +95,7 @@ export interface ChannelOptions {
   maxConnections?: number;
   /** How deeply the values in a Thrift body may nest, up to 256. Default: 64. */
   maxThriftDepth?: number;
-  /** A decoded Thrift body may take 32 MiB, and this many times its length. Default: 64. */
+  /** A decoded Thrift body may take 32 MiB plus this many times its length. Default: 64. */
   maxThriftExpansion?: number;
   /** The timeout of a call that has none and is made outside a handler. Default: 30 s. */
   callTimeout?: number;

@@ -109,7 +109,7 @@ pub struct Config {
     pub max_pool_connections: usize,
     /// How deeply the values in a Thrift body may nest.
     pub max_thrift_depth: usize,
-    /// A decoded Thrift body may take 32 MiB, and this many times its length.
+    /// A decoded Thrift body may take 32 MiB plus this many times its length.
     pub max_thrift_expansion: usize,
     /// The longest time that a router gives a call.
     pub max_relay_ttl: Duration,

@@ -31,7 +31,7 @@ class Options(TypedDict, total=False):
     max_connections: int
     max_pool_connections: int
     max_thrift_depth: int
-    #: A decoded Thrift body may take 32 MiB, and this many times its length.
+    #: A decoded Thrift body may take 32 MiB plus this many times its length.
     max_thrift_expansion: int
     call_timeout: float
     handshake_timeout: float

@@ -66,7 +66,7 @@ pub struct Codec<'s> {
     pub protocol: Protocol,
     /// How deeply structs and containers may nest.
     pub max_depth: usize,
-    /// Decoded values may take 32 MiB, and this many times the length of their bytes.
+    /// Decoded values may take 32 MiB plus this many times the length of their bytes.
     pub max_expansion: usize,
 }
 
