@@ -7,6 +7,9 @@ import "time"
 // acceptBackoff is the pause after a failed accept.
 const acceptBackoff = 200 * time.Millisecond
 
+// While requests wait, the engine asks to be polled again within queueReview.
+const queueReview = 5 * time.Millisecond
+
 // reachesCaller says whether a handler that returns e sends e's code to its caller.
 func (e *Error) reachesCaller() bool {
 	if e.fromCall {

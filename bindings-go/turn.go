@@ -12,9 +12,6 @@ import (
 // slowTurn is how long handlers must have waited for threads before answers go ahead of them.
 const slowTurn = time.Millisecond
 
-// While requests wait, the engine asks to be polled again within queueReview.
-const queueReview = 5 * time.Millisecond
-
 var clockStart = time.Now()
 
 // turn counts the handlers that have goroutines and have not started.

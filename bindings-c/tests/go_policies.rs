@@ -7,7 +7,8 @@ use std::path::Path;
 
 use tchannel_core::ErrorCode;
 use tchannel_core::driver::{
-    ACCEPT_BACKOFF, ErrorSource, RoutingOption, check_listen, reaches_caller, routing_headers,
+    ACCEPT_BACKOFF, ErrorSource, QUEUE_REVIEW_INTERVAL, RoutingOption, check_listen,
+    reaches_caller, routing_headers,
 };
 
 /// The body of a Go function that says whether `e.Code` reaches the caller, by the error's source.
@@ -57,6 +58,7 @@ fn listen_error(has_listener: bool) -> String {
 }
 
 fn generate() -> String {
+    let review = QUEUE_REVIEW_INTERVAL.as_millis();
     let (backoff, reaches_caller) = (ACCEPT_BACKOFF.as_millis(), reaches_caller_body());
     let (routing, [with_listener, without]) =
         (routing_statements(), [true, false].map(listen_error));
@@ -69,6 +71,9 @@ import "time"
 
 // acceptBackoff is the pause after a failed accept.
 const acceptBackoff = {backoff} * time.Millisecond
+
+// While requests wait, the engine asks to be polled again within queueReview.
+const queueReview = {review} * time.Millisecond
 
 // reachesCaller says whether a handler that returns e sends e's code to its caller.
 func (e *Error) reachesCaller() bool {{

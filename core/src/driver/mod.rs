@@ -23,3 +23,6 @@ pub use self::timer::TimerState;
 /// How long handlers should run before their driver writes and reads again. The channel sizes a
 /// turn by this. If handlers prove slower than it expected, the driver ends the turn after this time.
 pub const TURN: std::time::Duration = std::time::Duration::from_millis(1);
+
+/// While requests wait in the run queue, the channel's next timer is at most this far away.
+pub const QUEUE_REVIEW_INTERVAL: std::time::Duration = std::time::Duration::from_millis(5);

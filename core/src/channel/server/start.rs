@@ -1,6 +1,6 @@
 //! Starts handlers: carries out what the scheduler decides about the queued requests.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::Server;
 use super::request::{Stage, State};
@@ -9,10 +9,8 @@ use crate::channel::context::Context;
 use crate::channel::deps::Deps;
 use crate::channel::event::ConnectionId;
 use crate::channel::timers::Timer;
+use crate::driver::QUEUE_REVIEW_INTERVAL;
 use crate::{Error, ErrorCode, HandlerId, RequestId};
-
-/// While requests wait and nothing else happens, the queue is reviewed this often. Go relies on this.
-const REVIEW_INTERVAL: Duration = Duration::from_millis(5);
 
 /// The error of a request that is past a fixed `max_concurrent_calls`.
 #[cold]
@@ -105,7 +103,7 @@ impl Server {
 
     /// Makes sure that the driver comes back, even if no handler ends.
     fn watch_queue(&mut self, cx: &mut Context, now: Instant) {
-        let review = now + REVIEW_INTERVAL;
+        let review = now + QUEUE_REVIEW_INTERVAL;
         let due = self.scheduler.next_start(now).map_or(review, |start| start.min(review));
         if self.queue_timer.due().is_none_or(|set| due < set) {
             cx.timers.reset(&mut self.queue_timer, Timer::RunQueue, Some(due));
